@@ -1,0 +1,65 @@
+"""Measurements and their forward operator, checked against each other."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchpd._batch import constant, nonfinite, per_sample, working_precision
+from torchpd._checks import check_tensor
+from torchpd._term import finite_part
+from torchpd.operators._base import Operator
+from torchpd.operators._custom import LinearMap, as_operator, bind_operator
+
+IMAGES = "(B, C, H, W), or (B, C, *space) for signals and volumes"
+
+
+class Measurements:
+    """`y`, the `operator` (None for denoising) with `norm ≥ ‖operator‖`, and a `start`.
+
+    `start` is `x0`, or else `A*y/‖A‖²`. `y` may hold NaNs, which a solve confines to their
+    sample; `finite_y` and a default `start` have zeros there.
+    """
+
+    def __init__(self, y: Tensor, operator: Any, x0: Tensor | None) -> None:
+        if operator is None:
+            check_tensor("y", y, IMAGES, (3, 4, 5))
+        else:
+            check_tensor("y", y, "(B, ...), like the operator's output")
+        if x0 is not None:
+            check_tensor("x0", x0, IMAGES, (3, 4, 5))
+        if 0 in y.shape[1:]:
+            raise ValueError(f"y has no entries in a sample: its shape is {tuple(y.shape)}")
+        self.dtype, self.y = y.dtype, working_precision(y)
+        self.finite_y = finite_part(self.y)
+        self.operator: Operator | None = None
+        self.norm = constant(1.0, self.y).reshape(1)
+        self.start = output = self.finite_y if x0 is None else constant(x0, self.y)
+        if operator is not None:
+            output = self._fit(as_operator("operator", operator), x0 is None)
+        if output.shape != y.shape:
+            source = "x0" if operator is None else f"operator(x) for x of {tuple(self.start.shape)}"
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}, but {source} has {tuple(output.shape)}"
+            )
+
+    def finished(self, x: Tensor) -> Tensor:
+        """`x` in the precision that `y` came in."""
+        return x if x.is_complex() or self.dtype.is_complex else x.to(self.dtype)
+
+    def _fit(self, operator: Operator, back_project: bool) -> Tensor:
+        if isinstance(operator, LinearMap) and operator.shape is None:
+            # A bare function is taken to keep the shape, unless x0 says otherwise.
+            operator = operator._bind(self.start)
+        if back_project:
+            self.start = operator.adjoint(self.finite_y)
+            check_tensor("operator.adjoint(y)", self.start, IMAGES, (3, 4, 5))
+        operator, output = bind_operator(operator, self.start)
+        clean = operator._scrubbed(nonfinite(self.start))[0]
+        norm = constant(clean.norm_bound(finite_part(self.start)), self.y).reshape(-1)
+        if isinstance(operator, LinearMap):
+            operator = operator._replace(norm=norm)  # an estimate is too dear to make twice
+        self.operator, self.finite_operator = operator, clean
+        self.norm = norm.where(norm > 0, 1)
+        if back_project:
+            self.start = clean.adjoint(self.finite_y) / per_sample(self.norm**2, self.start)
+        return output

@@ -1,0 +1,29 @@
+"""The noise level of an image, from its finest detail."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import flat, working_precision
+from torchpd._checks import check_tensor
+
+ORDER = 4
+MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
+
+
+def estimate_noise(y: Tensor) -> Tensor:
+    """The standard deviation `(B,)` of white Gaussian noise in images `(B, C, H, W)`.
+
+    It is the scaled median of fourth differences along both axes, which keep the frequencies
+    where a photograph has least of its own. Noise that compression has smoothed reads too low.
+    """
+    check_tensor("y", y, "(B, C, H, W)", (4,))
+    detail, variance = working_precision(y).real, 1.0
+    for axis in (2, 3):
+        order = min(ORDER, y.shape[axis] - 1)
+        detail, variance = detail.diff(order, axis), variance * math.comb(2 * order, order)
+    if variance == 1:
+        detail = torch.zeros_like(detail)
+    middle = flat(detail).abs().median(dim=1).values
+    return middle / (MEDIAN_OF_HALF_NORMAL * math.sqrt(variance))

@@ -1,0 +1,128 @@
+"""Any method as a layer with learnable steps."""
+
+from typing import Any
+
+from torch import nn
+
+from torchpd._checks import check_choice, check_count, check_sign
+from torchpd._context import without_autocast
+from torchpd._instance import Instance
+from torchpd._loop import Steps
+from torchpd._problem import Problem
+from torchpd._result import Result, warn_unless_converged
+from torchpd._run import Stepper
+from torchpd._solve import UNROLLED, Options, drive, prepare, result_of, unroll
+from torchpd.layers._steps import LearnedSteps, by_iteration
+from torchpd.methods._base import Method
+from torchpd.methods._gafba import PDHG
+from torchpd.methods._registry import as_method
+
+
+class Unrolling(nn.Module):
+    """What the layers that unroll a method share."""
+
+    def __init__(
+        self,
+        method: str | Method,
+        iterations: int,
+        per_iteration: bool,
+        backward: str,
+        backend: str,
+        balance: float,
+    ) -> None:
+        super().__init__()
+        self.method, self.iterations = as_method(method), check_count("iterations", iterations)
+        self.backward, self.backend = backward, backend
+        check_sign("balance", balance, positive=True)
+        # Whatever "auto" picks has the parameters of PDHG.
+        self.steps = LearnedSteps(self.method or PDHG(), iterations, per_iteration, balance)
+
+    def extra_repr(self) -> str:
+        return f"method={self.method or 'auto'}, iterations={self.iterations}"
+
+    def _count(self, iterations: int | None) -> int:
+        return self.iterations if iterations is None else check_count("iterations", iterations)
+
+    def _plan(self, instance: Instance, boost: float) -> tuple[Method, list[Steps]]:
+        method = prepare(instance, self.method)
+        return method, by_iteration(self.steps(method, instance.problem, boost))
+
+    def _unrolled(self, instance: Instance, iterations: int | None, boost: float = 0.0) -> Any:
+        """`x` alone, which spares the residual."""
+        method, schedule = self._plan(instance, boost)
+        stepper = Stepper(method, self.backend == "compile")
+        start, count = (instance.x, instance.y), self._count(iterations)
+        checkpointed = self.backward == "checkpoint"
+        state = unroll(instance.problem, stepper, *start, schedule, count, checkpointed)
+        return instance.primal(state["x"])
+
+    def _solved(
+        self, instance: Instance, iterations: int | None, boost: float = 0.0, tol: float = 0.0
+    ) -> Result:
+        options = Options(tol, self._count(iterations), self.backward, self.backend == "compile")
+        return result_of(instance, *drive(instance, *self._plan(instance, boost), options))
+
+
+class UnrolledLayer(Unrolling):
+    """`iterations` steps of `method`, with all its parameters learnable inside its region.
+
+    With `per_iteration`, each iteration learns its own steps, up to a fixed tail. τ starts near
+    `balance/‖K‖`. `backward` is "unroll" or "checkpoint", and `backend` "eager" or "compile".
+
+    With `tol`, the last step runs on until each sample converges, for at most `max_iter`
+    iterations, and `backward` may also be "implicit" (then the default) or "one-step". A solution
+    does not depend on the steps, so those two give the steps no gradient.
+    """
+
+    def __init__(
+        self,
+        iterations: int,
+        method: str | Method = "auto",
+        *,
+        per_iteration: bool = False,
+        backward: str | None = None,
+        backend: str = "auto",
+        balance: float = 1.0,
+        tol: float | None = None,
+        max_iter: int = 10_000,
+    ) -> None:
+        backward = backward or ("implicit" if tol else "unroll")
+        check_choice("backend", backend, ("auto", "eager", "compile"))
+        Options(tol, max_iter, backward)
+        if not tol and backward not in UNROLLED:
+            raise ValueError(f"backward={backward!r} differentiates a solution, so it needs a tol")
+        super().__init__(method, iterations, per_iteration, backward, backend, balance)
+        self.tol, self.max_iter = tol, max_iter
+
+    def forward(
+        self, problem: Problem, x0: Any, dual0: Any = None, *, iterations: int | None = None
+    ) -> Any:
+        """The answer, shaped like `x0`. `iterations` replaces the layer's, or its `max_iter`."""
+        if self.tol:
+            result = self.solve(problem, x0, dual0, iterations=iterations)
+            warn_unless_converged(result, type(self).__name__)
+            return result.x
+        with without_autocast(x0):
+            return self._unrolled(Instance(problem, x0, dual0), iterations)
+
+    def solve(
+        self, problem: Problem, x0: Any, dual0: Any = None, *, iterations: int | None = None
+    ) -> Result:
+        if self.tol and iterations is None:
+            iterations = self.max_iter
+        with without_autocast(x0):
+            return self._solved(Instance(problem, x0, dual0), iterations, tol=self.tol or 0.0)
+
+
+class GAFBALayer(UnrolledLayer):
+    """Unrolled G-AFBA with learnable τ, σ, α and μ. The options are `UnrolledLayer`'s."""
+
+    def __init__(self, iterations: int, **options: Any) -> None:
+        super().__init__(iterations, "gafba", **options)
+
+
+class PAPCLayer(UnrolledLayer):
+    """Unrolled PAPC with learnable τ and σ. The options are `UnrolledLayer`'s."""
+
+    def __init__(self, iterations: int, **options: Any) -> None:
+        super().__init__(iterations, "papc", **options)

@@ -1,0 +1,61 @@
+"""The network that predicts a regulariser's weights."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchpd._batch import per_sample
+
+REFERENCE_NOISE = 0.1
+
+
+class WeightNet(nn.Module):
+    """A two-level U-Net at half resolution, with `outputs` positive maps `(B, outputs, H, W)`.
+
+    It sees an image's detail and the sizes of the regulariser's responses to it, both in units of
+    the noise. So only the noise level itself tells it the scale of its input.
+    """
+
+    def __init__(self, channels: int, responses: int, outputs: int, width: int) -> None:
+        super().__init__()
+        deep = width * 3 // 2
+        self.encode = _stage(4 * channels + responses + 1, width, width)
+        self.down = nn.Conv2d(width, deep, 2, stride=2)
+        self.middle = _stage(deep, deep, deep)
+        self.up = nn.Conv2d(deep, width, 1)
+        self.decode = _stage(width, width, width)
+        self.head = nn.Conv2d(width, 4 * outputs, 1)
+        self.offset = nn.Parameter(torch.zeros(outputs, 1, 1))
+        for module in self.modules():
+            if isinstance(module, nn.Conv2d):
+                nn.init.kaiming_normal_(module.weight, a=0.5)
+                nn.init.zeros_(module.get_parameter("bias"))
+        # Training then starts from classical TV, yet every layer has a gradient.
+        nn.init.normal_(self.head.weight, std=0.003)
+
+    def forward(self, image: Tensor, responses: Tensor, noise: Tensor) -> Tensor:
+        height, width = image.shape[2:]
+        margins, unit = (0, -width % 4, 0, -height % 4), per_sample(noise, image)
+        image = F.pad(image, margins, mode="replicate")
+        detail = image - F.avg_pool2d(image, 5, 1, 2, count_include_pad=False)
+        sizes = F.avg_pool2d(F.pad(responses, margins), 2) / unit
+        level = (unit / REFERENCE_NOISE).log().clamp(-3, 1).expand_as(sizes[:, :1])
+        features = [_to_depth(torch.asinh(detail / unit)), sizes.log1p() - 0.5, level]
+        x = torch.cat(features, 1).to(self.offset.dtype)
+        x = self.encode(x.contiguous(memory_format=torch.channels_last))
+        coarse = self.up(self.middle(self.down(x)))
+        x = self.decode(x + F.interpolate(coarse, scale_factor=2))
+        maps = F.pixel_shuffle(self.head(x), 2)[..., :height, :width]
+        return F.softplus(maps + self.offset).to(image.dtype)
+
+
+def _to_depth(x: Tensor) -> Tensor:
+    """`pixel_unshuffle`, for an empty batch too."""
+    return torch.cat([x[..., i::2, j::2] for i in (0, 1) for j in (0, 1)], 1)
+
+
+def _stage(*widths: int) -> nn.Sequential:
+    layers: list[nn.Module] = []
+    for before, after in zip(widths, widths[1:], strict=False):
+        layers += [nn.Conv2d(before, after, 3, padding=1), nn.ReLU(inplace=True)]
+    return nn.Sequential(*layers)

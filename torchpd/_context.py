@@ -1,0 +1,64 @@
+"""What PyTorch is doing around a call. The uses of its private interfaces are all here."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+
+def transformed() -> bool:
+    """Whether a `torch.func` transform is active."""
+    return bool(torch._C._are_functorch_transforms_active())
+
+
+def vmapped() -> bool:
+    levels = torch._C._functorch.get_interpreter_stack() or ()
+    return any(level.key() == torch._C._functorch.TransformType.Vmap for level in levels)
+
+
+def forward_mode() -> bool:
+    return bool(torch.autograd.forward_ad._current_level >= 0)
+
+
+def readable(x: Tensor) -> bool:
+    """Whether Python may branch on the values of `x`."""
+    return not (torch.compiler.is_compiling() or x.is_meta or is_fake(x) or vmapped())
+
+
+def plain(x: Tensor) -> bool:
+    """Whether `x` is an ordinary tensor, which nothing traces or transforms."""
+    return readable(x) and not transformed() and not forward_mode()
+
+
+def compiled_graph() -> bool:
+    """Whether `torch.compile`, and not `torch.export`, is tracing the call with no transform."""
+    if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
+        return False
+    return not transformed()
+
+
+def without_autocast(x: Any) -> AbstractContextManager[Any]:
+    """Turn autocast off on the device of `x`, a tensor or a tuple of them."""
+    x = x[0] if isinstance(x, tuple | list) and x else x
+    if (
+        isinstance(x, Tensor)
+        and x.device.type != "meta"
+        and torch.is_autocast_enabled(x.device.type)
+    ):
+        return torch.autocast(x.device.type, enabled=False)
+    return nullcontext()
+
+
+def many_compilations() -> AbstractContextManager[Any]:
+    """One compiled step serves every kind of problem, which is more than the default allows."""
+    return torch._dynamo.config.patch(recompile_limit=256)
+
+
+def untraced(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` outside any graph that `torch.compile` is building."""
+    if torch.compiler.is_compiling():
+        function = torch.compiler.disable(function)
+    return function(*arguments)

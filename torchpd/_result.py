@@ -1,0 +1,70 @@
+"""What a solve returns."""
+
+import warnings
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchpd._context import readable
+
+
+class Status(IntEnum):
+    """How a sample's solve ended."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    NONFINITE = 4
+
+
+class ConvergenceWarning(UserWarning):
+    """A forward or backward solve stopped short of its tolerance."""
+
+
+class History(NamedTuple):
+    """The residuals `(checks, B)` at the iterations `(checks,)` where they were tested."""
+
+    iterations: Tensor
+    residuals: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The solution `x`, its `dual`, and `(B,)` tensors that say how each sample ended.
+
+    `residual` is the relative KKT residual. `steps` maps "tau", "sigma", ... to the values of
+    the last iteration. `history` and `ergodic`, the mean `(x, dual)` over all iterations, are
+    filled on request.
+    """
+
+    x: Any
+    dual: Any
+    status: Tensor
+    iterations: Tensor
+    residual: Tensor
+    steps: dict[str, Any] = field(repr=False)
+    history: History | None = field(default=None, repr=False)
+    ergodic: tuple[Any, Any] | None = field(default=None, repr=False)
+
+    @property
+    def converged(self) -> Tensor:
+        return self.status == int(Status.CONVERGED)
+
+
+def warn_unless_converged(result: Result, solver: str) -> None:
+    """For callers that return `x` alone, and would otherwise hide the status."""
+    if not readable(result.status) or result.converged.all():
+        return
+    codes = result.status.tolist()
+    counts = ", ".join(
+        f"{codes.count(status)} {status.name}" for status in Status if status and status in codes
+    )
+    warnings.warn(
+        f"{solver}: not all of the {len(codes)} samples converged ({counts}); .solve(...) gives "
+        "each one's status and residual, and a larger max_iter or tol helps with MAX_ITER",
+        ConvergenceWarning,
+        stacklevel=2,
+    )

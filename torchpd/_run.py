@@ -1,0 +1,175 @@
+"""Runs any method on a bound problem."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpd import _stopping, _tuning
+from torchpd._batch import choose, norm, per_sample
+from torchpd._context import many_compilations, plain
+from torchpd._loop import Run, State, Steps, iterate, recomputed, status_of
+from torchpd._problem import BoundProblem
+from torchpd._term import map_tensors
+from torchpd.methods._base import Method
+from torchpd.methods._steps import balanced
+
+# A sample looks infeasible below this slope; its dual then runs away, and tells no balance.
+SUSPICIOUS_SLOPE = 0.05
+
+
+class Stepper:
+    """A method's step with its options: compiled or not, and which running sums it keeps."""
+
+    def __init__(self, method: Method, compiled: bool = False, sums: Sequence[str] = ()) -> None:
+        self.method, self.compiled, self.sums = method, compiled, tuple(sums)
+
+    def init(self, problem: BoundProblem, x: Tensor, y: Tensor, steps: Steps) -> State:
+        state = self.method.init(problem, x, y, steps)
+        sums = {f"{s}_{key}": torch.zeros_like(state[key]) for s in self.sums for key in "xy"}
+        return state | sums
+
+    def bind(self, problem: BoundProblem) -> Callable[[State, Steps], State]:
+        def step(state: State, steps: Steps) -> State:
+            if self.compiled and plain(state["x"]) and state["x"].numel():
+                with many_compilations():
+                    new = _compiled_step()(self.method, problem, state, steps)
+            else:
+                new = self.method.step(problem, state, steps)
+            sums = {f"{s}_{k}": state[f"{s}_{k}"] + new[k] for s in self.sums for k in "xy"}
+            return new | sums
+
+        return step
+
+
+def _one_step(method: Method, problem: BoundProblem, state: State, steps: Steps) -> State:
+    return method.step(problem, state, steps)
+
+
+@functools.cache
+def _compiled_step() -> Callable[..., State]:
+    return torch.compile(_one_step, dynamic=False)
+
+
+class Judge:
+    """Measures iterates. It remembers their largest scales, for solutions where all vanish."""
+
+    def __init__(self, problem: BoundProblem, x: Tensor, tol: float) -> None:
+        self.tol = tol
+        with torch.no_grad():
+            self.slope = _stopping.slope_at_origin(problem, x)
+            self.peaks = problem.L.sqrt() * norm(x), problem.convexity * norm(x)
+        self.eps = torch.finfo(self.slope.dtype).eps
+        self.floor = min(max(tol, 10 * self.eps / tol), 1e-2)
+
+    @torch.no_grad()
+    def errors(
+        self, problem: BoundProblem, x: Tensor, y: Tensor, steps: Steps
+    ) -> tuple[Tensor, Tensor]:
+        """The relative primal and dual residuals."""
+        found = _stopping.residuals(problem, x, y, steps, self.slope)
+        primal, dual = self.peaks
+        self.peaks = primal.maximum(found.primal_scale), dual.maximum(found.dual_scale)
+        return found.relative(self.floor * primal, self.floor * dual)
+
+    def keep(self, samples: Tensor) -> None:
+        self.slope, self.peaks = map_tensors(lambda t: t[samples], (self.slope, self.peaks))
+
+
+class MethodRun(Run):
+    """Runs a method to `tol`, on `schedule` and then on its last entry.
+
+    With `tuned`, the fixed values of any shape parameters, it restarts and balances the steps.
+    """
+
+    def __init__(
+        self,
+        problem: BoundProblem,
+        stepper: Stepper,
+        x: Tensor,
+        y: Tensor,
+        schedule: Sequence[Steps],
+        tol: float,
+        tuned: Mapping[str, Tensor] | None = None,
+        checkpointed: bool = False,
+    ) -> None:
+        self.problem, self.stepper, self.checkpointed = problem, stepper, checkpointed
+        self.schedule = map_tensors(lambda value: value.expand(len(x)), list(schedule))
+        self.state = stepper.init(problem, x, y, self.schedule[0])
+        self.judge = Judge(problem, x, tol)
+        self.shape = None if tuned is None else tuple(tuned)
+        self.memory: dict[str, Any] = {}
+        if tuned is not None:
+            self.memory = {"epoch": _tuning.start_epoch(x, y), "balance": 0 * self.judge.slope}
+
+    def interval(self, done: int) -> int:
+        return max(super().interval(done), len(self.schedule) - done)
+
+    def advance(self, done: int, count: int) -> None:
+        last = len(self.schedule) - 1
+        schedule = [self.schedule[min(k, last)] for k in range(done, done + count)]
+        run = recomputed if self.checkpointed else iterate
+        self.state = run(self.stepper.bind(self.problem), self.state, schedule)
+
+    def review(self, done: int) -> State:
+        problem, steps, tol = self.problem, self.schedule[-1], self.judge.tol
+        x, y = self.state["x"], self.state["y"]
+        primal, dual = self.judge.errors(problem, x, y, steps)
+        if self.shape is not None:
+            length = done - self.memory["epoch"]["start"]
+            mean_x, mean_y = (
+                total / per_sample(length, total)
+                for total in (self.state["epoch_x"], self.state["epoch_y"])
+            )
+            mean_primal, mean_dual = self.judge.errors(problem, mean_x, mean_y, steps)
+            better = mean_primal.maximum(mean_dual) < 0.99 * primal.maximum(dual)
+            x, y = choose(better, mean_x, x), choose(better, mean_y, y)
+            primal, dual = choose(better, mean_primal, primal), choose(better, mean_dual, dual)
+        with torch.no_grad():
+            distance, slope = _stopping.least_violation(problem, x)
+        rounding = self.judge.eps**0.5
+        violated = (primal > tol) & (distance > 0.1 * rounding * self.judge.peaks[0])
+        certain = slope <= max(min(tol, 1e-6), 100 * self.judge.eps)
+        infeasible = violated & certain & (dual <= max(tol, 0.1 * rounding))
+        error = primal.maximum(dual)
+        self.memory["review"] = x, y, error, violated & (slope < SUSPICIOUS_SLOPE)
+        answer = {k: v for k, v in self.state.items() if k.startswith("ergodic")}
+        answer |= {"x": x, "y": y, "residual": error}
+        answer |= {f"step_{name}": value for name, value in steps.items()}
+        return answer | {"status": status_of(error, tol, infeasible=infeasible)}
+
+    def keep(self, samples: Tensor) -> bool:
+        problem = self.problem._selected(samples)
+        if problem is None:
+            return False
+        self.problem = problem
+        self.judge.keep(samples)
+        self.state, self.schedule, self.memory = map_tensors(
+            lambda t: t[samples], (self.state, self.schedule, self.memory)
+        )
+        return True
+
+    def adapt(self, done: int) -> None:
+        if self.shape is None:
+            return
+        x, y, error, suspicious = self.memory["review"]
+        epoch, balance = self.memory["epoch"], self.memory["balance"]
+        due = _tuning.restart_due(epoch, error, done)
+        self.memory["epoch"] = _tuning.next_epoch(epoch, due, x, y, error, done)
+        if not due.any():
+            return
+        with torch.no_grad():
+            moved = _tuning.rebalanced(balance, epoch, x, y)
+            balance = torch.where(due & ~suspicious, moved, balance)
+            fixed = {name: self.schedule[-1][name] for name in self.shape}
+            steps, self.memory["balance"] = balanced(
+                self.stepper.method, self.problem, balance, fixed
+            )
+        self.schedule = [{name: value.expand(len(x)) for name, value in steps.items()}]
+        fresh = self.stepper.init(self.problem, x, y, self.schedule[0])
+        self.state = {
+            key: value if key.startswith("ergodic") else choose(due, fresh[key], value)
+            for key, value in self.state.items()
+        }

@@ -1,0 +1,40 @@
+"""Convex functions with their values, gradients and proxes."""
+
+from torchpd.functions._base import Function, Scaled, Shifted, Zero
+from torchpd.functions._custom import Proximable, Smooth
+from torchpd.functions._losses import Hinge, Logistic, Poisson
+from torchpd.functions._norms import L1, L2, L21, ElasticNet, Huber, LInf
+from torchpd.functions._quadratic import Linear, Quadratic, SquaredL2
+from torchpd.functions._separable import SeparableSum
+from torchpd.functions._sets import Ball, Box, Equals, HalfSpace, SecondOrderCone, Simplex
+from torchpd.functions._spectral import Nuclear, SemidefiniteCone
+
+__all__ = [
+    "Ball",
+    "Box",
+    "ElasticNet",
+    "Equals",
+    "Function",
+    "HalfSpace",
+    "Hinge",
+    "Huber",
+    "L1",
+    "L2",
+    "L21",
+    "LInf",
+    "Linear",
+    "Logistic",
+    "Nuclear",
+    "Poisson",
+    "Proximable",
+    "Quadratic",
+    "Scaled",
+    "SecondOrderCone",
+    "SemidefiniteCone",
+    "SeparableSum",
+    "Shifted",
+    "Simplex",
+    "Smooth",
+    "SquaredL2",
+    "Zero",
+]

@@ -1,0 +1,62 @@
+"""A user's own functions. Tensors that they capture get gradients like any others."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import Scalar, constant, per_sample
+from torchpd._checks import check_sign
+from torchpd.functions._base import Function
+
+
+class Smooth(Function):
+    """A smooth convex `value(x)`, `(B, ...)` to `(B,)`, with its gradient from autograd.
+
+    `lipschitz` bounds the gradient's Lipschitz constant; the guarantee rests on it.
+    """
+
+    def __init__(self, value: Callable[[Any], Tensor], lipschitz: Scalar) -> None:
+        if not callable(value):
+            raise TypeError(f"value must be a function, got {type(value).__name__}")
+        self._value, self._lipschitz = value, check_sign("lipschitz", lipschitz)
+
+    def __call__(self, x: Any) -> Tensor:
+        return self._value(x)
+
+    def gradient(self, x: Any) -> Any:
+        return torch.func.grad(lambda point: self._value(point).sum())(x)
+
+    def lipschitz(self, x: Any) -> Tensor:
+        return constant(self._lipschitz, x)
+
+
+class Proximable(Function):
+    """A convex function given by `prox(v, step)`; `step` broadcasts against `v`.
+
+    `value` is optional, since no method evaluates it. `convexity` is a lower bound on the
+    modulus of strong convexity.
+    """
+
+    def __init__(
+        self,
+        prox: Callable[[Tensor, Tensor], Tensor],
+        value: Callable[[Tensor], Tensor] | None = None,
+        convexity: Scalar = 0.0,
+    ) -> None:
+        if not callable(prox):
+            raise TypeError(f"prox must be a function, got {type(prox).__name__}")
+        self._prox, self._value = prox, value
+        self._convexity = check_sign("convexity", convexity)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if self._value is None:
+            raise NotImplementedError("this Proximable was given no value function")
+        return self._value(x)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return self._prox(v, per_sample(constant(step, v), v))
+
+    def convexity(self, x: Tensor) -> Tensor:
+        return constant(self._convexity, x)

@@ -1,0 +1,171 @@
+"""Norms, and their smoothed and strongly convex relatives."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import Scalar, flat, largest, per_sample, squared, total
+from torchpd._checks import as_sample_weight, as_weight, check_sign
+from torchpd.functions._base import Function
+from torchpd.functions._projections import Axes, onto_balls, onto_l1_ball, sample_axes
+
+
+class Grouped(Function):
+    """A weighted function of the Euclidean norms of groups of entries."""
+
+    _per_sample: tuple[str, ...] = ("weight",)
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        self.weight = check_sign("weight", weight)
+
+    def _axes(self, x: Tensor) -> Axes:
+        return ()
+
+    def _lengths(self, x: Tensor) -> Tensor:
+        axes = self._axes(x)
+        return torch.linalg.vector_norm(x, dim=axes, keepdim=True) if axes else x.abs()
+
+    def _per_group(self, name: str, x: Tensor) -> Tensor:
+        """The field `name`, shaped like `x` with the grouped axes collapsed."""
+        value, axes = getattr(self, name), self._axes(x)
+        groups = x[tuple(slice(0, 1) if i in axes else slice(None) for i in range(x.ndim))]
+        if isinstance(value, Tensor) and value.ndim < x.ndim:
+            value = as_weight(name, value, groups.squeeze(axes))
+            for axis in axes:
+                value = value.unsqueeze(axis)
+        return as_weight(name, value, groups)
+
+    def _bind(self, x: Tensor) -> Self:
+        return self._replace(**{name: self._per_group(name, x) for name in self._per_sample})
+
+
+class GroupNorm(Grouped):
+    def __call__(self, x: Tensor) -> Tensor:
+        return total(self._per_group("weight", x) * self._lengths(x))
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        radius = per_sample(step, v) * self._per_group("weight", v)
+        return v - onto_balls(v, radius, self._axes(v))
+
+    def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
+        return onto_balls(v, self._per_group("weight", v), self._axes(v))
+
+
+class L1(GroupNorm):
+    """`Σ weight·|x|`. `weight` is a number, `(B,)`, or a map that broadcasts against `x`."""
+
+    _entrywise = True
+
+
+class L2(GroupNorm):
+    """`weight·‖x‖₂`, not squared."""
+
+    def _axes(self, x: Tensor) -> Axes:
+        return sample_axes(x)
+
+
+class L21(GroupNorm):
+    """`Σ weight·‖x‖₂` over groups along `dim`: the group lasso, and isotropic TV.
+
+    `dim` defaults to the axis of directions in `Gradient`'s output (2), and to the last axis
+    for a tensor of at most three. A weight map broadcasts against `x` without `dim`.
+    """
+
+    def __init__(self, weight: Scalar = 1.0, dim: int | Axes | None = None) -> None:
+        super().__init__(weight)
+        self.dim = dim
+
+    def _axes(self, x: Tensor) -> Axes:
+        return _resolve(min(2, x.ndim - 1) if self.dim is None else self.dim, x)
+
+
+class Huber(Grouped):
+    """`Σ weight·H(|x|)` with `H(r) = r²/(2δ)` up to `δ = delta`, and `r − δ/2` beyond.
+
+    With `dim`, `|x|` is the Euclidean norm along it, as in `L21`.
+    """
+
+    _per_sample = ("weight", "delta")
+
+    def __init__(
+        self, delta: Scalar = 1.0, weight: Scalar = 1.0, dim: int | Axes | None = None
+    ) -> None:
+        super().__init__(weight)
+        self.delta, self.dim = check_sign("delta", delta, positive=True), dim
+        self._entrywise = dim is None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        r, delta = self._lengths(x), self._per_group("delta", x)
+        value = torch.where(r <= delta, r.square() / (2 * delta), r - delta / 2)
+        return total(self._per_group("weight", x) * value)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        radius = per_sample(step, v) * self._per_group("weight", v)
+        shrunk = v * (radius / (radius + self._per_group("delta", v)))
+        return v - onto_balls(shrunk, radius, self._axes(v))
+
+    def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
+        weight = self._per_group("weight", v)
+        shrunk = v / (weight + per_sample(step, v) * self._per_group("delta", v))
+        return weight * onto_balls(shrunk, torch.ones_like(weight), self._axes(v))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        delta = self._per_group("delta", x)
+        return self._per_group("weight", x) / delta * onto_balls(x, delta, self._axes(x))
+
+    def lipschitz(self, x: Tensor) -> Tensor:
+        return largest(self._per_group("weight", x) / self._per_group("delta", x))
+
+    def _axes(self, x: Tensor) -> Axes:
+        return () if self.dim is None else _resolve(self.dim, x)
+
+
+class LInf(Function):
+    """`weight·max|x|`."""
+
+    _per_sample = _weights = ("weight",)
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        self.weight = check_sign("weight", weight)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return as_sample_weight("weight", self.weight, x).flatten() * largest(x)
+
+    def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
+        return onto_l1_ball(v, as_sample_weight("weight", self.weight, v))
+
+
+class ElasticNet(Function):
+    """`Σ l1·|x| + l2/2·|x|²`."""
+
+    _per_sample = _weights = ("l1", "l2")
+    _entrywise = True
+
+    def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0) -> None:
+        self.l1, self.l2 = check_sign("l1", l1), check_sign("l2", l2)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        l1, l2 = self._coefficients(x)
+        return total(l1 * x.abs() + l2 / 2 * squared(x))
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        (l1, l2), step = self._coefficients(v), per_sample(step, v)
+        return (v - onto_balls(v, step * l1)) / (1 + step * l2)
+
+    def convexity(self, x: Tensor) -> Tensor:
+        return flat(self._coefficients(x)[1]).amin(1)
+
+    def gradient_conjugate(self, y: Tensor) -> Tensor:
+        l1, l2 = self._coefficients(y)
+        return (y - onto_balls(y, l1)) / l2
+
+    def _coefficients(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return as_weight("l1", self.l1, x), as_weight("l2", self.l2, x)
+
+
+def _resolve(dim: int | Axes, x: Tensor) -> Axes:
+    axes = (dim,) if isinstance(dim, int) else tuple(dim)
+    if any(not 0 < abs(axis) < x.ndim for axis in axes):
+        raise ValueError(f"dim must name axes after the batch of {tuple(x.shape)}, got {dim}")
+    return tuple(sorted(axis % x.ndim for axis in axes))

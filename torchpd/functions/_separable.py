@@ -1,0 +1,72 @@
+"""Functions of a tuple of tensors."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import Scalar
+from torchpd.functions._base import Function, Zero, check_function
+
+Blocks = tuple[Tensor, ...]
+
+
+class SeparableSum(Function):
+    """`Σ fᵢ(xᵢ)` for a tuple `x`; None stands for zero. A step may be a tuple, one a block."""
+
+    _per_sample = ()
+
+    def __init__(self, *functions: Function | None) -> None:
+        if not functions:
+            raise ValueError("SeparableSum needs at least one function")
+        self.functions = tuple(
+            Zero() if f is None else check_function("a block's function", f) for f in functions
+        )
+
+    def __call__(self, x: Blocks) -> Tensor:
+        return functools.reduce(torch.add, [f(block) for f, block in self._pairs(x)])
+
+    def prox(self, v: Blocks, step: Scalar | tuple[Scalar, ...]) -> Blocks:
+        return tuple(f.prox(block, s) for f, block, s in self._triples(v, step))
+
+    def prox_conjugate(self, v: Blocks, step: Scalar | tuple[Scalar, ...]) -> Blocks:
+        return tuple(f.prox_conjugate(block, s) for f, block, s in self._triples(v, step))
+
+    def gradient(self, x: Blocks) -> Blocks:
+        return tuple(f.gradient(block) for f, block in self._pairs(x))
+
+    def lipschitz(self, x: Blocks) -> Tensor:
+        return functools.reduce(torch.maximum, [f.lipschitz(block) for f, block in self._pairs(x)])
+
+    def convexity(self, x: Blocks) -> Tensor:
+        return functools.reduce(torch.minimum, [f.convexity(block) for f, block in self._pairs(x)])
+
+    def gradient_conjugate(self, y: Blocks) -> Blocks:
+        return tuple(f.gradient_conjugate(block) for f, block in self._pairs(y))
+
+    def _pairs(self, x: Any) -> Iterator[tuple[Function, Tensor]]:
+        if not isinstance(x, tuple | list) or len(x) != len(self.functions):
+            came = f"{len(x)} blocks" if isinstance(x, tuple | list) else "one tensor"
+            raise ValueError(f"a sum of {len(self.functions)} functions needs as many, got {came}")
+        return zip(self.functions, x, strict=True)
+
+    def _triples(self, x: Blocks, step: Any) -> list[tuple[Function, Tensor, Scalar]]:
+        steps = step if isinstance(step, tuple) else (step,) * len(self.functions)
+        return [(f, block, s) for (f, block), s in zip(self._pairs(x), steps, strict=True)]
+
+    def _has_prox(self) -> bool:
+        return all(f._has_prox() for f in self.functions)
+
+    def _is_smooth(self) -> bool:
+        return all(f._is_smooth() for f in self.functions)
+
+    def _has_smooth_conjugate(self) -> bool:
+        return all(f._has_smooth_conjugate() for f in self.functions)
+
+    def _onto_domain(self, x: Blocks) -> Blocks:
+        return tuple(f._onto_domain(block) for f, block in self._pairs(x))
+
+    def _bind(self, x: Blocks) -> Self:
+        return self._replace(functions=tuple(f._bind(block) for f, block in self._pairs(x)))

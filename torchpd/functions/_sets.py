@@ -1,0 +1,163 @@
+"""Indicator functions of convex sets: zero inside, infinite outside."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import Scalar, dot, norm, per_sample, ratio
+from torchpd._checks import as_point, as_sample_weight, check_real, check_sign, check_value
+from torchpd._context import readable
+from torchpd.functions._base import Function, Wrapper
+from torchpd.functions._projections import (
+    magnitude,
+    onto_balls,
+    onto_l1_ball,
+    sample_axes,
+    simplex_threshold,
+)
+
+
+class Indicator(Function):
+    """A subclass defines `project`. A point within rounding of the set has value zero."""
+
+    def project(self, v: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def __call__(self, x: Tensor) -> Tensor:
+        distance = norm(x - self.project(x))
+        inside = distance <= torch.finfo(distance.dtype).eps ** 0.5 * norm(x)
+        return torch.where(inside, torch.zeros_like(distance), torch.inf)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return self.project(v)
+
+    def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
+        step = per_sample(step, v)
+        scaled = v / step
+        # In this order the multiplier of an inactive constraint is exactly zero.
+        return step * (scaled - self.project(scaled))
+
+    def _onto_domain(self, x: Tensor) -> Tensor:
+        return self.project(x)
+
+
+class Box(Indicator):
+    """`lower ≤ x ≤ upper`. A bound may be infinite, or None for no bound."""
+
+    _per_sample = _points = ("lower", "upper")
+    _entrywise = _allows_infinity = True
+
+    def __init__(self, lower: Scalar | None = None, upper: Scalar | None = None) -> None:
+        self.lower = -torch.inf if lower is None else check_value("lower", lower)
+        self.upper = torch.inf if upper is None else check_value("upper", upper)
+        try:
+            crossed = self.lower > self.upper
+        except RuntimeError as error:
+            raise ValueError(f"lower and upper of a Box do not match: {error}") from None
+        if crossed is True or (isinstance(crossed, Tensor) and readable(crossed) and crossed.any()):
+            raise ValueError("a Box needs lower ≤ upper, but lower is above upper")
+
+    def project(self, v: Tensor) -> Tensor:
+        check_real("Box", v)
+        lower, upper = as_point("lower", self.lower, v), as_point("upper", self.upper, v)
+        # Unlike `clamp`, this gives each bound its gradient where the two are equal.
+        return torch.where(v < lower, lower, torch.where(v > upper, upper, v))
+
+
+class Equals(Indicator):
+    """`x = target`. As `h` it is the constraint `Kx = target`."""
+
+    _per_sample = _points = ("target",)
+    _entrywise = True
+
+    def __init__(self, target: Scalar) -> None:
+        self.target = check_value("target", target)
+
+    def project(self, v: Tensor) -> Tensor:
+        return as_point("target", self.target, v) + torch.zeros_like(v)
+
+    def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
+        return v - per_sample(step, v) * as_point("target", self.target, v)
+
+
+class Ball(Indicator):
+    """`‖x − center‖_p ≤ radius` for `p` = 1, 2 or infinity."""
+
+    _weights, _points = ("radius",), ("center",)
+    _per_sample = ("radius", "center")
+
+    def __init__(self, radius: Scalar = 1.0, center: Scalar = 0.0, p: float = 2) -> None:
+        if p not in (1, 2, torch.inf):
+            raise ValueError(f"p must be 1, 2 or math.inf, got {p!r}")
+        self.radius, self.center = check_sign("radius", radius), check_value("center", center)
+        self.p = p
+
+    def project(self, v: Tensor) -> Tensor:
+        radius = as_sample_weight("radius", self.radius, v)
+        center = as_point("center", self.center, v)
+        if self.p == 1:
+            return center + onto_l1_ball(v - center, radius)
+        return center + onto_balls(v - center, radius, sample_axes(v) if self.p == 2 else ())
+
+
+class Simplex(Indicator):
+    """`x ≥ 0` and `Σx = total`."""
+
+    _per_sample = _weights = ("total",)
+
+    def __init__(self, total: Scalar = 1.0) -> None:
+        self.total = check_sign("total", total)
+
+    def project(self, v: Tensor) -> Tensor:
+        check_real("Simplex", v)
+        return (v - simplex_threshold(v, as_sample_weight("total", self.total, v))).relu()
+
+
+class HalfSpace(Indicator):
+    """`Re⟨normal, x⟩ ≤ offset`, with a number or one offset for each sample."""
+
+    _weights, _points = ("offset",), ("normal",)
+    _per_sample = ("offset", "normal")
+
+    def __init__(self, normal: Tensor, offset: Scalar = 0.0) -> None:
+        self.normal, self.offset = check_value("normal", normal), check_value("offset", offset)
+
+    def project(self, v: Tensor) -> Tensor:
+        normal = as_point("normal", self.normal, v).expand_as(v)
+        excess = dot(normal, v) - as_sample_weight("offset", self.offset, v).flatten()
+        return v - per_sample(ratio(excess.relu(), dot(normal, normal)), v) * normal
+
+
+class SecondOrderCone(Indicator):
+    """`‖x[..., 1:]‖₂ ≤ x[..., 0]`: one cone along the last axis for each other index."""
+
+    _per_sample = ()
+
+    def project(self, v: Tensor) -> Tensor:
+        check_real("SecondOrderCone", v)
+        height, base = v[..., :1], v[..., 1:]
+        radius = magnitude(base, (-1,))
+        edge = ((height + radius) / 2).relu()
+        outside = radius > height
+        factor = torch.where(outside, edge, 0) / radius
+        return torch.where(outside, torch.cat([edge, factor * base], -1), v)
+
+
+class Boxed(Wrapper):
+    """An entrywise function restricted to a box: its prox is the clipped prox."""
+
+    _per_sample = ()
+
+    def __init__(self, function: Function, box: Box) -> None:
+        super().__init__(function)
+        self.box = box
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.function(x) + self.box(x)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return self.box.project(self.function.prox(v, step))
+
+    def _bind(self, x: Tensor) -> Self:
+        return super()._bind(x)._replace(box=self.box._bind(x))

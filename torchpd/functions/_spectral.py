@@ -1,0 +1,101 @@
+"""Functions of a matrix's spectrum.
+
+PyTorch's gradients of `svd` and `eigh` are infinite at repeated values, which low-rank solutions
+always have. Divided differences (Daleckii–Krein) give the finite derivative of the whole map.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import Scalar, per_sample, ratio, total
+from torchpd._checks import as_sample_weight, check_sign, check_tensor
+from torchpd._term import finite_part
+from torchpd.functions._base import Function
+from torchpd.functions._sets import Indicator
+
+
+class Nuclear(Function):
+    """`weight · Σ singular values` of the matrices in the last two axes of `(B, ..., m, n)`."""
+
+    _per_sample = _weights = ("weight",)
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        self.weight = check_sign("weight", weight)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._weight(x).flatten() * total(torch.linalg.svdvals(x))
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        threshold = per_sample(step, v) * self._weight(v)
+        return _ShrinkSingularValues.apply(v, threshold.expand(*v.shape[:-2], 1, 1))
+
+    def _weight(self, x: Tensor) -> Tensor:
+        check_tensor("the argument of Nuclear", x, "(B, ..., m, n)", range(3, 9))
+        return as_sample_weight("weight", self.weight, x)
+
+
+class SemidefiniteCone(Indicator):
+    """The matrices in the last two axes of `(B, ..., n, n)` are Hermitian and semidefinite."""
+
+    _per_sample = ()
+
+    def project(self, v: Tensor) -> Tensor:
+        if v.ndim < 3 or v.shape[-1] != v.shape[-2]:
+            raise ValueError(f"SemidefiniteCone needs shape (B, ..., n, n), got {tuple(v.shape)}")
+        return _PositivePart.apply((v + v.mH) / 2)
+
+
+def _slopes(values: Tensor) -> Tensor:
+    """The divided differences of `max(·, 0)` between all pairs in a row `(..., 1, k)`."""
+    kept, magnitude = values.relu(), values.abs()
+    return ratio(kept + kept.mT, magnitude + magnitude.mT)
+
+
+class _PositivePart(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(finite_part(x))
+        return (vectors * values.relu().unsqueeze(-2)) @ vectors.mH + 0 * x
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(finite_part(ctx.saved_tensors[0]))
+        inner = vectors.mH @ gradient @ vectors
+        return vectors @ (_slopes(values.unsqueeze(-2)) * inner) @ vectors.mH
+
+
+class _ShrinkSingularValues(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, threshold: Tensor) -> Tensor:
+        # A NaN would make the decomposition fail for the whole batch; `0 * x` hands it on.
+        U, values, Vh = torch.linalg.svd(finite_part(x), full_matrices=False)
+        return (U * (values.unsqueeze(-2) - threshold).relu()) @ Vh + 0 * x
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        x, threshold = ctx.saved_tensors
+        U, values, Vh = torch.linalg.svd(finite_part(x), full_matrices=False)
+        values = values.unsqueeze(-2)
+        excess = values - threshold
+        kept, left, right = excess.relu(), U.mH @ gradient, gradient @ Vh.mH
+        inner = left @ Vh.mH
+        symmetric, skew = (inner + inner.mH) / 2, (inner - inner.mH) / 2
+        core = _slopes(excess) * symmetric + ratio(kept + kept.mT, values + values.mT) * skew
+        gain = ratio(kept, values)
+        to_x = (U @ core + (right - U @ inner) * gain) @ Vh + (U * gain) @ (left - inner @ Vh)
+        diagonal = inner.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2)
+        return to_x, -(diagonal * (excess > 0)).sum(-1, keepdim=True)

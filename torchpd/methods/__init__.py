@@ -1,0 +1,34 @@
+"""The iterations, each with the region of steps in which it converges."""
+
+from torchpd._batch import per_sample
+from torchpd._problem import BoundProblem
+from torchpd.methods._alm import DPALM, LPALM, RPALM, ProximalALM
+from torchpd.methods._base import Interval, Method
+from torchpd.methods._gafba import AFBA, GAFBA, GAFBA1, GCPPPA, PDHG, CondatVu
+from torchpd.methods._gafba_variants import ExtendedGAFBA, FastGAFBA
+from torchpd.methods._papc import PAPC, LinearisedALM, Metric
+from torchpd.methods._primal_pdhg import AcceleratedPDHG, PrimalPDHG
+
+__all__ = [
+    "AFBA",
+    "DPALM",
+    "GAFBA",
+    "GAFBA1",
+    "GCPPPA",
+    "LPALM",
+    "PAPC",
+    "PDHG",
+    "RPALM",
+    "AcceleratedPDHG",
+    "BoundProblem",
+    "CondatVu",
+    "ExtendedGAFBA",
+    "FastGAFBA",
+    "Interval",
+    "LinearisedALM",
+    "Method",
+    "Metric",
+    "PrimalPDHG",
+    "ProximalALM",
+    "per_sample",
+]

@@ -1,0 +1,174 @@
+"""G-AFBA (Bai, Chen) and its special cases."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import Scalar, per_sample
+from torchpd._loop import State, Steps
+from torchpd._problem import BoundProblem
+from torchpd.methods._base import Interval, Method, StepsizeError, refusal
+
+
+def predict(
+    problem: BoundProblem, x: Tensor, y: Tensor, tau: Tensor, sigma: Tensor, alpha: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The predictors `x̄, ȳ`, and `K(x̄ − x)`."""
+    tau, sigma, alpha = per_sample(tau, x), per_sample(sigma, y), per_sample(alpha, y)
+    x_bar = problem.g.prox(x - tau * problem.descent(x, problem.K.adjoint(y)), tau)
+    moved = problem.K(x_bar - x)
+    y_bar = problem.h.prox_conjugate(y + sigma * (problem.K(x_bar) + alpha * moved), sigma)
+    return x_bar, y_bar, moved
+
+
+def correct(
+    problem: BoundProblem, y: Tensor, predicted: tuple[Tensor, Tensor, Tensor], gains: Steps
+) -> tuple[Tensor, Tensor]:
+    """The corrected `x⁺, y⁺`, from the result of `predict`."""
+    x_bar, y_bar, moved = predicted
+    return (
+        x_bar - per_sample(gains["primal"], x_bar) * problem.K.adjoint(y_bar - y),
+        y_bar + per_sample(gains["dual"], y) * moved,
+    )
+
+
+def correction_gains(steps: Steps) -> Steps:
+    rest, mu = 1 - steps["alpha"], steps["mu"]
+    return {"primal": rest * mu * steps["tau"], "dual": rest * (1 - mu) * steps["sigma"]}
+
+
+class GAFBA(Method):
+    """The generalised asymmetric forward-backward-adjoint iteration, for `f + g + h(Kx)`:
+
+        x̄ = prox_τg(x − τ(K*y + ∇f(x)))         x⁺ = x̄ − (1−α)μτ K*(ȳ − y)
+        ȳ = prox_σh*(y + σK(x̄ + α(x̄ − x)))      y⁺ = ȳ + (1−α)(1−μ)σ K(x̄ − x)
+
+    The answer is `x̄, ȳ`, since `x⁺` can leave the domain of `g`. A number for `alpha` or `mu`
+    pins it. `alpha=1`, `mu=0` and `mu=1` cost two operator applications an iteration, not four.
+    """
+
+    name = "gafba"
+    region = "tau·sigma·L < T(alpha, mu, tau·Lf/2)"
+
+    def __init__(self, alpha: float | None = None, mu: float | None = None) -> None:
+        for name, value in (("alpha", alpha), ("mu", mu)):
+            if value is not None and not 0 <= value <= 1:
+                raise StepsizeError(f"gafba needs 0 ≤ {name} ≤ 1, but {name} = {value}")
+        self.alpha, self.mu = alpha, 0.0 if alpha == 1 else mu
+
+    def intervals(self, steps: Mapping[str, Tensor]) -> dict[str, Interval]:
+        free = {}
+        if self.alpha is None:
+            free["alpha"] = Interval(0.0, 1.0, 1 / 3 if self.mu is None else 0.5, closed=True)
+        if self.mu is None:
+            free["mu"] = Interval(0.0, 1.0, 0.5, closed=True)
+        return free
+
+    def limit(self, steps: Steps, ell: Tensor) -> Tensor:
+        """The positive root of `(1−ℓ+at)(1−bt) = (1−b)²t`, with `a = α(1−α)(1−μ), b = (1−α)μ`."""
+        alpha, mu = self._shape(steps)
+        a, b, room = alpha * (1 - alpha) * (1 - mu), (1 - alpha) * mu, 1 - ell
+        B = (1 - b) ** 2 + b * room - a
+        return 2 * room / (B + torch.sqrt(B * B + 4 * a * b * room))
+
+    def init(self, problem: BoundProblem, x: Tensor, y: Tensor, steps: Steps) -> State:
+        state = {"x": x, "y": y}
+        if self.alpha == 1:
+            return state
+        if self.mu == 0:
+            return state | {"next_y": y, "image": problem.K(x)}
+        if self.mu == 1:
+            return state | {"next_x": x, "pull": problem.K.adjoint(y)}
+        return state | {"next_x": x, "next_y": y}
+
+    def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
+        x, y = state.get("next_x", state["x"]), state.get("next_y", state["y"])
+        if self.mu in (0, 1):
+            return self._cached_step(problem, x, y, state, steps)
+        alpha, mu = (value + torch.zeros_like(steps["tau"]) for value in self._shape(steps))
+        predicted = predict(problem, x, y, steps["tau"], steps["sigma"], alpha)
+        gains = correction_gains(steps | {"alpha": alpha, "mu": mu})
+        x, y = correct(problem, y, predicted, gains)
+        return {"x": predicted[0], "y": predicted[1], "next_x": x, "next_y": y}
+
+    def _cached_step(
+        self, problem: BoundProblem, x: Tensor, y: Tensor, state: State, steps: Steps
+    ) -> State:
+        """When only one variable is corrected, the other's image under `K` carries over."""
+        K, alpha = problem.K, self._shape(steps)[0]
+        tau, sigma = per_sample(steps["tau"], x), per_sample(steps["sigma"], y)
+        pull = state["pull"] if "pull" in state else K.adjoint(y)
+        x_bar = problem.g.prox(x - tau * problem.descent(x, pull), tau)
+        if "image" in state:
+            image, alpha = K(x_bar), per_sample(alpha, y)
+            moved = image - state["image"]
+            y_bar = problem.h.prox_conjugate(y + sigma * (image + alpha * moved), sigma)
+            next_y = y_bar + (1 - alpha) * sigma * moved
+            return {"x": x_bar, "y": y_bar, "next_y": next_y, "image": image}
+        alpha = per_sample(alpha, x)
+        # σ goes in before K, whose output is usually the larger tensor.
+        push = K(per_sample(steps["sigma"], x) * (x_bar + alpha * (x_bar - x)))
+        y_bar = problem.h.prox_conjugate(y + push, sigma)
+        if "pull" not in state:
+            return {"x": x_bar, "y": y_bar}
+        new_pull = K.adjoint(y_bar)
+        next_x = x_bar - (1 - alpha) * tau * (new_pull - pull)
+        return {"x": x_bar, "y": y_bar, "next_x": next_x, "pull": new_pull}
+
+    def _shape(self, steps: Steps) -> tuple[Scalar, Scalar]:
+        return (
+            steps["alpha"] if self.alpha is None else self.alpha,
+            steps["mu"] if self.mu is None else self.mu,
+        )
+
+
+class GCPPPA(GAFBA):
+    """G-AFBA with `μ = 0`."""
+
+    name = "gcp-ppa"
+
+    def __init__(self) -> None:
+        super().__init__(mu=0.0)
+
+
+class GAFBA1(GAFBA):
+    """G-AFBA with `α = 0`."""
+
+    name = "gafba1"
+
+    def __init__(self) -> None:
+        super().__init__(alpha=0.0)
+
+
+class AFBA(GAFBA):
+    """G-AFBA with `α = 0, μ = 1`. Its bound `t < 1` does not shrink with `τ·Lf`."""
+
+    name = "afba"
+    region = "tau·sigma·L < 1"
+
+    def __init__(self) -> None:
+        super().__init__(alpha=0.0, mu=1.0)
+
+
+class CondatVu(GAFBA):
+    """G-AFBA with `α = 1`."""
+
+    name = "condat-vu"
+    region = "tau·sigma·L < 1 − tau·Lf/2"
+
+    def __init__(self) -> None:
+        super().__init__(alpha=1.0)
+
+
+class PDHG(CondatVu):
+    """Condat–Vũ without `f`, which converges up to `t < 4/3`."""
+
+    name = "pdhg"
+    region = "tau·sigma·L < 4/3"
+
+    def limit(self, steps: Steps, ell: Tensor) -> Tensor:
+        return torch.full_like(ell, 4 / 3)
+
+    def objection(self, problem: BoundProblem) -> str | None:
+        return refusal(problem, "fl")

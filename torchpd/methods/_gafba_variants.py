@@ -1,0 +1,98 @@
+"""The fast and the extended variants of G-AFBA (Bai, Chen: sections 4 and 5)."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import dot, per_sample, ratio
+from torchpd._linalg import conjugate_gradients
+from torchpd._loop import State, Steps
+from torchpd._problem import BoundProblem
+from torchpd.methods._base import Interval, Method, refusal
+from torchpd.methods._gafba import GAFBA, correct, correction_gains, predict
+
+
+class FastGAFBA(GAFBA):
+    """G-AFBA whose proxes act on running averages, with `1/ν` growing by one an iteration:
+
+        x̌⁺ = prox_ντg((1−ν)x̌ + ν(x − τK*y))                     x̃ = (x̌⁺ − (1−ν)x̌)/ν
+        y̌⁺ = prox_νσh*((1−ν)y̌ + ν(y + σK(x̃ + α(x̃ − x))))        ỹ = (y̌⁺ − (1−ν)y̌)/ν
+
+    followed by G-AFBA's correction of `x̃, ỹ`. The squared step between answers is `O(1/k²)`.
+    """
+
+    name = "fast-gafba"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def objection(self, problem: BoundProblem) -> str | None:
+        return refusal(problem, "fl")
+
+    def init(self, problem: BoundProblem, x: Tensor, y: Tensor, steps: Steps) -> State:
+        return super().init(problem, x, y, steps) | {"count": x.real.new_ones(len(x))}
+
+    def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
+        K, x, y, count = problem.K, state["next_x"], state["next_y"], state["count"] + 1
+        mean_x, mean_y = state["x"], state["y"]
+
+        tau, nu = per_sample(steps["tau"], x), per_sample(1 / count, x)
+        new_x = problem.g.prox(mean_x + nu * (x - tau * K.adjoint(y) - mean_x), nu * tau)
+        x_tilde = mean_x + (new_x - mean_x) / nu
+
+        sigma, nu = per_sample(steps["sigma"], y), per_sample(1 / count, y)
+        moved = K(x_tilde - x)
+        push = K(x_tilde) + per_sample(steps["alpha"], y) * moved
+        new_y = problem.h.prox_conjugate(mean_y + nu * (y + sigma * push - mean_y), nu * sigma)
+        y_tilde = mean_y + (new_y - mean_y) / nu
+
+        x, y = correct(problem, y, (x_tilde, y_tilde, moved), correction_gains(steps))
+        return {"x": new_x, "y": new_y, "next_x": x, "next_y": y, "count": count}
+
+
+class ExtendedGAFBA(Method):
+    """G-AFBA's predictors `ũ`, with the Newton-like correction `u⁺ = u − γβ Q⁻ᵀ(u − ũ)`.
+
+    `Q = [[1/τ, −K*], [−αK, 1/σ]]` and `β = ‖u − ũ‖²_(Q+Qᵀ) / 2‖u − ũ‖²`, for each sample. It runs
+    in the variables `x/√τ, y/√σ`, where `β` has no units. `Q⁻ᵀ` takes `inner_iterations` of
+    conjugate gradients on `I − ατσK*K`, whose condition number is below `1/(1 − αt)`.
+    """
+
+    name = "extended-gafba"
+    region = "tau·sigma·L < 4/(1 + alpha)²"
+
+    def __init__(self, inner_iterations: int = 12) -> None:
+        self.inner_iterations = inner_iterations
+
+    def intervals(self, steps: Mapping[str, Tensor]) -> dict[str, Interval]:
+        return {"alpha": Interval(0.0, 1.0, 0.1, closed=True), "gamma": Interval(0.0, 2.0, 1.5)}
+
+    def limit(self, steps: Steps, ell: Tensor) -> Tensor:
+        return 4 / (1 + steps["alpha"]) ** 2 + torch.zeros_like(ell)
+
+    def objection(self, problem: BoundProblem) -> str | None:
+        return refusal(problem, "fl")
+
+    def init(self, problem: BoundProblem, x: Tensor, y: Tensor, steps: Steps) -> State:
+        return {"x": x, "y": y, "next_x": x, "next_y": y}
+
+    def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
+        K, x, y = problem.K, state["next_x"], state["next_y"]
+        tau, sigma, alpha = steps["tau"], steps["sigma"], steps["alpha"]
+        x_bar, y_bar, moved = predict(problem, x, y, tau, sigma, alpha)
+        dx, dy = x - x_bar, y - y_bar
+        length = dot(dx, dx) / tau + dot(dy, dy) / sigma
+        beta = 1 + (1 + alpha) * ratio(dot(moved, dy), length)
+
+        # Eliminating the dual block of Qᵀ(px, py) = (dx/τ, dy/σ) leaves one primal system.
+        coupling = per_sample(alpha * tau * sigma, x)
+        px = conjugate_gradients(
+            lambda v: v - coupling * K.adjoint(K(v)),
+            dx + per_sample(alpha * tau, x) * K.adjoint(dy),
+            self.inner_iterations,
+        )
+        py = dy + per_sample(sigma, y) * K(px)
+        gain = steps["gamma"] * beta
+        x, y = x - per_sample(gain, x) * px, y - per_sample(gain, y) * py
+        return {"x": x_bar, "y": y_bar, "next_x": x, "next_y": y}

@@ -1,0 +1,179 @@
+"""Maps free numbers into a method's region, and checks steps that the user fixed."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import Scalar, constant
+from torchpd._checks import as_sample_weight, check_value
+from torchpd._context import readable
+from torchpd._loop import Steps
+from torchpd._problem import BoundProblem
+from torchpd.methods._base import Interval, Method, StepsizeError
+
+MARGIN = 0.005  # of the region; far above float32's rounding, where a sigmoid reaches 1
+DEFAULT_FILL = 0.95  # the part of its largest value that σ takes by default
+LOG_RANGE = 16.0  # a learned τ stays within e^±16 of 1/‖K‖
+TUNED_LOG_RANGE = 30.0
+TUNED_SMOOTH_FILL = 0.9  # closer to τ·Lf = 2, the stiffest direction barely contracts
+
+
+class Constants(Protocol):
+    """All that steps depend on; `BoundProblem` says what they are."""
+
+    L: Tensor
+    Lf: Tensor
+    Ll: Tensor
+
+
+def initial_parameters(method: Method, balance: float = 1.0) -> dict[str, float]:
+    """The free numbers that `from_parameters` maps to the defaults, with `τ ≈ balance/‖K‖`."""
+    raw = {
+        "tau": LOG_RANGE * math.atanh(math.log(balance) / LOG_RANGE),
+        "sigma": _logit(DEFAULT_FILL),
+    }
+    steps: Steps = {}
+    for name in method.intervals(steps):
+        low, high, default, _ = method.intervals(steps)[name]
+        raw[name] = _logit(float((default - low) / (high - low)))
+        steps[name] = torch.tensor(default, device="cpu")
+    return raw
+
+
+def from_parameters(method: Method, problem: Constants, raw: Mapping[str, Tensor]) -> Steps:
+    """Steps strictly inside the region, for any finite `raw`. Shapes broadcast against `(B,)`."""
+    steps: Steps = {}
+    for name in method.intervals(steps):
+        low, high = method.intervals(steps)[name][:2]
+        steps[name] = low + (high - low) * _fraction(raw[name])
+    steps["tau"] = _tau(method, problem, LOG_RANGE * torch.tanh(raw["tau"] / LOG_RANGE))
+    steps["sigma"] = _fraction(raw["sigma"]) * _largest_sigma(method, problem, steps)
+    return steps
+
+
+def balanced(
+    method: Method, problem: BoundProblem, log_balance: Tensor, fixed: Mapping[str, Tensor]
+) -> tuple[Steps, Tensor]:
+    """The default steps with `τ ≈ exp(log_balance)/‖K‖`, and the balance that was usable."""
+    stiff = TUNED_SMOOTH_FILL / (1 - TUNED_SMOOTH_FILL) * method.smooth_limit
+    most = (stiff * _norm(problem) / problem.Lf.detach()).log().detach()
+    log_balance = log_balance.minimum(most).clamp(-TUNED_LOG_RANGE, TUNED_LOG_RANGE)
+    steps = _with_default_shape(method, problem, fixed)
+    steps["tau"] = _tau(method, problem, log_balance)
+    steps["sigma"] = DEFAULT_FILL * _largest_sigma(method, problem, steps)
+    return steps, log_balance
+
+
+def completed(method: Method, problem: BoundProblem, given: Mapping[str, Any], x: Tensor) -> Steps:
+    """The `given` steps with defaults for the rest. Raises `StepsizeError` outside the region."""
+    names = ["tau", "sigma", *method.intervals({})]
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"{method.name} has no step {unknown[0]!r}; its steps are {names}")
+    fixed = {
+        name: as_sample_weight(name, check_value(name, value), x).flatten()
+        for name, value in given.items()
+    }
+    steps = _with_default_shape(method, problem, fixed)
+    if "tau" not in fixed:
+        steps["tau"] = _tau(method, problem, torch.zeros_like(problem.L))
+    if "sigma" not in fixed:
+        steps["sigma"] = DEFAULT_FILL * _largest_sigma(method, problem, steps)
+    elif "tau" not in fixed:
+        room = method.limit(steps, steps["tau"] * problem.Lf / 2)
+        room = room * (1 - steps["sigma"] * problem.Ll / 2).clamp(min=MARGIN)
+        steps["tau"] = steps["tau"].minimum(
+            DEFAULT_FILL * room / (steps["sigma"].abs() * _norm(problem) ** 2)
+        )
+    if fixed and readable(x):
+        _check(method, problem, steps)
+    return steps
+
+
+def positive_numbers(values: Sequence[Any]) -> tuple[float, ...]:
+    numbers = tuple(float(value) for value in values)
+    if not all(0 < number < math.inf for number in numbers):
+        raise StepsizeError(f"each block needs 0 < tau < inf, got tau = {numbers}")
+    return numbers
+
+
+def _logit(fraction: float) -> float:
+    inner = (fraction - MARGIN) / (1 - 2 * MARGIN)
+    return math.log(inner / (1 - inner))
+
+
+def _fraction(raw: Tensor) -> Tensor:
+    return MARGIN + (1 - 2 * MARGIN) * torch.sigmoid(raw)
+
+
+def _norm(problem: Constants) -> Tensor:
+    """A positive bound on `‖K‖`. Without `K`, a number that gives τ a sensible scale."""
+    tiny = torch.finfo(problem.L.dtype).tiny ** 0.5
+    curvature = torch.where(problem.Lf > tiny, problem.Lf, 1)
+    return torch.where(problem.L > 0, problem.L.clamp(min=tiny).sqrt(), curvature)
+
+
+def _tau(method: Method, problem: Constants, log_balance: Tensor) -> Tensor:
+    """The harmonic sum of `balance/‖K‖` and the largest step that `f` allows."""
+    smooth = problem.Lf / ((1 - MARGIN) * method.smooth_limit)
+    return 1 / (_norm(problem) * torch.exp(-log_balance) + smooth)
+
+
+def _largest_sigma(method: Method, problem: Constants, steps: Steps) -> Tensor:
+    tau, norm = steps["tau"], _norm(problem)
+    return 1 / (tau * norm * norm / method.limit(steps, tau * problem.Lf / 2) + problem.Ll / 2)
+
+
+def _with_default_shape(
+    method: Method, problem: BoundProblem, fixed: Mapping[str, Tensor]
+) -> Steps:
+    steps = dict(fixed)
+    for name in method.intervals({}):
+        if name not in steps:
+            low, high, default, _ = method.intervals(steps)[name]
+            value = constant(default, problem.L).reshape(1)
+            steps[name] = torch.where(value < high, value, (low + high) / 2)
+    return steps
+
+
+def _check(method: Method, problem: BoundProblem, steps: Steps) -> None:
+    def require(holds: Tensor, inequality: str, **values: Scalar) -> None:
+        if holds.all():
+            return
+        sample = int(holds.flatten().int().argmin())
+        numbers = ", ".join(
+            f"{name} = {float(constant(value, problem.L).detach().expand_as(holds)[sample]):.6g}"
+            for name, value in values.items()
+        )
+        where = f" in sample {sample}" if holds.numel() > 1 else ""
+        raise StepsizeError(f"{method.name} needs {inequality}, but {numbers}{where}")
+
+    positive = Interval(0.0, math.inf, 1.0)
+    for name, (low, high, _, closed) in {
+        **method.intervals(steps),
+        "tau": positive,
+        "sigma": positive,
+    }.items():
+        value = steps[name]
+        inside = (low <= value) & (value <= high) if closed else (low < value) & (value < high)
+        less = "≤" if closed else "<"
+        top = f"{float(torch.as_tensor(high).detach().min()):g}"
+        require(inside, f"{low:g} {less} {name} {less} {top}", **{name: value})
+        if name == "tau":
+            product = {"tau·Lf": value * problem.Lf, "tau": value, "Lf": problem.Lf}
+            inside = product["tau·Lf"] < method.smooth_limit
+            require(inside, f"tau·Lf < {method.smooth_limit:g}", **product)
+
+    tau, sigma = steps["tau"], steps["sigma"]
+    rounding = 512 * torch.finfo(tau.dtype).eps * method._includes_edge
+    values = {
+        "tau·sigma·L": tau * sigma * problem.L,
+        "the bound": method.limit(steps, tau * problem.Lf / 2) * (1 - sigma * problem.Ll / 2),
+        **steps,
+        "L": problem.L,
+    }
+    values |= {"Lf": problem.Lf} if problem.f is not None else {}
+    values |= {"Ll": problem.Ll} if problem.l is not None else {}
+    require(method.slack(problem, steps) > -rounding, method.region, **values)

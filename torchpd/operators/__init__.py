@@ -1,0 +1,35 @@
+"""Linear maps with exact adjoints and true upper bounds on their norms."""
+
+from torchpd.operators._base import Identity, NormEstimateWarning, Operator
+from torchpd.operators._block import Block, Row, Stack
+from torchpd.operators._convolution import Convolution
+from torchpd.operators._custom import LinearMap, check_adjoint
+from torchpd.operators._differences import Gradient, SymmetrisedGradient
+from torchpd.operators._filter_bank import FilterBank
+from torchpd.operators._fourier import FFT, MRI
+from torchpd.operators._matrix import Matrix
+from torchpd.operators._radon import Radon
+from torchpd.operators._sampling import Downsample, Mask
+from torchpd.operators._wavelet import Wavelet
+
+__all__ = [
+    "FFT",
+    "MRI",
+    "Block",
+    "Convolution",
+    "Downsample",
+    "FilterBank",
+    "Gradient",
+    "Identity",
+    "LinearMap",
+    "Mask",
+    "Matrix",
+    "NormEstimateWarning",
+    "Operator",
+    "Radon",
+    "Row",
+    "Stack",
+    "SymmetrisedGradient",
+    "Wavelet",
+    "check_adjoint",
+]

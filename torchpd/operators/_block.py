@@ -1,0 +1,100 @@
+"""Operators between tuples of tensors."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from torch import Tensor
+
+from torchpd._batch import safe_sqrt
+from torchpd.operators._base import Operator
+from torchpd.operators._custom import as_operator, bind_operator
+
+
+class Block(Operator):
+    """A matrix of operators, with None for zero: `(Kx)ᵢ = Σⱼ rows[i][j](xⱼ)`.
+
+    A side with several blocks is a tuple of tensors, and a side with one is a tensor.
+    The norm bound is the root of the sum of the blocks' squared bounds.
+    """
+
+    _per_sample = ()
+
+    def __init__(self, rows: Sequence[Sequence[Any]]) -> None:
+        self.rows = tuple(
+            tuple(None if K is None else as_operator("a block", K) for K in row) for row in rows
+        )
+        if len({len(row) for row in self.rows}) != 1:
+            raise ValueError(f"rows must have one length, got {[len(row) for row in self.rows]}")
+        if any(all(K is None for K in line) for line in (*self.rows, *self._columns())):
+            raise ValueError("every row and column of a block operator needs an operator")
+
+    def __call__(self, x: Any) -> Any:
+        blocks = _split(x, len(self.rows[0]))
+        return _combine(
+            [[K(v) for K, v in zip(row, blocks, strict=True) if K is not None] for row in self.rows]
+        )
+
+    def adjoint(self, y: Any) -> Any:
+        blocks = _split(y, len(self.rows))
+        return _combine(
+            [
+                [K.adjoint(v) for K, v in zip(column, blocks, strict=True) if K is not None]
+                for column in self._columns()
+            ]
+        )
+
+    def norm_bound(self, x: Any) -> Tensor:
+        first, *rest = self._column_squares(x)
+        return safe_sqrt(sum(rest, first))
+
+    def _column_squares(self, x: Any) -> list[Tensor]:
+        """A bound on the squared norm of each column."""
+        squares = []
+        for column, block in zip(self._columns(), _split(x, len(self.rows[0])), strict=True):
+            first, *rest = (K.norm_bound(block).square() for K in column if K is not None)
+            squares.append(sum(rest, first))
+        return squares
+
+    def _columns(self) -> list[tuple[Operator | None, ...]]:
+        return list(zip(*self.rows, strict=True))
+
+    def _bind(self, x: Any) -> Self:
+        blocks = _split(x, len(self.rows[0]))
+        rows = tuple(
+            tuple(
+                None if K is None else bind_operator(K, v)[0]
+                for K, v in zip(row, blocks, strict=True)
+            )
+            for row in self.rows
+        )
+        return self._replace(rows=rows)
+
+
+class Stack(Block):
+    """`x ↦ (K₁x, K₂x, ...)`."""
+
+    def __init__(self, *operators: Any) -> None:
+        super().__init__([[K] for K in operators])
+
+
+class Row(Block):
+    """`(x₁, x₂, ...) ↦ K₁x₁ + K₂x₂ + ...`."""
+
+    def __init__(self, *operators: Any) -> None:
+        super().__init__([operators])
+
+
+def _split(value: Any, count: int) -> tuple[Tensor, ...]:
+    blocks = tuple(value) if isinstance(value, tuple | list) else (value,)
+    if len(blocks) != count:
+        raise ValueError(f"this block operator needs {count} tensor(s), got {len(blocks)}")
+    return blocks
+
+
+def _combine(terms: list[list[Tensor]]) -> Any:
+    for line in terms:
+        if any(term.shape != line[0].shape for term in line):
+            shapes = [tuple(term.shape) for term in line]
+            raise ValueError(f"blocks that are added must give one shape, got {shapes}")
+    sums = tuple(sum(rest, first) for first, *rest in terms)
+    return sums if len(sums) > 1 else sums[0]

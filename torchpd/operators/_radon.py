@@ -1,0 +1,131 @@
+"""Parallel-beam computed tomography."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import constant, ratio, real_dtype
+from torchpd._checks import check_count, check_real, check_tensor
+from torchpd._context import plain
+from torchpd.operators._base import Operator
+
+RAYS_PER_PASS = 1 << 20  # (angle, pixel) pairs held at once
+LARGEST_STORED = 1 << 25  # beyond this many pairs the matrix is not kept
+
+
+class Radon(Operator):
+    """Line integrals by Joseph's method: `(B, C, H, W)` to `(B, C, angles, detectors)`.
+
+    `size` is `H = W`, or `(H, W)`. `angles` is a count, spread over half a turn, or a tensor of
+    radians; at angle 0 the rays run down the columns. Pixels and detectors have unit width, and
+    by default the detector spans the diagonal. The adjoint is the exact transpose.
+    """
+
+    _per_sample = ()
+
+    def __init__(
+        self, size: int | tuple[int, int], angles: int | Tensor, detectors: int | None = None
+    ) -> None:
+        height, width = (size, size) if isinstance(size, int) else size
+        self.size = check_count("size", height), check_count("size", width)
+        if not isinstance(angles, Tensor):
+            count = check_count("angles", angles)
+            angles = torch.arange(count, dtype=torch.float64) * math.pi / count
+        check_tensor("angles", angles, "(A,)", (1,))
+        self.angles = angles
+        spanning = math.ceil(math.hypot(height, width)) + 2
+        self.detectors = spanning if detectors is None else check_count("detectors", detectors)
+        self._store = _Store()
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._apply(x, self.size, (len(self.angles), self.detectors), transposed=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._apply(y, (len(self.angles), self.detectors), self.size, transposed=True)
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        # Collatz–Wielandt: K*K has no negative entry, so max (K*Kv)/v bounds it for any v > 0.
+        v = self.adjoint(self(x.new_ones(1, 1, *self.size)))
+        for _ in range(2):
+            v = self.adjoint(self(v / v.amax()))
+        return ratio(self.adjoint(self(v)), v).amax().sqrt() * 1.0001
+
+    def _apply(
+        self, x: Tensor, source: tuple[int, int], target: tuple[int, int], transposed: bool
+    ) -> Tensor:
+        check_tensor("the input of Radon", x, f"(B, C, {source[0]}, {source[1]})", (4,))
+        check_real("Radon", x)
+        if x.shape[2:] != source:
+            raise ValueError(f"this Radon needs shape (B, C, *{source}), got {tuple(x.shape)}")
+        columns = x.flatten(2).flatten(0, 1).T
+        pairs = len(self.angles) * math.prod(self.size)
+        if plain(x) and x.numel() and not self.angles.requires_grad and pairs <= LARGEST_STORED:
+            matrices = self._matrices(x)
+            result = _SparseProduct.apply(columns, *(matrices[::-1] if transposed else matrices))
+        else:
+            result = columns.new_zeros(math.prod(target), columns.shape[1])
+            stride = max(1, RAYS_PER_PASS // math.prod(self.size))
+            for first in range(0, len(self.angles), stride):
+                rays, pixels, lengths = self._entries(x, first, stride)
+                read, write = (rays, pixels) if transposed else (pixels, rays)
+                result = result.index_add(0, write, lengths[:, None] * columns[read])
+        return result.T.reshape(*x.shape[:2], *target)
+
+    def _entries(self, like: Tensor, first: int, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows, columns and values of the matrix for `count` angles from `first`."""
+        angles = constant(self.angles[first : first + count], like)[:, None, None]
+        down, across = (
+            torch.arange(n, dtype=real_dtype(like), device=like.device) - (n - 1) / 2
+            for n in self.size
+        )
+        cos, sin = angles.cos(), angles.sin()
+        position = across * cos - down[:, None] * sin + (self.detectors - 1) / 2
+        below = position.detach().floor()
+        bins = torch.stack([below, below + 1])
+        width = torch.maximum(cos.abs(), sin.abs())
+        lengths = (1 - (position - bins).abs() / width).clamp(min=0) / width
+        lengths = lengths * ((bins >= 0) & (bins < self.detectors))
+        views = torch.arange(first, first + len(angles), device=like.device)[:, None, None]
+        rays = views * self.detectors + bins.long().clamp(0, self.detectors - 1)
+        pixels = torch.arange(math.prod(self.size), device=like.device).reshape(self.size)
+        return rays.flatten(), pixels.expand_as(rays).flatten(), lengths.flatten()
+
+    def _matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The sparse matrix and its transpose, kept while the angles and the dtype stay."""
+        key = (like.dtype, like.device, self.angles.tolist())
+        entry = self._store.entry
+        if entry is None or entry[0] != key:
+            shape = (len(self.angles) * self.detectors, math.prod(self.size))
+            with warnings.catch_warnings(), torch.inference_mode(False), torch.no_grad():
+                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+                rays, pixels, lengths = self._entries(like, 0, len(self.angles))
+                index = torch.stack([rays, pixels])
+                matrix = torch.sparse_coo_tensor(index, lengths, shape, check_invariants=False)
+                entry = key, (matrix.to_sparse_csr(), matrix.t().to_sparse_csr())
+            self._store.entry = entry
+        return entry[1]
+
+
+class _Store:
+    """A cache that the copies made by one solve share, and that is never pickled."""
+
+    entry: tuple[Any, tuple[Tensor, Tensor]] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Store, ()
+
+
+class _SparseProduct(torch.autograd.Function):
+    """Autograd would transpose the matrix in every backward pass; this one is handed it."""
+
+    @staticmethod
+    def forward(ctx: Any, columns: Tensor, matrix: Tensor, transpose: Tensor) -> Tensor:
+        ctx.matrices = transpose, matrix
+        return matrix @ columns.contiguous()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _SparseProduct.apply(gradient, *ctx.matrices), None, None

@@ -1,0 +1,80 @@
+"""Masks and downsampling."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import Scalar, constant, largest, squared
+from torchpd._checks import as_point, check_count, check_tensor, check_value
+from torchpd.operators._base import Operator
+
+
+class Mask(Operator):
+    """`x ↦ mask · x`. The mask is boolean, real or complex, and broadcasts against `x`."""
+
+    _per_sample = ("mask",)
+
+    def __init__(self, mask: Tensor) -> None:
+        self.mask = check_value("mask", mask)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return as_point("mask", self.mask, x) * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return as_point("mask", self.mask, y).conj() * y
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return largest(as_point("mask", self.mask, x)).squeeze(0)
+
+    def _bind(self, x: Tensor) -> Self:
+        return self._replace(mask=as_point("mask", self.mask, x))
+
+    def _has_resolvent(self) -> bool:
+        return True
+
+    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+        return b / (1 + c * squared(as_point("mask", self.mask, b)))
+
+
+class Downsample(Operator):
+    """The mean over `factor × factor` blocks: `(B, C, H, W)` to `(B, C, H/factor, W/factor)`.
+
+    With `average=False` it keeps each block's first pixel, to follow a blur of your own.
+    """
+
+    _per_sample = ()
+
+    def __init__(self, factor: int, average: bool = True) -> None:
+        self.factor, self.average = check_count("factor", factor), average
+
+    def __call__(self, x: Tensor) -> Tensor:
+        check_tensor("the input of Downsample", x, "(B, C, H, W)", (4,))
+        n = self.factor
+        if x.shape[2] % n or x.shape[3] % n:
+            raise ValueError(
+                f"Downsample({n}) needs sides divisible by {n}, got {tuple(x.shape[2:])}; crop it"
+            )
+        if not self.average:
+            return x[..., ::n, ::n]
+        return x.unflatten(3, (x.shape[3] // n, n)).unflatten(2, (x.shape[2] // n, n)).mean((3, 5))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        check_tensor("the input of Downsample.adjoint", y, "(B, C, H, W)", (4,))
+        n = self.factor
+        position = torch.arange(n * n, device=y.device).reshape(n, 1, n)
+        block = constant(position >= 0, y) / n**2 if self.average else constant(position == 0, y)
+        return (y[:, :, :, None, :, None] * block).flatten(4, 5).flatten(2, 3)
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return constant(self._gain() * 1.000001, x)
+
+    def _gain(self) -> float:
+        return 1 / self.factor if self.average else 1.0
+
+    def _has_resolvent(self) -> bool:
+        return True
+
+    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+        # KK* is a multiple of the identity, so Woodbury's formula needs no solve.
+        return b - c / (1 + c * self._gain() ** 2) * self.adjoint(self(b))
