@@ -36,17 +36,20 @@ def denoise(
     # The last iteration is not corrected, which leaves its predictors as the answer.
     steps[-1, 3:] = 0
 
-    spoilt = nonfinite(y) | nonfinite(weight)
-    clean = readable(y) and not spoilt.any()
-    if not clean:
-        y, weight = finite_part(y), finite_part(weight)
-    state = tv_denoise(y.flatten(0, 1), planes(weight, y, 1 if isotropic else 2), steps)
-    state = state.unflatten(0, y.shape[:2])
-    state = state if clean else choose(~spoilt, state, torch.nan)
     last = {name: value[min(count, learned.count) - 1] for name, value in table.items()}
-    return state[:, :, 0].contiguous(), state[:, :, 1:], last
+    if readable(y) and (y.detach().sum() + weight.detach().sum()).isfinite():
+        return *_run(y, weight, isotropic, steps), last
+    sound = ~(nonfinite(y) | nonfinite(weight))
+    x, dual = _run(finite_part(y), finite_part(weight), isotropic, steps)
+    return choose(sound, x, torch.nan), choose(sound, dual, torch.nan), last
 
 
 def planes(maps: Tensor, y: Tensor, count: int) -> Tensor:
-    """`maps`, broadcast to `count` of them for each plane of `y`: `(B·C, count, H, W)`."""
-    return maps.expand(*y.shape[:2], count, *y.shape[2:]).flatten(0, 1)
+    """`maps` `(B, C, count, H, W)`, broadcast as the kernels need and with `B` and `C` merged."""
+    size = (1, 1) if maps.shape[3:] == (1, 1) else y.shape[2:]
+    return maps.expand(*y.shape[:2], count, *size).flatten(0, 1)
+
+
+def _run(y: Tensor, weight: Tensor, isotropic: bool, steps: Tensor) -> tuple[Tensor, Tensor]:
+    x, dual = tv_denoise(y.flatten(0, 1)[:, None], planes(weight, y, 1 if isotropic else 2), steps)
+    return x.view(y.shape), dual.unflatten(0, y.shape[:2])

@@ -27,56 +27,54 @@ def usable(y: Tensor) -> bool:
 
 
 @torch.library.custom_op("torchpd::tv_denoise", mutates_args=(), device_types="cpu")
-def tv_denoise(z: Tensor, weight: Tensor, steps: Tensor) -> Tensor:
-    """G-AFBA from `x = z, y = 0` on images `(P, H, W)`; returns `x` and `y` as `(P, 3, H, W)`.
+def tv_denoise(z: Tensor, weight: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """G-AFBA from `x = z, y = 0` on images `(P, 1, H, W)`; returns `x`, and `y` `(P, 2, H, W)`.
 
-    `weight` is `(P, 1, H, W)` for isotropic TV and `(P, 2, H, W)` for anisotropic. Each row of
-    `steps` is `(τ/(1+τ), σ, α, (1−α)μτ, (1−α)(1−μ)σ)`.
+    `weight` is `(P, k, H, W)` or `(P, k, 1, 1)`, with `k` = 1 for isotropic TV and 2 for
+    anisotropic. Each row of `steps` is `(τ/(1+τ), σ, α, (1−α)μτ, (1−α)(1−μ)σ)`.
     """
     from torchpd.kernels._planes import Planes
 
-    images, weights, table = _arrays(z, weight, steps)
-    planes = Planes(weights.shape[1] - 1, images, weights, table)
-    return torch.from_numpy(planes.advance(_start(images)))
+    planes = Planes(*_arrays(z, weight, steps))
+    x, y = planes.advance(planes.start())
+    return torch.from_numpy(x), torch.from_numpy(y)
 
 
 @torch.library.custom_op("torchpd::tv_denoise_backward", mutates_args=(), device_types="cpu")
 def tv_denoise_backward(
-    to_state: Tensor, z: Tensor, weight: Tensor, steps: Tensor
+    to_x: Tensor, to_y: Tensor, z: Tensor, weight: Tensor, steps: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of `tv_denoise`, which is run again, so that its forward keeps nothing."""
     from torchpd.kernels._planes import Planes, groups
 
-    upstream, images, weights, table = _arrays(to_state, z, weight, steps)
-    to_z, to_weight, to_steps = np.empty_like(images), np.empty_like(weights), np.zeros_like(table)
+    *to_state, images, weights, table = _arrays(to_x, to_y, z, weight, steps)
+    to_z, to_weight, to_steps = (t.new_zeros(t.shape) for t in (z, weight, steps))
     for group in groups(images, len(table)):
-        planes = Planes(weights.shape[1] - 1, images[group], weights[group], table)
-        to_start, to_z[group], to_weight[group], share = planes.pull_back(
-            _start(images[group]), upstream[group]
-        )
-        to_z[group] += to_start[:, 0]
-        to_steps += share
-    return torch.from_numpy(to_z), torch.from_numpy(to_weight), torch.from_numpy(to_steps)
+        planes = Planes(images[group], weights[group], table)
+        shares = map(torch.from_numpy, planes.pull_back(tuple(part[group] for part in to_state)))
+        for total, share in zip((to_z[group], to_weight[group], to_steps), shares, strict=True):
+            total += share.sum_to_size(total.shape)
+    return to_z, to_weight, to_steps
 
 
-def resume(z: Tensor, weight: Tensor, steps: Tensor, state: Tensor) -> Tensor:
-    """Like `tv_denoise`, from `state` and without gradients.
+def resume(z: Tensor, weight: Tensor, steps: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
+    """Like `tv_denoise`, from `x` and `y` and without gradients.
 
     A `weight` of three maps `(n, c)` replaces the projection by `v ↦ (v − n⟨n, v⟩)/(1 + σc)`.
     """
     from torchpd.kernels._planes import Planes
 
-    images, weights, table, start = _arrays(z, weight, steps, state)
-    return torch.from_numpy(Planes(weights.shape[1] - 1, images, weights, table).advance(start))
+    state = Planes(*_arrays(z, weight, steps)).advance(_arrays(x, y))
+    return tuple(map(torch.from_numpy, state))
 
 
 @tv_denoise.register_fake
-def _state_like(z: Tensor, weight: Tensor, steps: Tensor) -> Tensor:
-    return z.new_empty(z.shape[0], 3, *z.shape[1:])
+def _state_like(z: Tensor, weight: Tensor, steps: Tensor) -> Any:
+    return z.new_empty(z.shape), z.new_empty(z.shape[0], 2, *z.shape[2:])
 
 
 @tv_denoise_backward.register_fake
-def _gradients_like(to_state: Tensor, z: Tensor, weight: Tensor, steps: Tensor) -> Any:
+def _gradients_like(to_x: Tensor, to_y: Tensor, z: Tensor, weight: Tensor, steps: Tensor) -> Any:
     return tuple(tensor.new_empty(tensor.shape) for tensor in (z, weight, steps))
 
 
@@ -84,13 +82,13 @@ def _save(ctx: Any, inputs: tuple[Tensor, ...], output: Any) -> None:
     ctx.save_for_backward(*inputs)
 
 
-def _backward(ctx: Any, to_state: Tensor) -> Any:
-    return tv_denoise_backward(to_state, *ctx.saved_tensors)
+def _backward(ctx: Any, to_x: Tensor, to_y: Tensor) -> Any:
+    return tv_denoise_backward(to_x, to_y, *ctx.saved_tensors)
 
 
 def _double_backward(ctx: Any, *to_gradients: Tensor) -> Any:
-    def gradients(to_state: Tensor, *inputs: Tensor) -> Any:
-        return torch.func.vjp(_in_torch, *inputs)[1](to_state)
+    def gradients(to_x: Tensor, to_y: Tensor, *inputs: Tensor) -> Any:
+        return torch.func.vjp(_in_torch, *inputs)[1]((to_x, to_y))
 
     return torch.func.vjp(gradients, *ctx.saved_tensors)[1](to_gradients)
 
@@ -99,23 +97,16 @@ tv_denoise.register_autograd(_backward, setup_context=_save)
 tv_denoise_backward.register_autograd(_double_backward, setup_context=_save)
 
 
-def _in_torch(z: Tensor, weight: Tensor, steps: Tensor) -> Tensor:
+def _in_torch(z: Tensor, weight: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
     """`tv_denoise` in torch operations, for the derivatives that have no kernel."""
     K, axes = Gradient(), (2,) if weight.shape[1] == 1 else ()
-    x = z = z[:, None]
-    y = torch.zeros_like(K(x))
+    x, y = z, torch.zeros_like(K(z))
     for r, sigma, alpha, cx, cy in steps:
         move = r * (z - x - K.adjoint(y))
         y_bar = onto_balls(y + sigma * K(x + (1 + alpha) * move), weight[:, None], axes)
         x, y = x + move - cx * K.adjoint(y_bar - y), y_bar + cy * K(move)
-    return torch.cat([x, y[:, 0]], 1)
+    return x, y[:, 0]
 
 
-def _arrays(*tensors: Tensor) -> list[NDArray[Any]]:
-    return [np.ascontiguousarray(tensor.numpy(force=True)) for tensor in tensors]
-
-
-def _start(z: NDArray[Any]) -> NDArray[Any]:
-    state = np.zeros((len(z), 3, *z.shape[1:]), z.dtype)
-    state[:, 0] = z
-    return state
+def _arrays(*tensors: Tensor) -> tuple[NDArray[Any], ...]:
+    return tuple(np.ascontiguousarray(tensor.numpy(force=True)) for tensor in tensors)

@@ -3,6 +3,7 @@
 An iteration reaches one pixel further, so a tile with a halo runs a block of iterations alone.
 """
 
+import functools
 import itertools
 import math
 
@@ -10,118 +11,136 @@ import numpy as np
 import torch
 
 from torchpd._batch import smallest_square
-from torchpd.kernels._passes import ROWS, TAPED, Array
+from torchpd.kernels._rows import DATA, GRADIENTS, STATE, Array
+from torchpd.kernels._simd import LANES
 from torchpd.kernels._threads import in_parallel
-from torchpd.kernels._tiles import add_shares, advance_tiles, pull_back_tiles
+from torchpd.kernels._tiles import WAVE, add_halos, advance_tiles, pull_back_tiles
 
-TILE_SIDE = 256  # the rows that an iteration touches then stay near the core's own cache
-SHORTEST_BLOCK = 10
-WORTH_A_THREAD = 200_000  # pixel-iterations
+TALLEST, WIDEST = 192, 352  # a tile, with its halo
+SHORTEST_BLOCK, LONGEST_BLOCK = 12, 24
+WORTH_A_THREAD = 100_000  # pixel-iterations
 CHECKPOINT_BYTES = 12 << 20  # the backward pass takes planes in groups of about this size
+Fields = tuple[Array, ...]
 
 
 class Planes:
-    """The problem for images `z` `(P, H, W)` with `weight` `(P, 1 to 3, H, W)`.
+    """The problem for images `z` `(P, 1, H, W)`, whose number of weight maps gives the mode.
 
-    Each row of `steps` is `(r, σ, α, cx, cy)`, as `_passes` defines them.
+    Each row of `steps` is `(r, σ, α, cx, cy)`, as `_rows` defines them. A state is `(x, y)`.
     """
 
-    def __init__(self, mode: int, z: Array, weight: Array, steps: Array) -> None:
+    def __init__(self, z: Array, weight: Array, steps: Array) -> None:
         floor = smallest_square(torch.float32 if z.dtype == np.float32 else torch.float64)
-        self.data, self.steps = (mode, z, weight, z.dtype.type(floor)), steps
+        self.z, self.steps, self.maps = z, steps, weight.shape[1]
+        self.problem = self.maps - 1, z, weight, z.dtype.type(floor)
         threads = max(1, min(torch.get_num_threads(), z.size * len(steps) // WORTH_A_THREAD))
-        self.block = min(len(steps), max(SHORTEST_BLOCK, math.isqrt(len(steps))))
-        self.tiles = _tiles(z.shape, self.block + 1, threads)
+        self.block = _block(len(steps))
+        self.tiles, height, self.across = _tiling(z.shape, self.block + 1, threads)
+        self.chunks, self.has_halos = height * self.across, len(self.tiles) > len(z)
         self.threads = min(threads, len(self.tiles))
-        heights, widths = (self.tiles[:, i + 1] - self.tiles[:, i] for i in (1, 3))
-        self.pixels = int((heights * widths).max())
-        # An odd number of cache lines keeps the rows from competing for the same cache sets.
-        self.length = ((self.pixels + 2 * int(widths.max())) // 16 + 2 | 1) * 16
-        self.work = _aligned((self.threads, ROWS, self.length), z.dtype)
 
-    def advance(self, state: Array) -> Array:
-        """The state `(P, 3, H, W)` after all the steps."""
-        whole = len(self.tiles) == len(state)
-        for steps in [self.steps] if whole else self._blocks():
-            state = self._advance(state, steps)
+    def start(self) -> Fields:
+        """`x = z` and `y = 0`."""
+        return self.z, np.empty((0, 2, 0, 0), self.z.dtype)
+
+    def advance(self, state: Fields) -> Fields:
+        """The state after all the steps."""
+        scratch = self._scratch(1)
+        for steps in self._blocks() if self.has_halos else [self.steps]:
+            state = self._advance(state, steps, scratch)
         return state
 
-    def pull_back(self, state: Array, to_state: Array) -> tuple[Array, Array, Array, Array]:
-        """The gradients of the first state, `z`, the weights and the steps."""
-        _, z, weight, _ = self.data
-        blocks, starts = self._blocks(), [state]
+    def pull_back(self, to_state: Fields) -> Fields:
+        """The gradients of `z`, of the weights as whole maps, and of the steps, from `start`."""
+        blocks, starts, scratch = self._blocks(), [self.start()], self._scratch(self.block)
         for steps in blocks[:-1]:
-            starts.append(self._advance(starts[-1], steps))
-        tape = _aligned((self.threads, self.block, TAPED, self.length), z.dtype)
-        shares = np.empty((len(self.tiles), 4 + weight.shape[1], self.pixels), z.dtype)
-        to_z, to_weight = np.zeros_like(z), np.zeros_like(weight)
-        to_steps = []
-        for steps in reversed(blocks):
-            to_steps.append(self._pull_back(starts.pop(), steps, to_state, tape, shares))
-            to_state = np.zeros_like(state)
-            for offset, total in ((0, to_state), (3, to_z[:, None]), (4, to_weight)):
-                add_shares(self.tiles, shares, offset, total)
-        return to_state, to_z, to_weight, np.concatenate(to_steps[::-1])
-
-    def _blocks(self) -> list[Array]:
-        return [self.steps[k : k + self.block] for k in range(0, len(self.steps), self.block)]
-
-    def _advance(self, state: Array, steps: Array) -> Array:
-        result, tape = np.empty_like(state), np.empty((0, 0, 0), state.dtype)
+            starts.append(self._advance(starts[-1], steps, scratch))
+        to_z, to_weight = (np.zeros(self._shape(n), self.z.dtype) for n in (1, self.maps))
+        holders = len(self.tiles) if self.has_halos else self.threads
+        gradients = self._empty(holders, self.chunks * GRADIENTS)
+        to_steps = np.zeros((len(blocks), len(self.tiles), self.block, 5 * LANES), self.z.dtype)
 
         def task(thread: int, part: slice) -> None:
-            advance_tiles(
-                self.tiles[part], self.work[thread], tape, self.data, steps, state, result
-            )
+            inputs = self.tiles[part], scratch[thread], self.problem, blocks[-1], starts[-1]
+            own = gradients[part if self.has_halos else slice(thread, thread + 1)]
+            pull_back_tiles(*inputs, to_state, totals, own, to_steps[len(starts) - 1, part])
+
+        while blocks:
+            totals = *self._empty_state(), to_z, to_weight
+            in_parallel(task, len(self.tiles), self.threads)
+            if self.has_halos:
+                add_halos(self.tiles, gradients, totals)
+            to_state = totals[:2]
+            del blocks[-1], starts[-1]
+        by_step = to_steps.sum(1).reshape(-1, 5, LANES).sum(2)[: len(self.steps)]
+        return to_z + to_state[0], to_weight, by_step
+
+    def _advance(self, state: Fields, steps: Array, scratch: list[Fields]) -> Fields:
+        result = self._empty_state()
+
+        def task(thread: int, part: slice) -> None:
+            states, *rest = scratch[thread]
+            advance_tiles(self.tiles[part], (states[:1], *rest), self.problem, steps, state, result)
 
         in_parallel(task, len(self.tiles), self.threads)
         return result
 
-    def _pull_back(
-        self, state: Array, steps: Array, to_result: Array, tape: Array, shares: Array
-    ) -> Array:
-        to_steps = np.empty((len(self.tiles), *steps.shape), steps.dtype)
+    def _blocks(self) -> list[Array]:
+        return [self.steps[k : k + self.block] for k in range(0, len(self.steps), self.block)]
 
-        def task(thread: int, part: slice) -> None:
-            inputs = self.tiles[part], self.work[thread], tape[thread], self.data, steps, state
-            pull_back_tiles(*inputs, to_result, shares[part], to_steps[part])
+    def _scratch(self, states: int) -> list[Fields]:
+        shapes = (
+            (states, self.chunks * STATE),
+            (self.chunks * DATA,),
+            (WAVE, 2 * self.across * LANES),
+        )
+        return [tuple(self._empty(*shape) for shape in shapes) for _ in range(self.threads)]
 
-        in_parallel(task, len(self.tiles), self.threads)
-        return to_steps.sum(0)
+    def _shape(self, fields: int) -> tuple[int, ...]:
+        return len(self.z), fields, *self.z.shape[2:]
+
+    def _empty_state(self) -> Fields:
+        return tuple(np.empty(self._shape(fields), self.z.dtype) for fields in (1, 2))
+
+    def _empty(self, *shape: int) -> Array:
+        """An array that starts on a cache line."""
+        size = math.prod(shape)
+        buffer = np.empty(size + LANES, self.z.dtype)
+        start = -buffer.ctypes.data % 64 // buffer.itemsize
+        return buffer[start : start + size].reshape(shape)
 
 
 def groups(z: Array, iterations: int) -> list[slice]:
     """Planes whose checkpoints are kept together: few, but the same number for each thread."""
-    threads = torch.get_num_threads()
-    checkpoints = 3 * z[0].nbytes * (math.isqrt(iterations) + 4)
-    size = max(1, CHECKPOINT_BYTES // checkpoints)
-    if z[0].size <= TILE_SIDE**2:
+    checkpoints = 3 * z[0].nbytes * (iterations // _block(iterations) + 2)
+    size, threads = max(1, CHECKPOINT_BYTES // checkpoints), torch.get_num_threads()
+    if z[0].size <= WIDEST * TALLEST:
         size = max(1, size // threads) * threads
     return [slice(first, first + size) for first in range(0, len(z), size)]
 
 
-def _tiles(shape: tuple[int, ...], halo: int, threads: int) -> Array:
-    planes, height, width = shape
-    across = math.ceil(width / max(TILE_SIDE, TILE_SIDE**2 // height))
-    down = math.ceil(height * math.ceil(width / across) / TILE_SIDE**2)
+def _block(iterations: int) -> int:
+    """The length at which the checkpoints and the tape take about the same memory."""
+    return min(iterations, LONGEST_BLOCK, max(SHORTEST_BLOCK, math.isqrt(iterations // 2)))
+
+
+@functools.lru_cache(64)
+def _tiling(shape: tuple[int, ...], halo: int, threads: int) -> tuple[Array, int, int]:
+    """The tiles, their greatest height, and their greatest width in chunks."""
+    planes, _, height, width = shape
+    down = 1 if height <= TALLEST else math.ceil(height / (TALLEST - 2 * halo))
+    across = 1 if width <= WIDEST else math.ceil(width / (WIDEST - 2 * halo))
     # Cut further until the threads have even work, while a core still outweighs its halo.
     while (count := planes * down * across) % threads and count < 4 * threads:
-        if max(height // (down + 1), width // (across + 1)) < 4 * halo:
+        if height // (down + 1) < 3 * halo:
             break
-        taller = height / (down + 1) >= width / (across + 1)
-        down, across = down + taller, across + (not taller)
+        down += 1
 
     def cuts(size: int, parts: int) -> list[tuple[int, int, int, int]]:
         edges = itertools.pairwise(size * i // parts for i in range(parts + 1))
         return [(max(0, a - halo), min(size, b + halo), a, b) for a, b in edges]
 
     boxes = itertools.product(range(planes), cuts(height, down), cuts(width, across))
-    return np.array([(p, *r[:2], *c[:2], *r[2:], *c[2:]) for p, r, c in boxes], dtype=np.int64)
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype[np.floating]) -> Array:
-    """An empty array that starts on a cache line."""
-    size = math.prod(shape)
-    buffer = np.empty(size + 16, dtype)
-    start = -buffer.ctypes.data % 64 // buffer.itemsize
-    return buffer[start : start + size].reshape(shape)
+    tiles = np.array([(p, *r[:2], *c[:2], *r[2:], *c[2:]) for p, r, c in boxes], dtype=np.int64)
+    heights, widths = (tiles[:, 2:5:2] - tiles[:, 1:5:2]).T
+    return tiles, int(heights.max()), math.ceil(widths.max() / LANES)

@@ -1,144 +1,145 @@
-"""Runs a block of iterations on tiles, each small enough to stay in cache.
+"""Runs a block of iterations on tiles. `problem` is `(mode, z, weight, floor)`.
 
-A row of `tiles` is `(plane, top, bottom, left, right)` for the tile with its halo, and then the
-same four bounds for the core that it answers for. States are `(planes, 3, H, W)`: `x` and `y`.
+`scratch` is one thread's `(states, data, above)`: one state, or one for each iteration.
 """
 
 from typing import Any
 
-import numpy as np
+from torchpd.kernels import _rows as rows
+from torchpd.kernels._rows import DATA, GRADIENTS, STATE, Array
+from torchpd.kernels._simd import LANES, inlined, kernel, lane_numbers, store
+from torchpd.kernels._transfer import chunks, clear_edges, gather, scatter
 
-from torchpd.kernels import _passes as rows
-from torchpd.kernels._passes import Array, Span, adjoint_passes, dual_pass, kernel, primal_pass
-
-
-@kernel
-def _copy(source: Array, target: Array) -> None:
-    # Numba's slice assignment is not vectorised.
-    for i in range(len(target)):
-        target[i] = source[i]
+# Iterations that follow each other down a tile, a row apart, so that they share the L1 cache.
+WAVE = 4
 
 
-@kernel
-def _line(flat: Array, tile: Array, span: Span, row: int, left: int, right: int) -> Array:
-    """The columns `left:right` of the image's `row`, in a flat tile."""
-    start = np.int64(span[0]) + (row - tile[1]) * np.int64(span[2]) - tile[3]
-    return flat[start + left : start + right]
+@inlined
+def _row(tile: Array, row: int) -> Any:
+    down = chunks(tile) if tile[1] + row + 1 < tile[2] else 0
+    return row * chunks(tile), chunks(tile), down, tile[4] - tile[3] - 1
 
 
-@kernel
-def _gather(image: Array, flat: Array, tile: Array, span: Span, box: Array) -> None:
-    for row in range(box[0], box[1]):
-        _copy(image[row, box[2] : box[3]], _line(flat, tile, span, row, box[2], box[3]))
+@inlined
+def _core(tile: Array) -> Any:
+    return tile[5], tile[6], tile[7], tile[8]
 
 
 @kernel
-def _drop_missing_neighbours(work: Array, down: Array, right: Array) -> None:
-    for i in range(len(down)):
-        down[i] *= work[rows.DOWN, i]
-        right[i] *= work[rows.RIGHT, i]
+def _zero(array: Array) -> None:
+    for at in range(0, array.size, LANES):
+        store(array, at, lane_numbers(array) * 0)
 
 
 @kernel
-def _load(work: Array, tile: Array, z: Array, weight: Array, state: Array) -> Span:
-    plane, height, width = tile[0], tile[2] - tile[1], tile[4] - tile[3]
-    first = (width + 15) // 16 * 16
-    end = first + height * width
-    span = np.uint64(first), np.uint64(end), np.uint64(width)
-    work[:, :first] = 0
-    work[:, end : end + width] = 0
-    work[rows.E0, first:end] = work[rows.E1, first:end] = 0
-    work[rows.DOWN, first:end] = work[rows.RIGHT, first:end] = 1
-    work[rows.DOWN, end - width : end] = work[rows.RIGHT, first + width - 1 : end : width] = 0
-    _gather(z[plane], work[rows.Z], tile, span, tile[1:5])
-    for k in range(weight.shape[1]):
-        _gather(weight[plane, k], work[rows.W0 + k], tile, span, tile[1:5])
-    for k in range(3):
-        _gather(state[plane, k], work[rows.X + k], tile, span, tile[1:5])
-    _drop_missing_neighbours(work, work[rows.Y0, :end], work[rows.Y1, :end])
-    return span
+def _iterate(tile: Array, scratch: Any, problem: Any, steps: Array, start: Any, count: int) -> None:
+    """Load the tile from `start`, and run `count` sweeps."""
+    (states, data, above), (mode, z, weight, floor) = scratch, problem
+    height, whole = tile[2] - tile[1], (tile[1], tile[2], tile[3], tile[4])
+    gather(z, data, (DATA, rows.Z), tile, whole)
+    gather(weight, data, (DATA, rows.W0), tile, whole)
+    gather(start[0], states[0], (STATE, rows.X), tile, whole)
+    gather(start[1], states[0], (STATE, rows.Y0), tile, whole)
+    clear_edges(states[0], (STATE, rows.Y0), tile)
+    _zero(above[0])
+    for row in range(height):
+        rows.begin(states[0], data, above[0], _row(tile, row), steps[0, 0])
+    for first in range(0, count, WAVE):
+        _zero(above)
+        for front in range(height + WAVE - 1):
+            for lag in range(max(0, front - height + 1), min(WAVE, count - first, front + 1)):
+                k, here = first + lag, _row(tile, front - lag)
+                r = steps[k + 1, 0] if k + 1 < len(steps) else floor - floor
+                step = r, steps[k, 1], steps[k, 2], steps[k, 3], steps[k, 4]
+                old, new = states[min(k, len(states) - 1)], states[min(k + 1, len(states) - 1)]
+                # A constant mode in each copy keeps the branch out of the loop.
+                if mode == rows.ISOTROPIC:
+                    rows.sweep(rows.ISOTROPIC, old, new, data, above[lag], here, step, floor)
+                elif mode == rows.ANISOTROPIC:
+                    rows.sweep(rows.ANISOTROPIC, old, new, data, above[lag], here, step, floor)
+                else:
+                    rows.sweep(rows.LINEARISED, old, new, data, above[lag], here, step, floor)
 
 
 @kernel
-def _iterate(mode: int, work: Array, span: Span, steps: Array, floor: Any, tape: Array) -> None:
-    cx = zero = work.dtype.type(0)
-    used = np.int64(span[1] + span[2])
-    for k in range(len(steps)):
-        primal_pass(work, span, steps[k, 0], cx)
-        if len(tape):
-            for row in range(rows.TAPED):
-                _copy(work[row], tape[k, row, :used])
-        dual_pass(mode, work, span, steps[k], floor)
-        cx = steps[k, 3]
-    primal_pass(work, span, zero, cx)
+def _iterate_back(
+    tile: Array, scratch: Any, problem: Any, steps: Array, gradients: Array, to_steps: Array
+) -> None:
+    (states, data, above), mode, floor = scratch, problem[0], problem[3]
+    height = tile[2] - tile[1]
+    for first in range(len(steps) - 1, -1, -WAVE):
+        _zero(above)
+        for front in range(height + WAVE - 1):
+            for lag in range(max(0, front - height + 1), min(WAVE, first + 1, front + 1)):
+                k, here = first - lag, _row(tile, front - lag)
+                step = steps[k, 0], steps[k, 1], steps[k, 2], steps[k, 3], steps[k, 4]
+                arguments = states[k], gradients, data, above[lag], here, step, floor, to_steps[k]
+                if mode == rows.ISOTROPIC:
+                    rows.sweep_back(rows.ISOTROPIC, *arguments)
+                else:
+                    rows.sweep_back(rows.ANISOTROPIC, *arguments)
+    for row in range(height):
+        rows.end_back(gradients, _row(tile, row))
+
+
+@kernel
+def _hand_out(tile: Array, box: Any, gradients: Array, totals: Any, first: bool) -> None:
+    """The `first` to reach a pixel writes the gradients of `x` and `y`; all else is added."""
+    scatter(gradients, (GRADIENTS, rows.TO_X), tile, box, totals[0], not first)
+    scatter(gradients, (GRADIENTS, rows.P0), tile, box, totals[1], not first)
+    scatter(gradients, (GRADIENTS, rows.TO_Z), tile, box, totals[2], True)
+    scatter(gradients, (GRADIENTS, rows.TO_W0), tile, box, totals[3], True)
 
 
 @kernel
 def advance_tiles(
-    tiles: Array,
-    work: Array,
-    tape: Array,
-    data: tuple[int, Array, Array, Any],
-    steps: Array,
-    state: Array,
-    result: Array,
+    tiles: Array, scratch: Any, problem: Any, steps: Array, start: Any, result: Any
 ) -> None:
-    """Write each core of `result`: the `state` after `steps`. `tape` is empty."""
-    mode, z, weight, floor = data
-    for tile in tiles:
-        span = _load(work, tile, z, weight, state)
-        _iterate(mode, work, span, steps, floor, tape)
-        for k in range(3):
-            for row in range(tile[5], tile[6]):
-                line = _line(work[rows.X + k], tile, span, row, tile[7], tile[8])
-                _copy(line, result[tile[0], k, row, tile[7] : tile[8]])
+    """Write each core of `result`, the pair `(x, y)` after `steps`."""
+    for t in range(len(tiles)):
+        _iterate(tiles[t], scratch, problem, steps, start, len(steps))
+        scatter(scratch[0][0], (STATE, rows.X), tiles[t], _core(tiles[t]), result[0], False)
+        scatter(scratch[0][0], (STATE, rows.Y0), tiles[t], _core(tiles[t]), result[1], False)
 
 
 @kernel
 def pull_back_tiles(
     tiles: Array,
-    work: Array,
-    tape: Array,
-    data: tuple[int, Array, Array, Any],
+    scratch: Any,
+    problem: Any,
     steps: Array,
-    state: Array,
-    to_result: Array,
-    shares: Array,
+    start: Any,
+    to_result: Any,
+    totals: Any,
+    gradients: Array,
     to_steps: Array,
 ) -> None:
     """Pull each core of `to_result` back through `steps`, onto its whole tile.
 
-    `shares[t]` receives the flat gradients of the state, `z` and the weights.
+    The cores go to `totals`, the gradients of `x`, `y`, `z` and the weights. Halos wait in
+    `gradients` for `add_halos`; tiles without any share its one row.
     """
-    mode, z, weight, floor = data
     for t in range(len(tiles)):
-        tile = tiles[t]
-        span = _load(work, tile, z, weight, state)
-        first, end, width = np.int64(span[0]), np.int64(span[1]), np.int64(span[2])
-        _iterate(mode, work, span, steps, floor, tape)
-        work[rows.TO_X :, first:end] = 0
-        for k in range(3):
-            _gather(to_result[tile[0], k], work[rows.TO_X + k], tile, span, tile[5:])
-        _drop_missing_neighbours(work, work[rows.P0, :end], work[rows.P1, :end])
-        for k in range(len(steps) - 1, -1, -1):
-            adjoint_passes(mode, work, tape[k], span, steps[k], floor, to_steps[t, k])
-        for axis, offset in enumerate((width, np.int64(1))):
-            to_y, exists = work[rows.P0 + axis, first:end], work[rows.DOWN + axis, first:]
-            here, there = work[rows.R, first:], work[rows.R, first + offset :]
-            for i in range(len(to_y)):
-                to_y[i] += exists[i] * (there[i] - here[i])
-        for k in range(shares.shape[1]):
-            _copy(work[rows.TO_X + k, first:], shares[t, k, : end - first])
+        tile, own = tiles[t], gradients[min(t, len(gradients) - 1)]
+        _iterate(tile, scratch, problem, steps, start, len(steps) - 1)
+        _zero(own)
+        gather(to_result[0], own, (GRADIENTS, rows.TO_X), tile, _core(tile))
+        gather(to_result[1], own, (GRADIENTS, rows.P0), tile, _core(tile))
+        clear_edges(own, (GRADIENTS, rows.P0), tile)
+        _iterate_back(tile, scratch, problem, steps, own, to_steps[t])
+        _hand_out(tile, _core(tile), own, totals, True)
 
 
 @kernel
-def add_shares(tiles: Array, shares: Array, offset: int, total: Array) -> None:
-    """Add `shares[:, offset + k]` to `total[:, k]`, in one order so that results repeat."""
+def add_halos(tiles: Array, gradients: Array, totals: Any) -> None:
+    """On one thread and in one order, so that results repeat."""
     for t in range(len(tiles)):
-        plane, top, bottom, left, right = tiles[t, :5]
-        for k in range(total.shape[1]):
-            for row in range(top, bottom):
-                line = total[plane, k, row, left:right]
-                share = shares[t, offset + k, (row - top) * (right - left) :]
-                for i in range(len(line)):
-                    line[i] += share[i]
+        tile = tiles[t]
+        top, bottom, left, right = _core(tile)
+        for box in (
+            (tile[1], top, tile[3], tile[4]),
+            (bottom, tile[2], tile[3], tile[4]),
+            (top, bottom, tile[3], left),
+            (top, bottom, right, tile[4]),
+        ):
+            _hand_out(tile, box, gradients[t], totals, False)
