@@ -11,6 +11,7 @@ from torchpd._instance import Instance
 from torchpd._problem import Problem
 from torchpd.functions._norms import L1
 from torchpd.functions._quadratic import SquaredL2
+from torchpd.kernels._filters import FusedFilterBank, FusedL1
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._unrolled import Unrolling
 from torchpd.operators._filter_bank import FilterBank
@@ -24,11 +25,13 @@ class FilterSolver(Unrolling):
     ) -> None:
         super().__init__("auto", iterations, True, backward, backend, balance=1.0)
         self.filters = nn.Parameter(_cosine_filters(channels, size))
+        self._fuses = backend in ("auto", "fused")
 
     def bank(self, like: Tensor) -> FilterBank:
         """The filters without their means, and scaled so that they start as a tight frame."""
         filters = constant(self.filters, like)
-        return FilterBank((filters - filters.mean((2, 3), keepdim=True)) / filters.shape[-1])
+        kind = FusedFilterBank if self._fuses else FilterBank
+        return kind((filters - filters.mean((2, 3), keepdim=True)) / filters.shape[-1])
 
     def inside(self, like: Tensor) -> Tensor:
         """1 where a filter lies wholly in the image, and 0 where it would read the padding."""
@@ -41,7 +44,7 @@ class FilterSolver(Unrolling):
     ) -> Instance:
         fit = SquaredL2(given.y, fidelity, given.operator)
         term = "g" if given.operator is not None and fit._has_prox() else "f"
-        return Instance(Problem(**{term: fit}, h=L1(weight), K=self.bank(x0)), x0)
+        return Instance(Problem(**{term: fit}, h=(FusedL1 if self._fuses else L1)(weight), K=self.bank(x0)), x0)
 
 
 def _cosines(size: int) -> Tensor:

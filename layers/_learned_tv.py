@@ -72,7 +72,7 @@ class LearnedTV(nn.Module):
         else:
             if check_count("filter_size", filter_size, 3) % 2 == 0 or isotropic:
                 raise ValueError(f"filter_size must be odd, and not isotropic; got {filter_size}")
-            check_choice("backend, with a filter bank,", backend, BACKENDS[:-1])
+            check_choice("backend", backend, BACKENDS)
             check_choice("backward", backward, UNROLLED)
             self.solver = FilterSolver(iterations, channels, filter_size, backward, backend)
             responses = outputs = len(self.solver.filters)

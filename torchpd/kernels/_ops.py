@@ -35,7 +35,7 @@ def tv_denoise(z: Tensor, weight: Tensor, steps: Tensor) -> tuple[Tensor, Tensor
     """
     from torchpd.kernels._planes import Planes
 
-    planes = Planes(*_arrays(z, weight, steps))
+    planes = Planes(*arrays(z, weight, steps))
     x, y = planes.advance(planes.start())
     return torch.from_numpy(x), torch.from_numpy(y)
 
@@ -47,10 +47,10 @@ def tv_denoise_backward(
     """The gradients of `tv_denoise`, which is run again, so that its forward keeps nothing."""
     from torchpd.kernels._planes import Planes, groups
 
-    *to_state, images, weights, table = _arrays(to_x, to_y, z, weight, steps)
+    *to_state, images, weights, table = arrays(to_x, to_y, z, weight, steps)
     to_z, to_weight, to_steps = (t.new_zeros(t.shape) for t in (z, weight, steps))
     for group in groups(images, len(table)):
-        planes = Planes(images[group], weights[group], table)
+        planes = Planes(images[group], weights[group], table, taped=True)
         shares = map(torch.from_numpy, planes.pull_back(tuple(part[group] for part in to_state)))
         for total, share in zip((to_z[group], to_weight[group], to_steps), shares, strict=True):
             total += share.sum_to_size(total.shape)
@@ -64,7 +64,7 @@ def resume(z: Tensor, weight: Tensor, steps: Tensor, x: Tensor, y: Tensor) -> tu
     """
     from torchpd.kernels._planes import Planes
 
-    state = Planes(*_arrays(z, weight, steps)).advance(_arrays(x, y))
+    state = Planes(*arrays(z, weight, steps)).advance(arrays(x, y))
     return tuple(map(torch.from_numpy, state))
 
 
@@ -108,5 +108,5 @@ def _in_torch(z: Tensor, weight: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]
     return x, y[:, 0]
 
 
-def _arrays(*tensors: Tensor) -> tuple[NDArray[Any], ...]:
+def arrays(*tensors: Tensor) -> tuple[NDArray[Any], ...]:
     return tuple(np.ascontiguousarray(tensor.numpy(force=True)) for tensor in tensors)

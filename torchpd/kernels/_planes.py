@@ -16,8 +16,9 @@ from torchpd.kernels._simd import LANES
 from torchpd.kernels._threads import in_parallel
 from torchpd.kernels._tiles import WAVE, add_halos, advance_tiles, pull_back_tiles
 
-TALLEST, WIDEST = 192, 352  # a tile, with its halo
-SHORTEST_BLOCK, LONGEST_BLOCK = 12, 24
+# A tile with its halo. One that is taped for the backward pass must be smaller to stay in cache.
+WIDEST, TALLEST, TALLEST_TAPED = 352, 512, 192
+SHORTEST_BLOCK, LONGEST_BLOCK = 10, 25
 WORTH_A_THREAD = 100_000  # pixel-iterations
 CHECKPOINT_BYTES = 12 << 20  # the backward pass takes planes in groups of about this size
 Fields = tuple[Array, ...]
@@ -29,13 +30,14 @@ class Planes:
     Each row of `steps` is `(r, σ, α, cx, cy)`, as `_rows` defines them. A state is `(x, y)`.
     """
 
-    def __init__(self, z: Array, weight: Array, steps: Array) -> None:
+    def __init__(self, z: Array, weight: Array, steps: Array, taped: bool = False) -> None:
         floor = smallest_square(torch.float32 if z.dtype == np.float32 else torch.float64)
         self.z, self.steps, self.maps = z, steps, weight.shape[1]
         self.problem = self.maps - 1, z, weight, z.dtype.type(floor)
         threads = max(1, min(torch.get_num_threads(), z.size * len(steps) // WORTH_A_THREAD))
-        self.block = _block(len(steps))
-        self.tiles, height, self.across = _tiling(z.shape, self.block + 1, threads)
+        self.block = _block(len(steps)) if taped else min(len(steps), LONGEST_BLOCK)
+        tallest = TALLEST_TAPED if taped else TALLEST
+        self.tiles, height, self.across = _tiling(z.shape, tallest, self.block + 1, threads)
         self.chunks, self.has_halos = height * self.across, len(self.tiles) > len(z)
         self.threads = min(threads, len(self.tiles))
 
@@ -114,7 +116,7 @@ def groups(z: Array, iterations: int) -> list[slice]:
     """Planes whose checkpoints are kept together: few, but the same number for each thread."""
     checkpoints = 3 * z[0].nbytes * (iterations // _block(iterations) + 2)
     size, threads = max(1, CHECKPOINT_BYTES // checkpoints), torch.get_num_threads()
-    if z[0].size <= WIDEST * TALLEST:
+    if z[0].size <= WIDEST * TALLEST_TAPED:
         size = max(1, size // threads) * threads
     return [slice(first, first + size) for first in range(0, len(z), size)]
 
@@ -125,10 +127,10 @@ def _block(iterations: int) -> int:
 
 
 @functools.lru_cache(64)
-def _tiling(shape: tuple[int, ...], halo: int, threads: int) -> tuple[Array, int, int]:
+def _tiling(shape: tuple[int, ...], tallest: int, halo: int, threads: int) -> tuple[Array, int, int]:
     """The tiles, their greatest height, and their greatest width in chunks."""
     planes, _, height, width = shape
-    down = 1 if height <= TALLEST else math.ceil(height / (TALLEST - 2 * halo))
+    down = 1 if height <= tallest else math.ceil(height / (tallest - 2 * halo))
     across = 1 if width <= WIDEST else math.ceil(width / (WIDEST - 2 * halo))
     # Cut further until the threads have even work, while a core still outweighs its halo.
     while (count := planes * down * across) % threads and count < 4 * threads:

@@ -1,0 +1,57 @@
+"""Everything that decides a training run's result. A checkpoint stores it as "run"."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchpd.layers import LearnedTV
+from torchpd.training._tasks import DEFAULTS, Task
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The flags of `torchpd train`. `noise` is a range in 255ths; `filter_size` 0 means TV."""
+
+    task: str
+    noise: tuple[float, float]
+    iterations: int
+    filter_size: int
+    smoothing: float
+    data: str | None = None
+    holdout: int | None = None
+    channels: int = 1
+    width: int = 24
+    steps: int = 2000
+    batch_size: int = 8
+    patch: int = 48
+    lr: float = 0.004
+    seed: int = 0
+    kernel: Tensor | None = None
+    padding: str = "circular"
+    keep: float = 0.35
+    factor: int = 2
+    angles: int = 20
+
+    def forward_model(self) -> Task:
+        geometry = self.kernel, self.padding, self.keep, self.factor, self.angles, self.patch
+        return Task(self.task, *geometry)
+
+    def model(self, backend: str) -> LearnedTV:
+        return LearnedTV(
+            self.iterations,
+            channels=self.channels,
+            width=self.width,
+            filter_size=self.filter_size or None,
+            smoothing=self.smoothing,
+            backend=backend,
+        )
+
+    @property
+    def typical_noise(self) -> float:
+        """The level to evaluate at: the customary 25 if a denoiser was trained for it."""
+        low, high = self.noise
+        return 25.0 if self.task == "denoise" and low <= 25 <= high else (low + high) / 2
+
+
+def default_options(task: str) -> RunOptions:
+    return RunOptions(task, **DEFAULTS[task])

@@ -1,0 +1,136 @@
+"""The training loop. A step depends only on the options, its number and the state before it."""
+
+import dataclasses
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from torchpd._batch import squared
+from torchpd.layers import _checkpoint
+from torchpd.training._data import TrainingSet
+from torchpd.training._optimiser import Optimiser
+from torchpd.training._options import RunOptions
+
+# Every so many steps the solver runs this many times deeper, so that the model learns to be good
+# at its limit and not only at its nominal depth.
+DEEPER = {16: 4, 4: 2}
+LARGEST_GRADIENT = 0.05
+
+
+class TrainingStopped(ValueError):
+    """The loss or its gradient was not finite."""
+
+
+class Trainer:
+    """Under `torch.distributed`, each rank takes its share of the batch one process would draw."""
+
+    def __init__(
+        self, options: RunOptions, data: TrainingSet, device: torch.device, backend: str = "auto"
+    ) -> None:
+        self.options, self.data, self.device = options, data, device
+        self.task = options.forward_model()
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(options.seed)
+            self.model = options.model(backend).to(device)
+        self.optimiser = Optimiser(self.model, options.lr, options.steps)
+        self.losses: list[float] = []
+        self.rank, self.ranks = 0, 1
+        self.replica: nn.Module = self.model
+        if dist.is_initialized():
+            self.rank, self.ranks = dist.get_rank(), dist.get_world_size()
+            if options.batch_size % self.ranks:
+                raise ValueError(f"--batch-size must be a multiple of the {self.ranks} ranks")
+            self.replica = nn.parallel.DistributedDataParallel(self.model)
+
+    def loss(self, step: int) -> Tensor:
+        options = self.options
+        generator = torch.Generator().manual_seed((options.seed * 1_000_003 + step) % 2**63)
+        images = self.data.batch(options.batch_size, generator).to(self.device)
+        low, high = options.noise
+        noise = (low + (high - low) * torch.rand(len(images), generator=generator)) / 255
+        noise = noise.to(self.device)
+        y, operator, truth = self.task.measure(images, noise, generator)
+        y, truth, noise = (part[self.rank :: self.ranks] for part in (y, truth, noise))
+        depth = options.iterations * next((n for k, n in DEEPER.items() if step % k == k - 1), 1)
+        x = self.replica(y, operator, noise=noise if operator is None else None, iterations=depth)
+        errors = squared(x - truth).mean((1, 2, 3))
+        # A denoiser's error grows about as the noise does, so this weighs all levels alike.
+        return (errors / (noise + 0.01) if operator is None else 10 * errors).mean()
+
+    def run(self, path: Path, every: int) -> None:
+        """Train to the last step, with a checkpoint at `path` after `every` steps."""
+        first, total = len(self.losses), self.options.steps
+        bar = tqdm(range(first, total), "train", total, initial=first, disable=self.rank > 0, mininterval=1)
+        for step in bar:
+            loss = self.loss(step)
+            loss.backward()
+            # Gradients are averaged over the ranks, so all stop together.
+            size = nn.utils.clip_grad_norm_(self.model.parameters(), LARGEST_GRADIENT)
+            if not (size.isfinite() and loss.isfinite()):
+                bar.close()
+                kept = f"; {path} keeps the last good state" if path.exists() else ""
+                raise TrainingStopped(f"the loss is not finite at step {step}{kept}. Try a lower --lr")
+            if step % every == 0:
+                self.save(path)  # only now is this state known to be good
+            self.optimiser.step(step)
+            self.losses.append(loss.item())
+            bar.set_postfix_str(f"loss {self._recent_loss():.4g}", refresh=False)
+        if not all(parameter.isfinite().all() for parameter in self.model.parameters()):
+            raise TrainingStopped(f"the last update is not finite; {path} keeps the last good state")
+        self.save(path)
+
+    def save(self, path: Path) -> None:
+        if self.rank == 0:
+            progress = {
+                "run": dataclasses.asdict(self.options),
+                "images": self.data.names,
+                "optimiser": self.optimiser.state_dict(),
+                "losses": torch.tensor(self.losses, dtype=torch.float64),
+            }
+            _checkpoint.write(path, _checkpoint.contents(self.model, self.model.settings) | progress)
+
+    def resume(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint["images"] != self.data.names:
+            raise ValueError("the training images are not those that the run began with")
+        self.model.load_state_dict(checkpoint["model"])
+        self.optimiser.load_state_dict(checkpoint["optimiser"])
+        self.losses = checkpoint["losses"].tolist()
+
+    def _recent_loss(self) -> float:
+        return sum(self.losses[-50:]) / len(self.losses[-50:])
+
+
+def pick_device(name: str) -> torch.device:
+    """`name`, or for "auto" the accelerator if there is one; each rank takes its own."""
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    try:
+        device = accelerator or torch.device("cpu") if name == "auto" else torch.device(name)
+    except RuntimeError:
+        raise ValueError(f"--device must be auto, cpu, cuda, cuda:1 or the like, got {name!r}") from None
+    if device.type != "cpu" and (accelerator is None or device.type != accelerator.type):
+        raise ValueError(f"there is no {device.type} device on this machine")
+    if device.type != "cpu" and "LOCAL_RANK" in os.environ:
+        return torch.device(device.type, int(os.environ["LOCAL_RANK"]))
+    return device
+
+
+@contextmanager
+def process_group(device: torch.device) -> Iterator[None]:
+    """Join the other ranks if `torchrun` started this process."""
+    if "LOCAL_RANK" not in os.environ:
+        yield
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group(dist.get_default_backend_for_device(device))
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
