@@ -44,7 +44,9 @@ class FilterSolver(Unrolling):
     ) -> Instance:
         fit = SquaredL2(given.y, fidelity, given.operator)
         term = "g" if given.operator is not None and fit._has_prox() else "f"
-        return Instance(Problem(**{term: fit}, h=(FusedL1 if self._fuses else L1)(weight), K=self.bank(x0)), x0)
+        return Instance(
+            Problem(**{term: fit}, h=(FusedL1 if self._fuses else L1)(weight), K=self.bank(x0)), x0
+        )
 
 
 def _cosines(size: int) -> Tensor:

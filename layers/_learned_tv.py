@@ -12,6 +12,8 @@ from torchpd._checks import as_sample_weight, check_choice, check_count, check_s
 from torchpd._context import without_autocast
 from torchpd._instance import Instance
 from torchpd._linalg import conjugate_gradients
+from torchpd._loop import Steps
+from torchpd._problem import BoundProblem
 from torchpd._result import Result
 from torchpd._solve import UNROLLED
 from torchpd._term import finite_part
@@ -22,6 +24,7 @@ from torchpd.layers._measurements import Measurements
 from torchpd.layers._noise import estimate_noise
 from torchpd.layers._tv import BACKENDS, OPERATOR_BOOST, TVLayer
 from torchpd.layers._weight_net import WeightNet
+from torchpd.methods._base import Method
 from torchpd.operators._differences import Gradient
 
 PRETRAINED = ("denoise-gray", "denoise-color")
@@ -140,6 +143,16 @@ class LearnedTV(nn.Module):
         with without_autocast(y):
             given, _, weight = self._predict(y, operator, noise)
             return weight * per_sample(given.norm**2, weight)
+
+    def _plan(self, y: Tensor, operator: Any) -> tuple[Method, BoundProblem, list[Steps]]:
+        """The method, problem and steps of a call."""
+        given, start, weight = self._predict(y, operator, None)
+        if isinstance(self.solver, TVLayer):
+            instance, boost = self.solver._instance(given, weight), self.solver._boost(given)
+        else:
+            instance, boost = self._filter_problem(given, start, weight)
+        method, schedule = self.solver._plan(instance, boost)
+        return method, instance.problem, schedule
 
     def _predict(
         self, y: Tensor, operator: Any, noise: Scalar | None

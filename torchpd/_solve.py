@@ -22,8 +22,8 @@ from torchpd._run import Judge, MethodRun, Stepper
 from torchpd._scaling import equilibration
 from torchpd._vmap import opaque
 from torchpd.methods._base import Method
-from torchpd.methods._steps import completed, positive_numbers
 from torchpd.methods._registry import as_method, fitting_method
+from torchpd.methods._steps import completed, positive_numbers
 
 UNROLLED = ("unroll", "checkpoint")
 BACKWARDS = (*UNROLLED, "implicit", "one-step")

@@ -77,7 +77,7 @@ def _scaled(image: Tensor, scale: float) -> Tensor:
 
 
 class TrainingSet:
-    """Random patches of all but the last `holdout` images, which are kept in `held_out`."""
+    """Random patches of all but the last `holdout` images, which are kept `for_scoring`."""
 
     def __init__(self, folder: str | None, channels: int, patch: int, holdout: int | None) -> None:
         # Colour sources are kept, so that each patch can take another mix of their channels.
@@ -94,10 +94,14 @@ class TrainingSet:
         if holdout is None:
             holdout = BUILT_IN_HELD_OUT if folder is None else min(4, (len(images) + 2) // 4)
         if holdout >= len(images):
-            raise ValueError(f"--holdout {holdout} leaves none of the {len(images)} images to train on")
+            raise ValueError(
+                f"--holdout {holdout} leaves none of the {len(images)} images to train on"
+            )
         names = list(images)
         self.names, held_out = names[: len(names) - holdout], names[len(names) - holdout :]
-        self.held_out = {name: with_channels(images[name].float(), channels) for name in held_out}
+        self.for_scoring = {
+            name: with_channels(images[name].float(), channels) for name in held_out or names[-1:]
+        }
         self.channels, self.patch = channels, patch
         self.sources: list[Tensor] = []
         odds = []
@@ -112,11 +116,15 @@ class TrainingSet:
     def batch(self, size: int, generator: torch.Generator) -> Tensor:
         chosen = torch.multinomial(self.odds, size, replacement=True, generator=generator)
         draws = torch.rand(size, 12, generator=generator).tolist()
-        return torch.stack([self._patch(self.sources[i], d) for i, d in zip(chosen, draws, strict=True)])
+        return torch.stack(
+            [self._patch(self.sources[i], d) for i, d in zip(chosen, draws, strict=True)]
+        )
 
     def _patch(self, image: Tensor, draws: list[float]) -> Tensor:
         """A crop in a random orientation, mix of colours, contrast and brightness."""
-        top, left = (int(u * (n - self.patch + 1)) for u, n in zip(draws[:2], image.shape[1:], strict=True))
+        top, left = (
+            int(u * (n - self.patch + 1)) for u, n in zip(draws[:2], image.shape[1:], strict=True)
+        )
         patch = image[:, top : top + self.patch, left : left + self.patch].float()
         patch = patch.flip([axis for axis in (1, 2) if draws[1 + axis] < 0.5])
         patch = patch.mT if draws[4] < 0.5 else patch

@@ -72,7 +72,9 @@ def check_holds(path: Path, dtype: np.dtype[Any]) -> None:
     suffixes = [".tif", ".tiff"] + [".png"] * (dtype in (np.uint8, np.uint16))
     suffixes += [".jpg", ".jpeg", ".bmp", ".webp"] * (dtype == np.uint8)
     if path.suffix.lower() not in suffixes:
-        raise ValueError(f"{path} cannot hold {dtype} pixels; end its name in {', '.join(suffixes)}")
+        raise ValueError(
+            f"{path} cannot hold {dtype} pixels; end its name in {', '.join(suffixes)}"
+        )
 
 
 def encode(path: Path, pixels: NDArray[Any], profile: bytes | None = None) -> None:

@@ -32,7 +32,9 @@ class Optimiser:
 
     def step(self, step: int) -> None:
         """Update, at the rate that `step` has on a warm-up and cosine decay, and clear gradients."""
-        rate = self.lr * min(1, (step + 1) / WARM_UP) * (1 + math.cos(math.pi * step / self.steps)) / 2
+        rate = (
+            self.lr * min(1, (step + 1) / WARM_UP) * (1 + math.cos(math.pi * step / self.steps)) / 2
+        )
         for matrix, kernel in zip(self.matrices, self.kernels, strict=True):
             assert kernel.grad is not None
             matrix.grad, kernel.grad = kernel.grad.reshape(matrix.shape), None

@@ -1,11 +1,22 @@
 """Everything that decides a training run's result. A checkpoint stores it as "run"."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from torchpd.layers import LearnedTV
-from torchpd.training._tasks import DEFAULTS, Task
+from torchpd.training._tasks import Task
+
+# For each task: its noise (in 255ths), and the settings of `LearnedTV` that suit it.
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "denoise": {"noise": (25.0, 25.0), "iterations": 30, "filter_size": 0, "smoothing": 0.01},
+    "deblur": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 5, "smoothing": 0.003},
+    "inpaint": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 5, "smoothing": 0.02},
+    "superres": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 5, "smoothing": 0.02},
+    "mri": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 3, "smoothing": 0.01},
+    "ct": {"noise": (25.0, 75.0), "iterations": 16, "filter_size": 3, "smoothing": 0.0005},
+}
 
 
 @dataclass(frozen=True)

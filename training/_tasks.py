@@ -12,15 +12,6 @@ from torch import Tensor
 from torchpd.operators import MRI, Convolution, Downsample, Mask, Operator, Radon
 from torchpd.training._data import resized
 
-# For each task: its noise (in 255ths), and the settings of `LearnedTV` that suit it.
-DEFAULTS: dict[str, dict[str, Any]] = {
-    "denoise": {"noise": (25.0, 25.0), "iterations": 30, "filter_size": 0, "smoothing": 0.01},
-    "deblur": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 5, "smoothing": 0.003},
-    "inpaint": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 5, "smoothing": 0.02},
-    "superres": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 5, "smoothing": 0.02},
-    "mri": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 3, "smoothing": 0.01},
-    "ct": {"noise": (25.0, 75.0), "iterations": 16, "filter_size": 3, "smoothing": 0.0005},
-}
 CENTRE = 0.08  # the part of k-space's columns that is always sampled
 
 
@@ -47,7 +38,9 @@ class Task:
         step = self.factor if self.name == "superres" else 1
         return image[:, : height - height % step, : width - width % step]
 
-    def operator(self, size: tuple[int, ...], generator: torch.Generator, device: Any) -> Operator | None:
+    def operator(
+        self, size: tuple[int, ...], generator: torch.Generator, device: Any
+    ) -> Operator | None:
         """The forward model for images of `size`; masks are random."""
         if self.name == "deblur":
             kernel = gaussian_kernel(1.6) if self.kernel is None else self.kernel

@@ -1,9 +1,6 @@
 """The training loop. A step depends only on the options, its number and the state before it."""
 
 import dataclasses
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +64,9 @@ class Trainer:
     def run(self, path: Path, every: int) -> None:
         """Train to the last step, with a checkpoint at `path` after `every` steps."""
         first, total = len(self.losses), self.options.steps
-        bar = tqdm(range(first, total), "train", total, initial=first, disable=self.rank > 0, mininterval=1)
+        bar = tqdm(
+            range(first, total), "train", total, initial=first, disable=self.rank > 0, mininterval=1
+        )
         for step in bar:
             loss = self.loss(step)
             loss.backward()
@@ -76,14 +75,18 @@ class Trainer:
             if not (size.isfinite() and loss.isfinite()):
                 bar.close()
                 kept = f"; {path} keeps the last good state" if path.exists() else ""
-                raise TrainingStopped(f"the loss is not finite at step {step}{kept}. Try a lower --lr")
+                raise TrainingStopped(
+                    f"the loss is not finite at step {step}{kept}. Try a lower --lr"
+                )
             if step % every == 0:
                 self.save(path)  # only now is this state known to be good
             self.optimiser.step(step)
             self.losses.append(loss.item())
             bar.set_postfix_str(f"loss {self._recent_loss():.4g}", refresh=False)
         if not all(parameter.isfinite().all() for parameter in self.model.parameters()):
-            raise TrainingStopped(f"the last update is not finite; {path} keeps the last good state")
+            raise TrainingStopped(
+                f"the last update is not finite; {path} keeps the last good state"
+            )
         self.save(path)
 
     def save(self, path: Path) -> None:
@@ -94,7 +97,9 @@ class Trainer:
                 "optimiser": self.optimiser.state_dict(),
                 "losses": torch.tensor(self.losses, dtype=torch.float64),
             }
-            _checkpoint.write(path, _checkpoint.contents(self.model, self.model.settings) | progress)
+            _checkpoint.write(
+                path, _checkpoint.contents(self.model, self.model.settings) | progress
+            )
 
     def resume(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint["images"] != self.data.names:
@@ -105,32 +110,3 @@ class Trainer:
 
     def _recent_loss(self) -> float:
         return sum(self.losses[-50:]) / len(self.losses[-50:])
-
-
-def pick_device(name: str) -> torch.device:
-    """`name`, or for "auto" the accelerator if there is one; each rank takes its own."""
-    accelerator = torch.accelerator.current_accelerator(check_available=True)
-    try:
-        device = accelerator or torch.device("cpu") if name == "auto" else torch.device(name)
-    except RuntimeError:
-        raise ValueError(f"--device must be auto, cpu, cuda, cuda:1 or the like, got {name!r}") from None
-    if device.type != "cpu" and (accelerator is None or device.type != accelerator.type):
-        raise ValueError(f"there is no {device.type} device on this machine")
-    if device.type != "cpu" and "LOCAL_RANK" in os.environ:
-        return torch.device(device.type, int(os.environ["LOCAL_RANK"]))
-    return device
-
-
-@contextmanager
-def process_group(device: torch.device) -> Iterator[None]:
-    """Join the other ranks if `torchrun` started this process."""
-    if "LOCAL_RANK" not in os.environ:
-        yield
-        return
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    dist.init_process_group(dist.get_default_backend_for_device(device))
-    try:
-        yield
-    finally:
-        dist.destroy_process_group()

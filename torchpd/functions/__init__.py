@@ -10,6 +10,9 @@ from torchpd.functions._sets import Ball, Box, Equals, HalfSpace, SecondOrderCon
 from torchpd.functions._spectral import Nuclear, SemidefiniteCone
 
 __all__ = [
+    "L1",
+    "L2",
+    "L21",
     "Ball",
     "Box",
     "ElasticNet",
@@ -18,9 +21,6 @@ __all__ = [
     "HalfSpace",
     "Hinge",
     "Huber",
-    "L1",
-    "L2",
-    "L21",
     "LInf",
     "Linear",
     "Logistic",

@@ -107,7 +107,12 @@ def match(bands: Array, padded: Array, taps: Array, y: Array, result: Array) -> 
                             i = (sample * filters + block) * n + row * width + column
                             low = load(y, i), load(y, i + n), load(y, i + 2 * n), load(y, i + 3 * n)
                             i += 4 * n
-                            high = load(y, i), load(y, i + n), load(y, i + 2 * n), load(y, i + 3 * n)
+                            high = (
+                                load(y, i),
+                                load(y, i + n),
+                                load(y, i + 2 * n),
+                                load(y, i + 3 * n),
+                            )
                             sums = _accumulated(sums, low + high, value)
                     for k in range(BLOCK):
                         to = ((block + k) * len(taps) + tap) * LANES

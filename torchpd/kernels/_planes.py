@@ -127,7 +127,9 @@ def _block(iterations: int) -> int:
 
 
 @functools.lru_cache(64)
-def _tiling(shape: tuple[int, ...], tallest: int, halo: int, threads: int) -> tuple[Array, int, int]:
+def _tiling(
+    shape: tuple[int, ...], tallest: int, halo: int, threads: int
+) -> tuple[Array, int, int]:
     """The tiles, their greatest height, and their greatest width in chunks."""
     planes, _, height, width = shape
     down = 1 if height <= tallest else math.ceil(height / (tallest - 2 * halo))
