@@ -1,15 +1,19 @@
 """Primal-dual solvers as `nn.Module`s. A call returns `x`, and `.solve` the whole `Result`."""
 
+from torchpd.layers._consensus import ConsensusLayer
 from torchpd.layers._learned_tv import LearnedTV
 from torchpd.layers._noise import estimate_noise
+from torchpd.layers._qp import QPLayer
 from torchpd.layers._tv import TVLayer
 from torchpd.layers._tv_prox import TVProx
 from torchpd.layers._unrolled import GAFBALayer, PAPCLayer, UnrolledLayer
 
 __all__ = [
+    "ConsensusLayer",
     "GAFBALayer",
     "LearnedTV",
     "PAPCLayer",
+    "QPLayer",
     "TVLayer",
     "TVProx",
     "UnrolledLayer",

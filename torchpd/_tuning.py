@@ -24,11 +24,11 @@ def start_epoch(x: Tensor, y: Tensor) -> State:
     }
 
 
-def restart_due(epoch: State, error: Tensor, done: int) -> Tensor:
+def restart_due(epoch: State, error: Tensor, done: int, long: float = LONG_EPOCH) -> Tensor:
     """Whether the error has fallen far, has fallen and turned, or the epoch has run long."""
     turned = (error <= SOME_DECAY * epoch["error"]) & (error > epoch["last_error"])
     due = (error <= ENOUGH_DECAY * epoch["error"]) | turned
-    due = due | (done - epoch["start"] >= LONG_EPOCH * done)
+    due = due | (done - epoch["start"] >= long * done)
     return due & (epoch["restarts"] < MOST_RESTARTS)
 
 

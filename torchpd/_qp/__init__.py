@@ -1,0 +1,1 @@
+"""PAPC for quadratic and linear programs: what runs inside `QPLayer`."""

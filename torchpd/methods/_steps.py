@@ -33,12 +33,12 @@ def initial_parameters(method: Method, balance: float = 1.0) -> dict[str, float]
     """The free numbers that `from_parameters` maps to the defaults, with `τ ≈ balance/‖K‖`."""
     raw = {
         "tau": LOG_RANGE * math.atanh(math.log(balance) / LOG_RANGE),
-        "sigma": _logit(DEFAULT_FILL),
+        "sigma": logit(DEFAULT_FILL),
     }
     steps: Steps = {}
     for name in method.intervals(steps):
         low, high, default, _ = method.intervals(steps)[name]
-        raw[name] = _logit(float((default - low) / (high - low)))
+        raw[name] = logit(float((default - low) / (high - low)))
         steps[name] = torch.tensor(default, device="cpu")
     return raw
 
@@ -48,9 +48,9 @@ def from_parameters(method: Method, problem: Constants, raw: Mapping[str, Tensor
     steps: Steps = {}
     for name in method.intervals(steps):
         low, high = method.intervals(steps)[name][:2]
-        steps[name] = low + (high - low) * _fraction(raw[name])
+        steps[name] = low + (high - low) * fraction(raw[name])
     steps["tau"] = _tau(method, problem, LOG_RANGE * torch.tanh(raw["tau"] / LOG_RANGE))
-    steps["sigma"] = _fraction(raw["sigma"]) * _largest_sigma(method, problem, steps)
+    steps["sigma"] = fraction(raw["sigma"]) * _largest_sigma(method, problem, steps)
     return steps
 
 
@@ -99,12 +99,12 @@ def positive_numbers(values: Sequence[Any]) -> tuple[float, ...]:
     return numbers
 
 
-def _logit(fraction: float) -> float:
-    inner = (fraction - MARGIN) / (1 - 2 * MARGIN)
+def logit(part: float) -> float:
+    inner = (part - MARGIN) / (1 - 2 * MARGIN)
     return math.log(inner / (1 - inner))
 
 
-def _fraction(raw: Tensor) -> Tensor:
+def fraction(raw: Tensor) -> Tensor:
     return MARGIN + (1 - 2 * MARGIN) * torch.sigmoid(raw)
 
 

@@ -1,0 +1,123 @@
+"""QPLayer with its defaults beside OSQP, on the Maros–Mészáros QPs and the Netlib LPs.
+
+python benchmarks/real_programs.py MAROS_FOLDER NETLIB_FOLDER
+"""
+
+import argparse
+import csv
+import time
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import osqp
+import scipy.io
+import scipy.sparse as sp
+import torch
+
+from torchpd import Status
+from torchpd.layers import QPLayer
+
+ACCURACY, ITERATIONS = 1e-4, 20_000
+
+
+class Case(NamedTuple):
+    group: str
+    name: str
+    P: Any
+    q: Any
+    A: Any
+    lower: Any
+    upper: Any
+    optimum: float | None
+    constant: float = 0.0
+
+
+def cases(maros: Path, netlib: Path) -> Iterator[Case]:
+    with (maros / "optimal_values.csv").open() as file:
+        optima = {row["name"]: float(row["optimum"]) for row in csv.DictReader(file)}
+    for path in sorted(maros.glob("*.mat")):
+        data = scipy.io.loadmat(path)
+        q, lower, upper, r = (data[key].astype(float).ravel() for key in "qlur")
+        lower[lower < -9e19], upper[upper > 9e19] = -np.inf, np.inf
+        P, A = (data[key].toarray().astype(float) for key in "PA")
+        yield Case("QP", path.stem, P, q, A, lower, upper, optima[path.stem], r[0])
+    for path in sorted(netlib.glob("*/*.npz")):
+        data, feasible = np.load(path), path.parent.name == "feasible"
+        A = np.vstack([data["A_ub"], data["A_eq"], np.eye(len(data["c"]))])
+        lower = np.r_[np.full_like(data["b_ub"], -np.inf), data["b_eq"], data["bounds"][:, 0]]
+        upper = np.r_[data["b_ub"], data["b_eq"], data["bounds"][:, 1]]
+        optimum = float(data["obj"]) if feasible else None
+        yield Case(f"{path.parent.name} LP", path.stem, None, data["c"], A, lower, upper, optimum)
+
+
+def ours(case: Case) -> tuple[Any, str, int]:
+    P, A = (None if M is None else torch.tensor(M) for M in (case.P, case.A))
+    q, lower, upper = (torch.tensor(v)[None] for v in (case.q, case.lower, case.upper))
+    result = QPLayer(max_iter=ITERATIONS).solve(P, q, A, lower, upper)
+    return result.x[0].numpy(), Status(int(result.status)).name, int(result.iterations)
+
+
+def with_osqp(case: Case) -> tuple[Any, str, int]:
+    solver, n = osqp.OSQP(), len(case.q)
+    P = sp.csc_matrix((n, n) if case.P is None else np.triu(case.P))
+    settings = {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": ITERATIONS, "polishing": True}
+    try:
+        solver.setup(
+            P, case.q, sp.csc_matrix(case.A), case.lower, case.upper, verbose=False, **settings
+        )
+    except osqp.OSQPException:
+        return np.zeros(n), "REFUSED", 0
+    result = solver.solve(raise_error=False)
+    names = {
+        "solved": "CONVERGED",
+        "primal infeasible": "INFEASIBLE",
+        "dual infeasible": "UNBOUNDED",
+    }
+    return result.x, names.get(result.info.status, "MAX_ITER"), result.info.iter
+
+
+def error_of(case: Case, x: Any) -> float:
+    """The larger of the relative errors in the objective and in feasibility."""
+    image = case.A @ x
+    violation = np.abs(image - np.clip(image, case.lower, case.upper)).max()
+    value = case.q @ x + case.constant + (0 if case.P is None else x @ case.P @ x / 2)
+    optimum = case.optimum or 0.0
+    return max(abs(value - optimum) / max(1, abs(optimum)), violation / max(1, np.abs(image).max()))
+
+
+def verdict(case: Case, x: Any, status: str) -> str:
+    if case.optimum is None:
+        return {"INFEASIBLE": "right", "MAX_ITER": "undecided"}.get(status, "wrong")
+    if status == "CONVERGED":
+        return "right" if error_of(case, x) <= ACCURACY else "wrong"
+    if status in ("MAX_ITER", "REFUSED"):
+        return "accurate, undecided" if error_of(case, x) <= ACCURACY else "undecided"
+    return "wrong"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("maros", type=Path)
+    parser.add_argument("netlib", type=Path)
+    arguments = parser.parse_args()
+    counts: Counter[tuple[str, str, str]] = Counter()
+    seconds: Counter[str] = Counter()
+    for case in cases(arguments.maros, arguments.netlib):
+        line = f"{case.name:10}"
+        for name, solver in (("torchpd", ours), ("OSQP", with_osqp)):
+            start = time.perf_counter()
+            x, status, iterations = solver(case)
+            seconds[name] += time.perf_counter() - start  # type: ignore[assignment]
+            counts[case.group, name, verdict(case, x, status)] += 1
+            line += f"  {name} {status:10} {iterations:6} {verdict(case, x, status):20}"
+        print(line, flush=True)
+    for key, count in sorted(counts.items()):
+        print(*key, count, sep=" | ")
+    print({name: f"{total:.1f} s" for name, total in seconds.items()})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""The optimality conditions on the active rows: they polish a solution and differentiate it."""
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import choose, norm, ratio
+from torchpd._implicit import Conditions, Pair
+from torchpd._linalg import least_squares, matvec
+from torchpd._loop import State
+from torchpd._qp.metrics import cholesky
+from torchpd._qp.program import Equilibration, Program
+from torchpd._result import Status
+
+PRIMAL_SHIFT, DUAL_SHIFT = 1e-6, 1e-12
+REFINEMENTS = 12
+
+
+class ActiveSystem:
+    """The symmetric matrix `[[P, Aᵀ], [A, 0]]` on the `active` rows, and `I` on the others."""
+
+    def __init__(self, program: Program, active: Tensor) -> None:
+        self.program, self.active = program, active.to(program.q.dtype)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        p, (x, y) = self.program, v.tensor_split([self.program.q.shape[1]], 1)
+        first = p.curvature(x) + p.A.transposed(self.active * y)
+        return torch.cat([first, torch.lerp(y, p.A(x), self.active)], 1)
+
+    def direct(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """A solution and its relative residual: a shifted Schur complement, and refinement."""
+        p, n = self.program, self.program.q.shape[1]
+        count = int(self.active.sum(1).max())
+        kept, rows = self.active.topk(count, sorted=False)
+        shifted = torch.eye(n, dtype=rhs.dtype, device=rhs.device)[None] * PRIMAL_SHIFT
+        if p.P is not None:
+            shifted = shifted + p.P.values
+        # A slightly indefinite P has a negative diagonal nowhere, so raising that is enough.
+        inverse = torch.cholesky_inverse(cholesky(shifted, 0))
+        A, samples = p.A.values, torch.arange(len(rhs), device=rhs.device)[:, None]
+        if len(A) == len(inverse) == 1 and A.shape[1] ** 2 <= len(rhs) * count * n:
+            schur = (A[0] @ inverse[0] @ A[0].T)[rows[:, :, None], rows[:, None]]
+        else:
+            chosen = A.expand(len(rhs), -1, -1)[samples, rows]
+            schur = chosen @ (inverse[0] if len(inverse) == 1 else inverse) @ chosen.mT
+        schur *= kept[:, :, None] * kept[:, None]
+        diagonal = schur.diagonal(dim1=1, dim2=2)
+        diagonal += diagonal == 0
+        factor = cholesky(schur, DUAL_SHIFT)
+
+        def approximate(r: Tensor) -> Tensor:
+            first, second = r[:, :n], r[:, n:]
+            excess = (p.A(matvec(inverse, first)) - second).gather(1, rows) * kept
+            half = torch.linalg.solve_triangular(factor, excess[:, :, None], upper=False)
+            found = torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0]
+            y = torch.zeros_like(second).scatter(1, rows, found)
+            x = matvec(inverse, first - p.A.transposed(y))
+            return torch.cat([x, torch.lerp(second, y, self.active)], 1)
+
+        v, residual, error = torch.zeros_like(rhs), rhs, norm(rhs)
+        for _ in range(REFINEMENTS):
+            trial = v + approximate(residual)
+            left = rhs - self(trial)
+            better = norm(left) < 0.5 * error
+            v, residual = choose(better, trial, v), choose(better, left, residual)
+            error = norm(residual)
+            if not (better & (error > 1e-13 * norm(rhs))).any():
+                break
+        return v, ratio(error, norm(rhs))
+
+
+def active_bounds(program: Program, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows that hold with equality, and their bounds (zero for the others)."""
+    active = (y != 0) | (program.lower == program.upper)
+    return active, torch.where(active, torch.where(y > 0, program.upper, program.lower), 0)
+
+
+def polished(program: Program, x: Tensor, y: Tensor) -> Pair:
+    """The nearest point that meets the conditions exactly, if `y` has the right active rows."""
+    active, bounds = active_bounds(program, y)
+    system, point = ActiveSystem(program, active), torch.cat([x, y], 1)
+    point = point + system.direct(torch.cat([-program.q, bounds], 1) - system(point))[0]
+    new_x, new_y = point.tensor_split([x.shape[1]], 1)
+    return new_x, torch.where((new_y * y > 0) | (program.lower == program.upper), new_y, 0)
+
+
+class ActiveSetConditions(Conditions):
+    def __init__(self, program: Program, answer: State, tol: float, max_iter: int) -> None:
+        status = answer["status"]
+        self.program, self.max_iter = program, max_iter
+        self.tol = max(tol, 1e-8, 100 * torch.finfo(program.q.dtype).eps)
+        self.trusted = (status == int(Status.CONVERGED)) | (status == int(Status.MAX_ITER))
+        self.x, self.y = (choose(self.trusted, answer[key], 0.0) for key in "xy")
+        self.scales = {name: answer[name] for name in ("rows", "columns", "cost")}
+
+    def residual(self, x: Tensor, y: Tensor) -> Pair:
+        active, bounds = active_bounds(self.program, self.y)
+        first, second = ActiveSystem(self.program, active)(torch.cat([x, y], 1)).tensor_split(
+            [x.shape[1]], 1
+        )
+        return -self.program.q - first, bounds - second
+
+    def solve(self, rhs: Pair, transposed: bool) -> tuple[Pair, Tensor]:
+        scaling = Equilibration(**self.scales)
+        rows, columns, cost = scaling.rows, scaling.columns, scaling.cost
+        active = active_bounds(self.program, self.y)[0]
+        system = ActiveSystem(scaling.apply(self.program), active)
+        b = torch.cat([cost * columns * rhs[0], torch.where(active, rows * rhs[1], 0)], 1)
+        v, error = torch.zeros_like(b), (norm(b) > 0).to(b.dtype)
+        if self.program.is_dense:
+            v, error = system.direct(b)
+        if (failed := error > self.tol).any():
+            # A singular system gets its least-squares solution, not one the size of 1/shift.
+            rest = least_squares(system, system, choose(failed, b, 0.0), self.tol, self.max_iter)
+            v, error = choose(failed, rest[0], v), torch.where(failed, rest[1], error)
+        x, y = v.tensor_split([columns.shape[1]], 1)
+        return (columns * x, torch.where(active, rows * y / cost, rhs[1])), error
