@@ -1,7 +1,5 @@
 """PDHG with a falling primal step, for TV denoising and for its linearisation at the solution."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -38,7 +36,6 @@ class _DenoisingRun(MethodRun):
         first = {"tau": torch.ones_like(problem.L), "sigma": torch.ones_like(problem.L)}
         super().__init__(problem, stepper, x, y, [first], tol or 1e-30)
         self.fused = backend == "fused" and plain(x) and x.numel() > 0
-        self.side = math.sqrt(max(x.shape[2:]))
 
     def interval(self, done: int) -> int:
         return max(100, done // 4)
@@ -46,7 +43,8 @@ class _DenoisingRun(MethodRun):
     def advance(self, done: int, count: int) -> None:
         L, x = self.problem.L[:1], self.state["x"]
         k = torch.arange(done, done + count, device=L.device).clamp(max=LAST_CHANGE).to(L.dtype)
-        tau = (TAU(k))[:, None]
+        # Falling more slowly than 1/k later on is faster to high accuracy.
+        tau = (5 / (k + 8) * (1 + k / 1000).sqrt())[:, None]
         sigma = FILL / (tau * L.where(L > 0, 1))
         self.schedule = [{"tau": tau[-1].expand(len(x)), "sigma": sigma[-1].expand(len(x))}]
         if not self.fused:
@@ -61,10 +59,6 @@ class _DenoisingRun(MethodRun):
         z, start, dual = (t.flatten(0, 1) for t in (g.target, x, self.state["y"]))
         new_x, dual = resume(z[:, None], planes(h.weight, x, maps), steps, start[:, None], dual)
         self.state = {"x": new_x.view(x.shape), "y": dual.unflatten(0, x.shape[:2])}
-
-
-def TAU(k):
-    return 4 / (k + 8)
 
 
 class _Tangent(Function):

@@ -7,17 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd import _stopping, _tuning
-from torchpd._batch import choose, norm, per_sample
+from torchpd import _tuning
+from torchpd._batch import choose, per_sample
 from torchpd._context import many_compilations, plain
+from torchpd._judge import Judge
 from torchpd._loop import Run, State, Steps, iterate, recomputed, status_of
 from torchpd._problem import BoundProblem
 from torchpd._term import map_tensors
 from torchpd.methods._base import Method
 from torchpd.methods._steps import balanced
-
-# A sample looks infeasible below this slope; its dual then runs away, and tells no balance.
-SUSPICIOUS_SLOPE = 0.05
 
 
 class Stepper:
@@ -53,31 +51,6 @@ def _compiled_step() -> Callable[..., State]:
     return torch.compile(_one_step, dynamic=False)
 
 
-class Judge:
-    """Measures iterates. It remembers their largest scales, for solutions where all vanish."""
-
-    def __init__(self, problem: BoundProblem, x: Tensor, tol: float) -> None:
-        self.tol = tol
-        with torch.no_grad():
-            self.slope = _stopping.slope_at_origin(problem, x)
-            self.peaks = problem.L.sqrt() * norm(x), problem.convexity * norm(x)
-        self.eps = torch.finfo(self.slope.dtype).eps
-        self.floor = min(max(tol, 10 * self.eps / tol), 1e-2)
-
-    @torch.no_grad()
-    def errors(
-        self, problem: BoundProblem, x: Tensor, y: Tensor, steps: Steps
-    ) -> tuple[Tensor, Tensor]:
-        """The relative primal and dual residuals."""
-        found = _stopping.residuals(problem, x, y, steps, self.slope)
-        primal, dual = self.peaks
-        self.peaks = primal.maximum(found.primal_scale), dual.maximum(found.dual_scale)
-        return found.relative(self.floor * primal, self.floor * dual)
-
-    def keep(self, samples: Tensor) -> None:
-        self.slope, self.peaks = map_tensors(lambda t: t[samples], (self.slope, self.peaks))
-
-
 class MethodRun(Run):
     """Runs a method to `tol`, on `schedule` and then on its last entry.
 
@@ -100,9 +73,9 @@ class MethodRun(Run):
         self.state = stepper.init(problem, x, y, self.schedule[0])
         self.judge = Judge(problem, x, tol)
         self.shape = None if tuned is None else tuple(tuned)
-        self.memory: dict[str, Any] = {}
+        self.memory: dict[str, Any] = {"last_x": x.detach()}
         if tuned is not None:
-            self.memory = {"epoch": _tuning.start_epoch(x, y), "balance": 0 * self.judge.slope}
+            self.memory |= {"epoch": _tuning.start_epoch(x, y), "balance": 0 * self.judge.slope}
 
     def interval(self, done: int) -> int:
         return max(super().interval(done), len(self.schedule) - done)
@@ -127,18 +100,14 @@ class MethodRun(Run):
             better = mean_primal.maximum(mean_dual) < 0.99 * primal.maximum(dual)
             x, y = choose(better, mean_x, x), choose(better, mean_y, y)
             primal, dual = choose(better, mean_primal, primal), choose(better, mean_dual, dual)
-        with torch.no_grad():
-            distance, slope = _stopping.least_violation(problem, x)
-        rounding = self.judge.eps**0.5
-        violated = (primal > tol) & (distance > 0.1 * rounding * self.judge.peaks[0])
-        certain = slope <= max(min(tol, 1e-6), 100 * self.judge.eps)
-        infeasible = violated & certain & (dual <= max(tol, 0.1 * rounding))
+        last, self.memory["last_x"] = self.memory["last_x"], x.detach()
+        suspicious, flags = self.judge.without_solution(problem, x, last, y, steps, primal, dual)
         error = primal.maximum(dual)
-        self.memory["review"] = x, y, error, violated & (slope < SUSPICIOUS_SLOPE)
+        self.memory["review"] = x, y, error, suspicious
         answer = {k: v for k, v in self.state.items() if k.startswith("ergodic")}
         answer |= {"x": x, "y": y, "residual": error}
         answer |= {f"step_{name}": value for name, value in steps.items()}
-        return answer | {"status": status_of(error, tol, infeasible=infeasible)}
+        return answer | {"status": status_of(error, tol, **flags)}
 
     def keep(self, samples: Tensor) -> bool:
         problem = self.problem._selected(samples)

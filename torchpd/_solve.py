@@ -15,10 +15,11 @@ from torchpd._conditions import SaddlePoint
 from torchpd._context import readable, untraced, without_autocast
 from torchpd._implicit import attach
 from torchpd._instance import Instance
+from torchpd._judge import Judge
 from torchpd._loop import Outcome, State, Steps, converge, default_tolerance, iterate, status_of
 from torchpd._problem import BoundProblem, Problem
 from torchpd._result import History, Result, Status
-from torchpd._run import Judge, MethodRun, Stepper
+from torchpd._run import MethodRun, Stepper
 from torchpd._scaling import equilibration
 from torchpd._vmap import opaque
 from torchpd.methods._base import Method

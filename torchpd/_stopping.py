@@ -1,4 +1,4 @@
-"""The KKT residual and the certificate of infeasibility, which serve every method."""
+"""The KKT residual and the certificates of infeasibility and unboundedness, which serve every method."""
 
 import functools
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._batch import norm, per_sample, ratio
+from torchpd._batch import dot, norm, per_sample, ratio
 from torchpd._loop import Steps
 from torchpd._problem import BoundProblem
 
@@ -77,3 +77,20 @@ def least_violation(problem: BoundProblem, x: Tensor) -> tuple[Tensor, Tensor]:
     projected = gradient + L * (trial - problem.g._onto_domain(trial))
     distance = norm(gap) if problem.l is None else torch.zeros_like(norm(gap))
     return distance, ratio(norm(projected), problem.L.sqrt() * distance)
+
+
+def descent_at_infinity(
+    problem: BoundProblem, direction: Tensor, y: Tensor, steps: Steps
+) -> tuple[Tensor, Tensor]:
+    """The downhill slope very far along `direction`, and the relative primal residual there.
+
+    A positive slope with no residual means that the objective has no lower bound.
+    """
+    distance = torch.finfo(problem.L.dtype).max ** 0.4
+    stretch = distance / norm(direction)
+    far = per_sample(stretch, direction) * direction
+    steps = {"tau": steps["tau"] * stretch, "sigma": steps["sigma"] / stretch}
+    tau = per_sample(steps["tau"], far)
+    moved = problem.g.prox(far - tau * problem.descent(far, problem.K.adjoint(y)), tau) - far
+    found = residuals(problem, far, y, steps, torch.zeros_like(stretch))
+    return dot(moved / tau, far / distance), ratio(found.primal, found.primal_scale)

@@ -1,0 +1,83 @@
+"""Small helpers, and oracles that share no code with torchpd."""
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from torchpd.methods._registry import METHODS
+
+ALL_METHODS = list(METHODS)
+
+
+def randn(*shape, **options):
+    return torch.randn(*shape, **{"dtype": torch.float64, **options})
+
+
+def rand(*shape, **options):
+    return torch.rand(*shape, dtype=torch.float64, **options)
+
+
+def zeros(*shape):
+    return torch.zeros(*shape, dtype=torch.float64)
+
+
+def tensor(values, **options):
+    return torch.tensor(values, dtype=torch.float64, **options)
+
+
+def close(actual, expected, atol=1e-6, rtol=0.0):
+    expected = expected if isinstance(expected, torch.Tensor) else torch.tensor(np.array(expected))
+    torch.testing.assert_close(
+        actual, expected.to(actual.dtype).expand_as(actual), atol=atol, rtol=rtol
+    )
+
+
+def minimiser(variable, objective, constraints=()):
+    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+    return torch.tensor(variable.value)
+
+
+def differences(height, width):
+    """The vertical and horizontal difference matrices on a flattened image."""
+
+    def line(n):
+        return sp.diags([np.r_[-np.ones(n - 1), 0], np.ones(n - 1)], [0, 1])
+
+    return sp.kron(line(height), sp.eye(width)), sp.kron(sp.eye(height), line(width))
+
+
+def total_variation(x, shape, weight, isotropic=True):
+    pairs = cp.vstack([D @ x for D in differences(*shape)])
+    return cp.sum(cp.multiply(weight, cp.norm(pairs, 2 if isotropic else 1, axis=0)))
+
+
+def tv_denoised(y, weight, isotropic=True):
+    x = cp.Variable(y.numel())
+    weight = torch.as_tensor(weight, dtype=torch.float64).expand_as(y).flatten().numpy()
+    fit = cp.sum_squares(x - y.flatten().numpy()) / 2
+    return minimiser(x, fit + total_variation(x, y.shape[-2:], weight, isotropic)).reshape(y.shape)
+
+
+def dense(operator, like):
+    """The matrix of `operator` on one sample shaped like `like`."""
+    basis = torch.eye(like[0].numel(), dtype=like.dtype).reshape(-1, 1, *like.shape[1:])
+    return torch.stack([operator(column).flatten() for column in basis], 1)
+
+
+def scramble(module, scale=0.5):
+    with torch.no_grad():
+        for parameter in module.parameters():
+            parameter.add_(scale * torch.randn_like(parameter))
+    return module
+
+
+def gradcheck_module(module, call, *inputs, **options):
+    """Check `call(module, *inputs)` in the inputs and in every parameter."""
+    inputs = [value.clone().requires_grad_() for value in inputs]
+    count = len(inputs)
+    # gradcheck perturbs its arguments in place, so the module sees the changes.
+    return torch.autograd.gradcheck(
+        lambda *values: call(module, *values[:count]), (*inputs, *module.parameters()), **options
+    )

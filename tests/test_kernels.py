@@ -1,0 +1,140 @@
+"""The tuned paths give the eager values and gradients."""
+
+import copy
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from support import close, gradcheck_module, rand, randn, scramble
+
+from torchpd.kernels import _threads
+from torchpd.kernels._ops import tv_denoise, tv_denoise_backward
+from torchpd.layers import LearnedTV, TVLayer, TVProx
+
+
+def outputs(layer, backend, y, weight, **options):
+    layer = copy.deepcopy(layer)
+    layer.backend = backend
+    result = layer.solve(y, weight=weight, **options)
+    loss = result.x.pow(3).sum() + result.dual.sin().sum()
+    return [result.x, result.dual, *torch.autograd.grad(loss, [y, weight, *layer.parameters()])]
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize(
+    ("shape", "iterations"),
+    [
+        ((2, 3, 7, 9), 13),
+        ((1, 1, 1, 1), 2),
+        ((1, 1, 1, 33), 1),
+        ((3, 1, 40, 1), 30),
+        ((1, 1, 210, 40), 27),
+        ((1, 1, 20, 400), 27),
+        ((1, 1, 530, 17), 27),
+    ],
+)
+def test_fused_equals_eager(shape, iterations, threads, isotropic):
+    layer = scramble(TVLayer(iterations, None, isotropic, per_iteration=True).double())
+    y = rand(*shape).requires_grad_()
+    weight = (0.3 * rand(*shape[:2], 1 if isotropic else 2, *shape[2:])).requires_grad_()
+    expected = outputs(layer, "eager", y, weight)
+    torch.set_num_threads(threads)
+    for found, wanted in zip(outputs(layer, "fused", y, weight), expected, strict=True):
+        close(found, wanted, 1e-10, 1e-10)
+
+
+@pytest.mark.parametrize("method", ["gafba", "pdhg", "gcp-ppa", "afba", "gafba1"])
+def test_fused_equals_eager_in_float32_for_the_whole_family(method):
+    layer = scramble(TVLayer(20, None, method=method))
+    y, weight = (
+        torch.rand(2, 1, 20, 20, requires_grad=True),
+        torch.tensor([0.1, 0.2], requires_grad=True),
+    )
+    for found, wanted in zip(
+        *(outputs(layer, b, y, weight) for b in ("fused", "eager")), strict=True
+    ):
+        close(found, wanted, 2e-4, 1e-3)
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+def test_prox_backends_agree(isotropic):
+    y, weight = rand(2, 1, 6, 19).requires_grad_(), torch.tensor(0.05).double().requires_grad_()
+    results = [TVProx(1e-10, isotropic=isotropic, backend=b)(y, weight) for b in ("fused", "eager")]
+    close(*results, 1e-12)
+    gradients = [torch.autograd.grad(x.pow(3).sum(), (y, weight)) for x in results]
+    for found, wanted in zip(*gradients, strict=True):
+        close(found, wanted, 1e-6)
+
+
+@pytest.mark.parametrize(("channels", "colours", "size"), [(1, 2, 5), (3, 3, 3)])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_filter_kernels_equal_eager(channels, colours, size, threads):
+    torch.set_num_threads(threads)
+    y, results = rand(1, colours, 90, 71).requires_grad_(), []
+    for backend in ("fused", "eager"):
+        torch.manual_seed(1)
+        model = LearnedTV(3, channels=channels, width=4, filter_size=size, backend=backend).double()
+        x = model(y)
+        results.append([x, *torch.autograd.grad(x.pow(3).sum(), [y, *model.parameters()])])
+    for found, wanted in zip(*results, strict=True):
+        close(found, wanted, 1e-9)
+
+
+def test_opcheck():
+    z, steps = rand(2, 1, 5, 6).requires_grad_(), (0.1 + 0.3 * rand(4, 5)).requires_grad_()
+    for weight in (rand(2, 1, 5, 6), rand(2, 2, 1, 1)):
+        weight = (0.1 * weight).requires_grad_()
+        assert set(torch.library.opcheck(tv_denoise, (z, weight, steps)).values()) == {"SUCCESS"}
+    inputs = randn(2, 1, 5, 6), randn(2, 2, 5, 6), z.detach(), weight.detach(), steps.detach()
+    assert set(torch.library.opcheck(tv_denoise_backward, inputs).values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+def test_concurrent_calls(openmp, monkeypatch):
+    if not openmp:
+        monkeypatch.setattr(_threads, "_openmp", lambda: None)
+    torch.set_num_threads(2)
+    layer, images = TVLayer(30, backend="fused"), torch.rand(6, 1, 1, 150, 100, requires_grad=True)
+
+    def gradient(index):
+        return torch.autograd.grad(layer(images[index]).square().sum(), images)[0][index]
+
+    with ThreadPoolExecutor(3) as pool:
+        for index, found in enumerate(pool.map(gradient, range(6))):
+            close(found, gradient(index), 1e-6)
+
+
+def denoise_batch(images):
+    with torch.no_grad():
+        return TVLayer(30, backend="fused")(torch.stack(images))
+
+
+def test_data_loader_workers_after_the_parent_used_threads():
+    torch.set_num_threads(2)
+    images = torch.rand(2, 1, 150, 100)
+    expected = denoise_batch(list(images))
+    loader = torch.utils.data.DataLoader(
+        images, num_workers=1, collate_fn=denoise_batch, timeout=120
+    )
+    close(torch.cat(list(loader)), expected, 1e-6)
+
+
+def test_compiled_step_equals_eager_and_compiles_once_for_any_length():
+    from torch._dynamo.utils import counters
+
+    layer = scramble(TVLayer(10, None, per_iteration=True).double())
+    y, weight = rand(2, 1, 4, 5).requires_grad_(), (0.2 * rand(4, 5)).requires_grad_()
+    graphs = []
+    for count in (10, 500):
+        pair = (
+            outputs(layer, backend, y, weight, iterations=count) for backend in ("compile", "eager")
+        )
+        for found, wanted in zip(*pair, strict=True):
+            close(found, wanted, 1e-9)
+        graphs.append(counters["stats"]["unique_graphs"])
+    assert 0 < graphs[0] == graphs[1]
+    layer.backend = "compile"
+    assert gradcheck_module(
+        layer, lambda layer, y, w: layer(y, weight=w), y, weight, fast_mode=True
+    )
