@@ -1,5 +1,7 @@
 """The network that predicts a regulariser's weights."""
 
+import itertools
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -42,20 +44,26 @@ class WeightNet(nn.Module):
         level = (unit / REFERENCE_NOISE).log().clamp(-3, 1).expand_as(sizes[:, :1])
         features = [_to_depth(torch.asinh(detail / unit)), sizes.log1p() - 0.5, level]
         x = torch.cat(features, 1).to(self.offset.dtype)
-        x = self.encode(x.contiguous(memory_format=torch.channels_last))
+        # Channels last, in a form that `vmap` takes.
+        x = self.encode(x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2))
         coarse = self.up(self.middle(self.down(x)))
         x = self.decode(x + F.interpolate(coarse, scale_factor=2))
-        maps = F.pixel_shuffle(self.head(x), 2)[..., :height, :width]
+        maps = _to_space(self.head(x))[..., :height, :width]
         return F.softplus(maps + self.offset).to(image.dtype)
 
 
 def _to_depth(x: Tensor) -> Tensor:
-    """`pixel_unshuffle`, for an empty batch too."""
+    """Each 2 × 2 block as channels. PyTorch's own shuffles fail on an empty batch."""
     return torch.cat([x[..., i::2, j::2] for i in (0, 1) for j in (0, 1)], 1)
+
+
+def _to_space(x: Tensor) -> Tensor:
+    blocks = x.unflatten(1, (x.shape[1] // 4, 2, 2)).permute(0, 1, 4, 2, 5, 3)
+    return blocks.flatten(4, 5).flatten(2, 3)
 
 
 def _stage(*widths: int) -> nn.Sequential:
     layers: list[nn.Module] = []
-    for before, after in zip(widths, widths[1:], strict=False):
+    for before, after in itertools.pairwise(widths):
         layers += [nn.Conv2d(before, after, 3, padding=1), nn.ReLU(inplace=True)]
     return nn.Sequential(*layers)

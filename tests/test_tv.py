@@ -163,7 +163,7 @@ def test_variants_match_cvxpy(variant, blurred):
         second = cp.norm(cp.vstack([down.T @ u, shear, shear, across.T @ v]), axis=0)
         options, penalty = {"tgv": 0.5}, 0.3 * cp.sum(first + 0.5 * second)
     with torch.no_grad():
-        found = TVLayer(2000, 0.3, **options)(y, operator)
+        found = TVLayer(6000 if variant == "l1" else 2000, 0.3, **options)(y, operator)
     close(found.flatten(), minimiser(x, fit + penalty, constraints), 2e-3)
 
 

@@ -1,7 +1,8 @@
 """What PyTorch is doing around a call. The uses of its private interfaces are all here."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -52,9 +53,13 @@ def without_autocast(x: Any) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def many_compilations() -> AbstractContextManager[Any]:
+@contextmanager
+def many_compilations() -> Iterator[None]:
     """One compiled step serves every kind of problem, which is more than the default allows."""
-    return torch._dynamo.config.patch(recompile_limit=256)
+    with torch._dynamo.config.patch(recompile_limit=256), warnings.catch_warnings():
+        # PyTorch raises this itself while tracing, and hides it unless warnings are errors.
+        warnings.filterwarnings("ignore", "The .grad attribute of a Tensor that is not a leaf")
+        yield
 
 
 def untraced(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,0 +1,60 @@
+import deepinv
+import pytest
+import torch
+from support import close
+
+from torchpd.layers import LearnedTV, TVLayer
+from torchpd.operators import Convolution, NormEstimateWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchpd.operators.NormEstimateWarning")
+physics = deepinv.physics
+NOISE = physics.GaussianNoise(0.05)
+
+
+@pytest.mark.parametrize("padding", ["valid", "circular"])
+def test_blur_gives_the_result_of_our_convolution(padding):
+    kernel = torch.rand(3, 3)
+    blur = physics.Blur((kernel / kernel.sum())[None, None], padding, noise_model=NOISE)
+    y, state = blur(torch.rand(1, 1, 10, 10)), torch.get_rng_state()
+    with pytest.warns(NormEstimateWarning), torch.no_grad():
+        found = TVLayer(1500, 0.02)(y, blur)
+    assert torch.equal(state, torch.get_rng_state())
+    close(blur.A(found), blur.A(TVLayer(1500, 0.02)(y, Convolution(kernel / kernel.sum(), padding))), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("build", "channels"),
+    [
+        (lambda: physics.Denoising(NOISE), 1),
+        (lambda: physics.Inpainting((1, 16, 16), 0.6), 1),
+        (lambda: physics.Downsampling((1, 16, 16), "gaussian", 2), 1),
+        (lambda: physics.MRI(1.0 * (torch.rand(16, 16) > 0.4)), 2),
+        (lambda: physics.Tomography(12, 16, normalize=False), 1),
+    ],
+)
+def test_physics_objects_are_operators(build, channels):
+    forward, x = build(), torch.zeros(2, channels, 16, 16)
+    x[..., 4:12, 6:12] = 1
+    for model in (TVLayer(200, 0.02), LearnedTV(200, width=4)):
+        with torch.no_grad():
+            assert (model(forward(x), forward) - x).norm() < 0.3 * x.norm()
+
+
+def test_trains_in_deepinvs_trainer():
+    x = torch.nn.functional.interpolate(torch.rand(8, 1, 4, 4), size=16)
+    model, forward = LearnedTV(5, width=4), physics.Inpainting((1, 16, 16), 0.8, noise_model=NOISE)
+    y = forward(x)
+    before = (model(y, forward) - x).norm()
+    deepinv.Trainer(
+        model,
+        physics=forward,
+        optimizer=torch.optim.Adam(model.parameters(), 0.02),
+        train_dataloader=torch.utils.data.DataLoader(deepinv.datasets.TensorDataset(x=x), batch_size=4),
+        online_measurements=True,
+        epochs=5,
+        device="cpu",
+        save_path=None,
+        verbose=False,
+        show_progress_bar=False,
+    ).train()
+    assert (model(y, forward) - x).norm() < 0.9 * before
