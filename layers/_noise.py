@@ -8,14 +8,14 @@ from torch import Tensor
 from torchpd._batch import flat, working_precision
 from torchpd._checks import check_tensor
 
-ORDER = 4
+ORDER = 6
 MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
 
 
 def estimate_noise(y: Tensor) -> Tensor:
     """The standard deviation `(B,)` of white Gaussian noise in images `(B, C, H, W)`.
 
-    It is the scaled median of fourth differences along both axes, which keep the frequencies
+    It is the scaled median of sixth differences along both axes, which keep the frequencies
     where a photograph has least of its own. Noise that compression has smoothed reads too low.
     """
     check_tensor("y", y, "(B, C, H, W)", (4,))

@@ -59,7 +59,9 @@ def gradients(rank=0):
 
     data, found = TrainingSet(None, 1, 16, None), []
     for task in ("denoise", "deblur"):
-        options = dataclasses.replace(default_options(task), iterations=6, width=4, patch=16, batch_size=4)
+        options = dataclasses.replace(
+            default_options(task), iterations=6, width=4, patch=16, batch_size=4
+        )
         trainer = Trainer(options, data, torch.device("cpu"))
         for step in range(2):  # an unused parameter would fail the second
             trainer.loss(step).backward()

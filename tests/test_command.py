@@ -21,7 +21,18 @@ from torchpd.operators import FFT, Radon
 from torchpd.training import _restore, _trainer, psnr, read_image, write_image
 from torchpd.training._cli import main
 
-SMALL = ["--data", "photos", "--width", "4", "--patch", "16", "--batch-size", "2", "--iterations", "3"]
+SMALL = [
+    "--data",
+    "photos",
+    "--width",
+    "4",
+    "--patch",
+    "16",
+    "--batch-size",
+    "2",
+    "--iterations",
+    "3",
+]
 CLEAN = torch.tensor(skimage.data.camera()[100:148, 200:248] / 255).float()[None]
 
 
@@ -57,14 +68,21 @@ def test_train_eval_and_reconstruct(task, capsys):
     assert metrics["held_out"] and metrics["model"]["psnr"] > 15
     assert read_image(run / "result.png").std() > 0.1
 
-    y = {"mri": FFT(), "ct": Radon(48, 30), "superres": torch.nn.AvgPool2d(2)}.get(task, lambda x: x)(CLEAN[None])
+    y = {"mri": FFT(), "ct": Radon(48, 30), "superres": torch.nn.AvgPool2d(2)}.get(
+        task, lambda x: x
+    )(CLEAN[None])
     np.save("y.npy", y[0, 0].numpy())
     for model in (["--checkpoint", str(run)], ["--task", task]):
         assert main(["reconstruct", "y.npy", "--overwrite", *model]) == 0
-        assert psnr(torch.tensor(np.load("y-restored.npy")).abs()[None, None], CLEAN[None]) > (5 if task == "deblur" else 20)
+        assert psnr(torch.tensor(np.load("y-restored.npy")).abs()[None, None], CLEAN[None]) > (
+            5 if task == "deblur" else 20
+        )
     if task == "denoise":
         assert main(["eval", "--checkpoint", str(run), "--data", "photos"]) == 0
-        assert all(word in capsys.readouterr().out.split("2 images")[1] for word in ["SSIM", "classical TV"])
+        assert all(
+            word in capsys.readouterr().out.split("2 images")[1]
+            for word in ["SSIM", "classical TV"]
+        )
 
 
 def test_training_beats_classical_tv_on_held_out_photographs():
@@ -83,7 +101,12 @@ def test_a_mixed_folder_says_what_it_skips(capsys):
     shutil.copy("photos/b.png", "photos/a.png")
     assert main(["reconstruct", "photos"]) == 1
     assert "cut.png is truncated" in capsys.readouterr().err
-    assert sorted(p.name for p in Path("photos-restored").iterdir()) == ["a.JPG.png", "a.png.png", "b.png", "tiny.png"]
+    assert sorted(p.name for p in Path("photos-restored").iterdir()) == [
+        "a.JPG.png",
+        "a.png.png",
+        "b.png",
+        "tiny.png",
+    ]
 
 
 def test_results_keep_depth_and_alpha_and_are_not_overwritten(capsys):
@@ -115,9 +138,13 @@ def test_resume_gives_the_uninterrupted_result(interruption, capsys):
     assert main([*flags, "--out", "whole"]) == 0
     command = [sys.executable, "-m", "torchpd.training", *flags, "--out", "cut"]
     restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as process:
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=restore
+    ) as process:
         path = Path("cut/checkpoint.pt")
-        while process.poll() is None and not (path.exists() and len(torch.load(path)["losses"]) > 5):
+        while process.poll() is None and not (
+            path.exists() and len(torch.load(path)["losses"]) > 5
+        ):
             time.sleep(0.02)
         process.send_signal(interruption)
         assert "Traceback" not in process.communicate()[1]
@@ -146,9 +173,18 @@ def test_a_non_finite_loss_stops_and_keeps_the_last_good_checkpoint(monkeypatch,
 
 
 def test_torchrun():
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
+    launcher = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        "--nproc-per-node=2",
+    ]
     flags = ["train", "--steps", "2", "--device", "cpu", *SMALL]
-    done = subprocess.run([*launcher, "-m", "torchpd.training", *flags], capture_output=True, text=True, timeout=240)
+    done = subprocess.run(
+        [*launcher, "-m", "torchpd.training", *flags], capture_output=True, text=True, timeout=240
+    )
     assert done.returncode == 0 and "2 ranks" in done.stderr
     assert Path("runs/denoise/result.png").exists()
 

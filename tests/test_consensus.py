@@ -35,14 +35,19 @@ def test_pg_extra_follows_its_published_recursion():
         z = z - x + (torch.eye(3) + MIXING) / 2 @ (2 * x - before) - tau * (x - before)
         x, before = torch.nn.functional.softshrink(z, tau * 0.1), x
     problem = Problem(f=SquaredL2(data), g=L1(0.1))
-    close(solve_consensus(problem, zeros(3, 2), Network(MIXING), "pg-extra", 0, 10, {"tau": tau}).x, x, 1e-12)
+    close(
+        solve_consensus(problem, zeros(3, 2), Network(MIXING), "pg-extra", 0, 10, {"tau": tau}).x,
+        x,
+        1e-12,
+    )
 
 
 def test_pg_extras_enlarged_step_is_tight():
     problem, x0 = Problem(f=SquaredL2()), randn(3, 1)
     nodes = Nodes(problem, x0, Network(MIXING))
     inside, outside = (
-        nodes.solve(PGExtra(), PGExtra.with_sigma(tensor([fill * EDGE])), 0, 1500).x.norm() for fill in (0.99, 1.01)
+        nodes.solve(PGExtra(), PGExtra.with_sigma(tensor([fill * EDGE])), 0, 1500).x.norm()
+        for fill in (0.99, 1.01)
     )
     assert inside < 1e-6 and outside > 1e3
     with pytest.raises(StepsizeError, match="lambda_min"):

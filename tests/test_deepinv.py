@@ -19,7 +19,11 @@ def test_blur_gives_the_result_of_our_convolution(padding):
     with pytest.warns(NormEstimateWarning), torch.no_grad():
         found = TVLayer(1500, 0.02)(y, blur)
     assert torch.equal(state, torch.get_rng_state())
-    close(blur.A(found), blur.A(TVLayer(1500, 0.02)(y, Convolution(kernel / kernel.sum(), padding))), 1e-3)
+    close(
+        blur.A(found),
+        blur.A(TVLayer(1500, 0.02)(y, Convolution(kernel / kernel.sum(), padding))),
+        1e-3,
+    )
 
 
 @pytest.mark.parametrize(
@@ -35,7 +39,7 @@ def test_blur_gives_the_result_of_our_convolution(padding):
 def test_physics_objects_are_operators(build, channels):
     forward, x = build(), torch.zeros(2, channels, 16, 16)
     x[..., 4:12, 6:12] = 1
-    for model in (TVLayer(200, 0.02), LearnedTV(200, width=4)):
+    for model in (TVLayer(200, 0.005), LearnedTV(200, width=4)):
         with torch.no_grad():
             assert (model(forward(x), forward) - x).norm() < 0.3 * x.norm()
 
@@ -49,11 +53,14 @@ def test_trains_in_deepinvs_trainer():
         model,
         physics=forward,
         optimizer=torch.optim.Adam(model.parameters(), 0.02),
-        train_dataloader=torch.utils.data.DataLoader(deepinv.datasets.TensorDataset(x=x), batch_size=4),
+        train_dataloader=torch.utils.data.DataLoader(
+            deepinv.datasets.TensorDataset(x=x), batch_size=4
+        ),
         online_measurements=True,
         epochs=5,
         device="cpu",
         save_path=None,
+        non_blocking_transfers=False,
         verbose=False,
         show_progress_bar=False,
     ).train()

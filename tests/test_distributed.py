@@ -12,7 +12,9 @@ from support import close
 def launch(job, size, folder):
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     command = [sys.executable, ranks.__file__, job, folder]
-    processes = [subprocess.Popen([*command, str(rank), str(size)], env=environment) for rank in range(size)]
+    processes = [
+        subprocess.Popen([*command, str(rank), str(size)], env=environment) for rank in range(size)
+    ]
     try:
         assert [process.wait(240) for process in processes] == [0] * size
     finally:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import close, minimiser, randn, tensor
 
 from torchpd import functions as fn
-from torchpd.operators import Convolution, Downsample, Mask, Matrix
+from torchpd.operators import Convolution, Downsample, Mask, Matrix, Radon
 
 N = 4
 rng = np.random.default_rng(0)
@@ -119,7 +119,9 @@ def test_gradient_and_lipschitz_constant(name):
     assert (change <= function.lipschitz(x) * (x - u).norm(dim=(1, 2)) + 1e-12).all()
 
 
-@pytest.mark.parametrize("operator", [Mask(counts > 0.5), Convolution(c[:3, :2]), Downsample(2)])
+@pytest.mark.parametrize(
+    "operator", [Mask(counts > 0.5), Convolution(c[:3, :2]), Downsample(2), Radon(N, 3)]
+)
 def test_exact_least_squares_prox(operator):
     v = randn(2, 1, N, N)
     function = fn.SquaredL2(torch.randn_like(operator(v)), 2.0, operator)

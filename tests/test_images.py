@@ -22,10 +22,15 @@ def planes(pixels, top):
 
 
 @pytest.mark.parametrize("interlace", [False, True])
-@pytest.mark.parametrize(("channels", "depth"), [(1, 1), (1, 2), (1, 4), *((c, d) for c in (1, 2, 3, 4) for d in (8, 16))])
+@pytest.mark.parametrize(
+    ("channels", "depth"),
+    [(1, 1), (1, 2), (1, 4), *((c, d) for c in (1, 2, 3, 4) for d in (8, 16))],
+)
 def test_png(tmp_path, channels, depth, interlace):
     pixels = rng.integers(0, 2**depth, (6, 9, channels))
-    writer = png.Writer(9, 6, greyscale=channels < 3, alpha=channels % 2 == 0, bitdepth=depth, interlace=interlace)
+    writer = png.Writer(
+        9, 6, greyscale=channels < 3, alpha=channels % 2 == 0, bitdepth=depth, interlace=interlace
+    )
     with (tmp_path / "a.png").open("wb") as file:
         writer.write(file, pixels.reshape(6, -1).tolist())
     image = read_image(tmp_path / "a.png")
@@ -68,13 +73,18 @@ def test_tiff(tmp_path, dtype, top, layout):
     close(read_image(tmp_path / "a.tif"), planes(pixels, top))
 
 
-@pytest.mark.parametrize(("name", "kind"), [("a.BMP", "BMP"), ("é 图.webp", "WEBP"), ("wrong.jpg", "PNG"), ("none", "TIFF")])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("a.BMP", "BMP"), ("é 图.webp", "WEBP"), ("wrong.jpg", "PNG"), ("none", "TIFF")],
+)
 def test_the_content_decides_the_format(tmp_path, name, kind):
     Image.fromarray(RGB).save(tmp_path / name, kind, lossless=True)
     close(read_image(tmp_path / name), planes(RGB, 255))
 
 
-@pytest.mark.parametrize(("name", "depth"), [("a.png", 8), ("a.png", 16), ("a.tif", 16), ("a.tif", 32)])
+@pytest.mark.parametrize(
+    ("name", "depth"), [("a.png", 8), ("a.png", 16), ("a.tif", 16), ("a.tif", 32)]
+)
 @pytest.mark.parametrize("channels", [1, 3])
 def test_round_trip(tmp_path, name, depth, channels):
     image = torch.rand(channels, 5, 7)

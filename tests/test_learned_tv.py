@@ -1,3 +1,4 @@
+import math
 from importlib import resources
 from pathlib import Path
 
@@ -53,7 +54,9 @@ def test_nan_stays_in_its_sample(filter_size):
     y[1, 0, 2, 2] = torch.inf
     both, alone = model.solve(y), model.solve(y[:1])
     assert both.status[1] == Status.NONFINITE
-    gradients = [torch.autograd.grad(r.x[0].square().sum(), list(model.parameters())) for r in (both, alone)]
+    gradients = [
+        torch.autograd.grad(r.x[0].square().sum(), list(model.parameters())) for r in (both, alone)
+    ]
     for found, wanted in zip(*gradients, strict=True):
         close(found, wanted, 1e-4)
 
@@ -67,10 +70,14 @@ def test_shipped_weights(name, level):
     x = x.mean(1, keepdim=True) if name == "denoise-gray" else x
     y = x + level / 255 * torch.randn_like(x)
     model = LearnedTV.pretrained(name)
-    assert estimate_noise(y).item() == pytest.approx(level / 255, rel=0.1)
+    own = estimate_noise(x).item()  # the photograph has noise too
+    assert estimate_noise(y).item() == pytest.approx(math.hypot(level / 255, own), rel=0.1)
     with torch.no_grad():
         score = psnr(model(y), x)
-        tv = [solve(Problem(g=SquaredL2(y), h=L1(k * level / 255), K=Gradient()), y, tol=1e-3).x for k in (0.2, 0.35, 0.5)]
+        tv = [
+            solve(Problem(g=SquaredL2(y), h=L1(k * level / 255), K=Gradient()), y, tol=1e-3).x
+            for k in (0.2, 0.35, 0.5)
+        ]
         assert score > max(psnr(result, x) for result in tv) + 0.7
         assert psnr(model(y, iterations=10 * model.iterations), x) > score - 0.15
     assert len((resources.files("torchpd.layers") / "weights" / f"{name}.pt").read_bytes()) < 2e6
@@ -100,7 +107,11 @@ def test_damaged_newer_and_pickled_checkpoints_are_named(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"model\.pt is damaged"):
             LearnedTV.load(path)
-    for content, message in (({"format": 2}, "newer format 2"), ({"format": 1}, "damaged"), (Gradient(), "not a torchpd")):
+    for content, message in (
+        ({"format": 2}, "newer format 2"),
+        ({"format": 1}, "damaged"),
+        (Gradient(), "not a torchpd"),
+    ):
         torch.save(content, path)
         with pytest.raises(ValueError, match=message):
             LearnedTV.load(path)

@@ -156,7 +156,9 @@ def test_function_transforms(model):
 def test_compile_around(model, y):
     torch.compiler.reset()
     whole = not hasattr(model.layer, "tol") or model.layer.tol == 0
-    compiled = torch.compile(model, backend="aot_eager", fullgraph=whole and not isinstance(model.layer, TVProx))
+    compiled = torch.compile(
+        model, backend="aot_eager", fullgraph=whole and not isinstance(model.layer, TVProx)
+    )
     agree(value_and_gradient(compiled, y), value_and_gradient(model, y))
 
 
@@ -169,7 +171,10 @@ def test_export(fixed, y):
 def test_memory_layouts(model):
     y = torch.rand(2, 2, 3, 4)
     expected = value_and_gradient(model, y)
-    for view in (y.contiguous(memory_format=torch.channels_last), y.repeat_interleave(2, 3)[..., ::2]):
+    for view in (
+        y.contiguous(memory_format=torch.channels_last),
+        y.repeat_interleave(2, 3)[..., ::2],
+    ):
         agree(value_and_gradient(model, view), expected)
 
 
@@ -219,7 +224,9 @@ def test_no_nan_at_any_scale(model, y, scale):
         for image in (scale * y, scale * torch.ones_like(y), 0 * y):
             image.requires_grad_()
             x = model(image)
-            gradients = torch.autograd.grad(x.sum(), [image, *model.parameters()], allow_unused=True)
+            gradients = torch.autograd.grad(
+                x.sum(), [image, *model.parameters()], allow_unused=True
+            )
             assert all(t.isfinite().all() for t in (x, *gradients) if t is not None)
 
 

@@ -1,6 +1,7 @@
 """Batched linear algebra that PyTorch lacks: matrix-vector products and linear solves."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -23,6 +24,16 @@ def matvec(matrix: Tensor, x: Tensor) -> Tensor:
         return x @ matrix.reshape(matrix.shape[-2:]).T
     rows = x.unsqueeze(1).flatten(1, -2)
     return (rows @ matrix.mT).reshape(*x.shape[:-1], matrix.shape[1])
+
+
+def compressed_rows(index: Tensor, values: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """A sparse matrix and its transpose, in the layout with the fastest products."""
+    matrix = torch.sparse_coo_tensor(
+        index, values, tuple(shape), device=values.device, check_invariants=False
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return matrix.to_sparse_csr(), matrix.t().to_sparse_csr()
 
 
 def spectral_norm(matrix: Tensor) -> Tensor:

@@ -93,9 +93,9 @@ def reconstruct(arguments: Namespace) -> None:
         None if arguments.mask is None else read_array(arguments.mask, (2,)),
         None if arguments.coils is None else read_array(arguments.coils, (3,)),
     )
-    if model is None and options.task != "denoise":
-        _data.say("no --checkpoint, so this is classical TV; --weight sets its strength")
     _reconstruct.reconstruct(arguments.input, arguments.out, restorer, arguments.overwrite)
+    if model is None and options.task != "denoise":
+        _data.say("no --checkpoint, so this was classical TV; --weight sets its strength")
 
 
 def _given_options(arguments: Namespace) -> dict[str, Any]:

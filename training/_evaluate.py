@@ -16,7 +16,7 @@ from torchpd.training._data import Images
 from torchpd.training._metrics import psnr, ssim
 from torchpd.training._tasks import Task
 
-TV_TOLERANCE, TV_ITERATIONS = 1e-3, 2000
+TV_TOLERANCE, TV_ITERATIONS = 1e-4, 3000
 
 
 class Case(NamedTuple):

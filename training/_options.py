@@ -15,7 +15,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "inpaint": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 5, "smoothing": 0.02},
     "superres": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 5, "smoothing": 0.02},
     "mri": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 3, "smoothing": 0.01},
-    "ct": {"noise": (25.0, 75.0), "iterations": 16, "filter_size": 3, "smoothing": 0.0005},
+    "ct": {"noise": (25.0, 75.0), "iterations": 10, "filter_size": 5, "smoothing": 0.0005},
 }
 
 

@@ -1,6 +1,7 @@
 """The picture of a finished run."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
@@ -32,8 +33,8 @@ def draw(path: Path, model: LearnedTV, case: Case) -> None:
         figure.savefig(file, format="png", dpi=90)
 
 
-def _show(axes: Axes, image: Tensor, **style: object) -> None:
-    axes.imshow(image.permute(1, 2, 0).squeeze(2).cpu(), **style)  # type: ignore[arg-type]
+def _show(axes: Axes, image: Tensor, **style: Any) -> None:
+    axes.imshow(image.permute(1, 2, 0).squeeze(2).numpy(force=True), **style)
     axes.set_axis_off()
 
 

@@ -34,7 +34,9 @@ class Task:
         """`image` `(C, H, W)`, cut to a size that the forward model takes."""
         height, width = image.shape[1:]
         if self.name == "ct":
-            return resized(centre_crop(image, min(height, width)), (self.size, self.size))
+            return resized(
+                centre_crop(image, min(height, width, 2 * self.size)), (self.size, self.size)
+            )
         step = self.factor if self.name == "superres" else 1
         return image[:, : height - height % step, : width - width % step]
 

@@ -1,13 +1,12 @@
 """Dense and sparse matrices behind one interface. Their batch axis is 1 or the batch."""
 
-import warnings
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchpd._batch import nonfinite
-from torchpd._linalg import matvec
+from torchpd._linalg import compressed_rows, matvec
 from torchpd._term import Term, finite_part
 
 
@@ -77,10 +76,7 @@ class Sparse(Term):
         """With compressed rows, whose products are faster but have no gradient here."""
         size = tuple(self.blocks * side for side in self.shape)
         index = torch.stack([self.rows, self.columns])
-        matrix = torch.sparse_coo_tensor(index, self.values.detach(), size, check_invariants=False)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            return self._replace(compressed=(matrix.to_sparse_csr(), matrix.t().to_sparse_csr()))
+        return self._replace(compressed=compressed_rows(index, self.values.detach(), size))
 
     def _product(self, x: Tensor, axis: int) -> Tensor:
         batch, length = len(x), self.shape[axis]

@@ -1,19 +1,22 @@
 """Parallel-beam computed tomography."""
 
 import math
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpd._batch import constant, ratio, real_dtype
+from torchpd._batch import Scalar, constant, ratio, real_dtype
 from torchpd._checks import check_count, check_real, check_tensor
 from torchpd._context import plain
+from torchpd._linalg import compressed_rows
 from torchpd.operators._base import Operator
 
 RAYS_PER_PASS = 1 << 20  # (angle, pixel) pairs held at once
 LARGEST_STORED = 1 << 25  # beyond this many pairs the matrix is not kept
+MOST_RAYS_FOR_A_PROX = 2048
+Pair = tuple[Tensor, Tensor]
 
 
 class Radon(Operator):
@@ -21,7 +24,8 @@ class Radon(Operator):
 
     `size` is `H = W`, or `(H, W)`. `angles` is a count, spread over half a turn, or a tensor of
     radians; at angle 0 the rays run down the columns. Pixels and detectors have unit width, and
-    by default the detector spans the diagonal. The adjoint is the exact transpose.
+    by default the detector spans the diagonal. The adjoint is the exact transpose. With up to
+    2,048 rays in all, least squares has an exact prox.
     """
 
     _per_sample = ()
@@ -63,7 +67,7 @@ class Radon(Operator):
         columns = x.flatten(2).flatten(0, 1).T
         pairs = len(self.angles) * math.prod(self.size)
         if plain(x) and x.numel() and not self.angles.requires_grad and pairs <= LARGEST_STORED:
-            matrices = self._matrices(x)
+            matrices = self._stored(self._matrices, x)
             result = _SparseProduct.apply(columns, *(matrices[::-1] if transposed else matrices))
         else:
             result = columns.new_zeros(math.prod(target), columns.shape[1])
@@ -93,26 +97,45 @@ class Radon(Operator):
         pixels = torch.arange(math.prod(self.size), device=like.device).reshape(self.size)
         return rays.flatten(), pixels.expand_as(rays).flatten(), lengths.flatten()
 
+    def _has_resolvent(self) -> bool:
+        few = len(self.angles) * self.detectors <= MOST_RAYS_FOR_A_PROX
+        return few and not self.angles.requires_grad
+
+    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+        # Woodbury's formula moves the solve to the rays, of which sparse views have few.
+        values, vectors = self._stored(self._spectrum, b)
+        y = self(b)
+        damped = (y.flatten(2) @ vectors).reshape(y.shape) / (1 + c * values.reshape(y.shape[2:]))
+        return b - c * self.adjoint((damped.flatten(2) @ vectors.T).reshape(y.shape))
+
+    def _spectrum(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The eigenvalues and eigenvectors of `KK*`."""
+        count = len(self.angles) * self.detectors
+        rays = torch.eye(count, dtype=like.dtype, device=like.device)
+        gram = self(self.adjoint(rays.reshape(1, count, len(self.angles), self.detectors)))
+        values, vectors = torch.linalg.eigh(gram.reshape(count, count))
+        return values.clamp(min=0), vectors
+
     def _matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The sparse matrix and its transpose, kept while the angles and the dtype stay."""
+        """The sparse matrix and its transpose."""
+        rays, pixels, lengths = self._entries(like, 0, len(self.angles))
+        shape = (len(self.angles) * self.detectors, math.prod(self.size))
+        return compressed_rows(torch.stack([rays, pixels]), lengths, shape)
+
+    def _stored(self, build: Callable[[Tensor], Pair], like: Tensor) -> Pair:
+        """`build(like)`, kept while the angles and the dtype stay."""
+        if not plain(like):
+            return build(like)
         key = (like.dtype, like.device, self.angles.tolist())
-        entry = self._store.entry
+        entry = self._store.get(build.__name__)
         if entry is None or entry[0] != key:
-            shape = (len(self.angles) * self.detectors, math.prod(self.size))
-            with warnings.catch_warnings(), torch.inference_mode(False), torch.no_grad():
-                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-                rays, pixels, lengths = self._entries(like, 0, len(self.angles))
-                index = torch.stack([rays, pixels])
-                matrix = torch.sparse_coo_tensor(index, lengths, shape, check_invariants=False)
-                entry = key, (matrix.to_sparse_csr(), matrix.t().to_sparse_csr())
-            self._store.entry = entry
+            with torch.inference_mode(False), torch.no_grad():
+                entry = self._store[build.__name__] = key, build(like)
         return entry[1]
 
 
-class _Store:
+class _Store(dict[str, tuple[Any, Pair]]):
     """A cache that the copies made by one solve share, and that is never pickled."""
-
-    entry: tuple[Any, tuple[Tensor, Tensor]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Store, ()

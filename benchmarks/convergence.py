@@ -1,0 +1,126 @@
+"""Classical, enlarged and learned steps on four problems, with a plot.
+
+    python benchmarks/convergence.py [PICTURE]
+
+Classical is PDHG at τσL = 0.99, with the best τ of a grid. The enlarged steps keep that τ and
+raise σ. Learned steps start there, and train on other instances than those measured.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchpd import Problem, solve
+from torchpd.functions import L1, L21, ElasticNet, Equals, Nuclear, Proximable, Shifted, SquaredL2
+from torchpd.layers import GAFBALayer
+from torchpd.operators import Gradient, Identity
+
+TARGET, LONGEST, HEAD = 1e-3, 1500, 30
+Instance = tuple[Problem, Tensor]
+
+
+def tv_denoising() -> Instance:
+    blocks = torch.nn.functional.interpolate(torch.rand(4, 1, 4, 4), size=32)
+    y = blocks + 0.1 * torch.randn_like(blocks)
+    return Problem(g=SquaredL2(y), h=L21(0.1), K=Gradient()), y
+
+
+def basis_pursuit() -> Instance:
+    A = torch.randn(40, 100, generator=torch.Generator().manual_seed(1)) / 10
+    sparse = torch.randn(4, 100) * (torch.rand(4, 100).argsort(1) < 6)
+    return Problem(g=L1(), h=Equals(sparse @ A.T), K=A), torch.zeros(4, 100)
+
+
+def fused_lasso() -> Instance:
+    y = torch.randn(4, 1, 10).relu().repeat_interleave(20, 2) + 0.2 * torch.randn(4, 1, 200)
+    # ½‖x − y‖² + 0.1‖x‖₁ has the prox of an elastic net at a moved point.
+    fit = Proximable(lambda v, step: ElasticNet(0.1, 1).prox(v + step * y, step), convexity=1)
+    return Problem(g=fit, h=L1(0.5), K=Gradient()), y
+
+
+def robust_pca() -> Instance:
+    seen = torch.randn(4, 20, 2) @ torch.randn(4, 2, 20) + 5 * (torch.rand(4, 20, 20) < 0.05)
+    return Problem(g=Nuclear(), h=Shifted(L1(20**-0.5), seen), K=Identity()), torch.zeros_like(seen)
+
+
+def errors(run: Callable[[int], Tensor], exact: Tensor, counts: list[int]) -> list[float]:
+    with torch.no_grad():
+        return [((run(count) - exact).norm() / exact.norm()).item() for count in counts]
+
+
+def iterations_needed(run: Callable[[int], Tensor], exact: Tensor) -> int:
+    low, high = 0, 16
+    while high < LONGEST and errors(run, exact, [high])[0] > TARGET:
+        low, high = high, 2 * high
+    while high - low > max(1, high // 50):
+        middle = (low + high) // 2
+        low, high = (middle, high) if errors(run, exact, [middle])[0] > TARGET else (low, middle)
+    return high
+
+
+def trained(build: Callable[[], Instance], balance: float) -> GAFBALayer:
+    layer = GAFBALayer(HEAD, per_iteration=True, balance=balance)
+    optimiser = torch.optim.Adam(layer.parameters(), 0.05)
+    examples = [(*case, solve(*case, tol=1e-6).x) for case in (build() for _ in range(4))]
+    for step in range(80):
+        problem, x0, exact = examples[step % 4]
+        optimiser.zero_grad()
+        (layer(problem, x0, iterations=HEAD * (1 + step % 3)) - exact).norm().log().backward()
+        optimiser.step()
+    return layer
+
+
+def compare(build: Callable[[], Instance], axes: Any) -> None:
+    problem, x0 = build()
+    exact, norm = solve(problem, x0, tol=1e-8, max_iter=50_000).x, problem.K.norm_bound(x0).item()
+
+    def fixed(method: str, balance: float, t: float) -> Callable[[int], Tensor]:
+        steps = {"tau": balance / norm, "sigma": t / (balance * norm)}
+        return lambda count: solve(problem, x0, method, 0, count, "unroll", steps).x
+
+    grid = [2.0**power for power in range(-4, 5)]
+    balance = min(grid, key=lambda b: errors(fixed("pdhg", b, 0.99), exact, [100]))
+    layer = trained(build, balance)
+    runs = {
+        "classical PDHG": (fixed("pdhg", balance, 0.99), 2),
+        "enlarged PDHG": (fixed("pdhg", balance, 1.32), 2),
+        "enlarged G-AFBA": (fixed("gafba", balance, 1.38), 4),
+        "learned G-AFBA": (lambda count: layer(problem, x0, iterations=count), 4),
+    }
+    counts = [round(1.5**power) for power in range(1, 15)]
+    for name, (run, applications) in runs.items():
+        count, timings = iterations_needed(run, exact), []
+        for _ in range(5):
+            start = time.perf_counter()
+            errors(run, exact, [count])
+            timings.append(time.perf_counter() - start)
+        print(
+            build.__name__,
+            name,
+            count,
+            count * applications,
+            f"{min(timings) * 1e3:.1f} ms",
+            sep=" | ",
+        )
+        axes.loglog(counts, errors(run, exact, counts), label=name)
+    axes.set(title=build.__name__.replace("_", " "), xlabel="iterations", ylim=(1e-6, 2))
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    torch.set_default_dtype(torch.float64)
+    figure = Figure(figsize=(14, 3.4), layout="constrained")
+    panels = figure.subplots(1, 4, sharey=True)
+    print(f"problem | steps | iterations to {TARGET:g} | operator applications | time")
+    for build, axes in zip(
+        (tv_denoising, basis_pursuit, fused_lasso, robust_pca), panels, strict=True
+    ):
+        compare(build, axes)
+    panels[0].set_ylabel("relative error")
+    panels[0].legend()
+    figure.savefig(sys.argv[1] if sys.argv[1:] else "convergence.png", dpi=80)
