@@ -132,10 +132,10 @@ def deblur(iterations: int = 20) -> None:
         custom_init=start,
         **shared,
     )
-    nested = deepinv.optim.PDCP(prior=deepinv.optim.TVPrior(0, 20), custom_init=None, **shared)
+    nested = deepinv.optim.PDCP(prior=deepinv.optim.TVPrior(0, 5), custom_init=None, **shared)
     models: dict[str, Callable[[], Tensor]] = {
         "deepinv": lambda: direct(y, physics),
-        "deepinv with TVPrior (20 inner iterations)": lambda: nested(y, physics),
+        "deepinv with TVPrior (5 inner iterations)": lambda: nested(y, physics),
     }
     for method in ("pdhg", "gafba"):
         for backend in ("auto", "compile"):

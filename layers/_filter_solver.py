@@ -11,7 +11,8 @@ from torchpd._instance import Instance
 from torchpd._problem import Problem
 from torchpd.functions._norms import L1
 from torchpd.functions._quadratic import SquaredL2
-from torchpd.kernels._filters import FusedFilterBank, FusedL1
+from torchpd.kernels._filters import FusedFilterBank
+from torchpd.kernels._projections import FusedL1
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._unrolled import Unrolling
 from torchpd.operators._filter_bank import FilterBank

@@ -165,7 +165,7 @@ class LearnedTV(nn.Module):
         batch, channels = given.start.shape[:2]
         if self.channels not in (1, channels):
             raise ValueError(f"this model takes {self.channels} channels, got {channels}")
-        start = given.start if given.operator is None else self._smooth_start(given)
+        start = finite_part(given.start) if given.operator is None else self._smooth_start(given)
         level, groups = self._level(given, start, noise), channels // self.channels
 
         images = start.unflatten(1, (groups, self.channels)).flatten(0, 1)

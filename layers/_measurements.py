@@ -17,7 +17,7 @@ class Measurements:
     """`y`, the `operator` (None for denoising) with `norm ≥ ‖operator‖`, and a `start`.
 
     `start` is `x0`, or else `A*y/‖A‖²`. `y` may hold NaNs, which a solve confines to their
-    sample; `finite_y` and a default `start` have zeros there.
+    sample; a back-projection takes zeros for them.
     """
 
     def __init__(self, y: Tensor, operator: Any, x0: Tensor | None) -> None:
@@ -30,10 +30,9 @@ class Measurements:
         if 0 in y.shape[1:]:
             raise ValueError(f"y has no entries in a sample: its shape is {tuple(y.shape)}")
         self.dtype, self.y = y.dtype, working_precision(y)
-        self.finite_y = finite_part(self.y)
         self.operator: Operator | None = None
         self.norm = constant(1.0, self.y).reshape(1)
-        self.start = output = self.finite_y if x0 is None else constant(x0, self.y)
+        self.start = output = self.y if x0 is None else constant(x0, self.y)
         if operator is not None:
             output = self._fit(as_operator("operator", operator), x0 is None)
         if output.shape != y.shape:
@@ -51,7 +50,7 @@ class Measurements:
             # A bare function is taken to keep the shape, unless x0 says otherwise.
             operator = operator._bind(self.start)
         if back_project:
-            self.start = operator.adjoint(self.finite_y)
+            self.start = operator.adjoint(finite_part(self.y))
             check_tensor("operator.adjoint(y)", self.start, IMAGES, (3, 4, 5))
         operator, output = bind_operator(operator, self.start)
         clean = operator._scrubbed(nonfinite(self.start))[0]
@@ -61,5 +60,5 @@ class Measurements:
         self.operator, self.finite_operator = operator, clean
         self.norm = norm.where(norm > 0, 1)
         if back_project:
-            self.start = clean.adjoint(self.finite_y) / per_sample(self.norm**2, self.start)
+            self.start = clean.adjoint(finite_part(self.y)) / per_sample(self.norm**2, self.start)
         return output

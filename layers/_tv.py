@@ -128,7 +128,8 @@ class TVLayer(Unrolling):
         return given, self._model.fitted(self.weight if weight is None else weight, given.start)
 
     def _instance(self, given: Measurements, weight: Tensor) -> Instance:
-        return Instance(*self._model.problem(given.y, given.operator, weight, given.start))
+        fused = self.backend == "auto"
+        return Instance(*self._model.problem(given.y, given.operator, weight, given.start, fused))
 
     def _boost(self, given: Measurements) -> float:
         return 0.0 if given.operator is None and self._model.data == "l2" else OPERATOR_BOOST

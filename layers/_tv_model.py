@@ -14,6 +14,8 @@ from torchpd.functions._losses import Poisson
 from torchpd.functions._norms import L1, L21, Huber
 from torchpd.functions._quadratic import SquaredL2
 from torchpd.functions._sets import Box, Boxed
+from torchpd.kernels._ops import applies
+from torchpd.kernels._projections import FusedL1, FusedL21
 from torchpd.operators._base import Identity, Operator
 from torchpd.operators._block import Block
 from torchpd.operators._differences import Gradient, SymmetrisedGradient
@@ -63,12 +65,12 @@ class TVModel:
         return weight
 
     def problem(
-        self, y: Tensor, operator: Operator | None, weight: Tensor, x: Tensor
+        self, y: Tensor, operator: Operator | None, weight: Tensor, x: Tensor, fused: bool = False
     ) -> tuple[Problem, Any]:
         """The problem and its start, which for TGV is a pair: `x` and a field of slopes."""
         f, g, dual_fit = self._data_terms(y, operator)
         rows: list[list[Operator | None]] = [[Gradient()]]
-        h = [self._penalty(weight)]
+        h = [self._fused_penalty(weight, x) if fused else self._penalty(weight)]
         if self.tgv is not None:
             rows = [[Gradient(), -Identity()], [None, SymmetrisedGradient()]]
             h.append(self._penalty(self.tgv * weight))
@@ -87,6 +89,12 @@ class TVModel:
         if self.huber is not None:
             return Huber(self.huber, weight, axes or None)
         return L21(weight, axes) if axes else L1(weight)
+
+    def _fused_penalty(self, weight: Tensor, x: Tensor) -> Function:
+        if self.coupled or self.huber is not None or x.ndim != 4 or not applies(x):
+            return self._penalty(weight)
+        maps = weight.expand(*x.shape[:2], 1 if self.isotropic else 2, *x.shape[2:]).contiguous()
+        return FusedL21(maps) if self.isotropic else FusedL1(maps)
 
     def _data_terms(
         self, y: Tensor, operator: Operator | None

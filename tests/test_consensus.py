@@ -63,7 +63,7 @@ def test_layer_gradcheck_and_region(method):
         parameter.data.fill_(1e30)
     steps = layer.solve(Problem(f=SquaredL2()), zeros(3, 2)).steps
     used = steps["tau"] / EDGE if method == "pg-extra" else steps["tau"] * (1 + steps["sigma"])
-    assert (0.98 < used).all() and (used < 1).all()
+    assert (used > 0.98).all() and (used < 1).all()
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from support import close, gradcheck_module, rand, randn, scramble
 from torchpd.kernels import _threads
 from torchpd.kernels._ops import tv_denoise, tv_denoise_backward
 from torchpd.layers import LearnedTV, TVLayer, TVProx
+from torchpd.operators import Convolution
 
 
 def outputs(layer, backend, y, weight, **options):
@@ -79,6 +80,17 @@ def test_filter_kernels_equal_eager(channels, colours, size, threads):
         results.append([x, *torch.autograd.grad(x.pow(3).sum(), [y, *model.parameters()])])
     for found, wanted in zip(*results, strict=True):
         close(found, wanted, 1e-9)
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_auto_equals_eager_with_an_operator(isotropic, threads):
+    torch.set_num_threads(threads)
+    layer, blur = scramble(TVLayer(4, None, isotropic).double()), Convolution(rand(3, 3))
+    y, weight = rand(3, 2, 131, 130).requires_grad_(), (0.1 * rand(131, 1)).requires_grad_()
+    pair = (outputs(layer, backend, y, weight, operator=blur) for backend in ("auto", "eager"))
+    for found, wanted in zip(*pair, strict=True):
+        close(found, wanted, 1e-9, 1e-9)
 
 
 def test_opcheck():

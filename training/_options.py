@@ -35,7 +35,7 @@ class RunOptions:
     steps: int = 2000
     batch_size: int = 8
     patch: int = 48
-    lr: float = 0.004
+    lr: float = 0.008
     seed: int = 0
     kernel: Tensor | None = None
     padding: str = "circular"

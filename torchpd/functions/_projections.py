@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpd._batch import flat, safe_sqrt, squared
+from torchpd._batch import flat, safe_sqrt, smallest_square, squared
 
 Axes = tuple[int, ...]
 
@@ -14,15 +14,19 @@ def sample_axes(x: Tensor) -> Axes:
 
 def magnitude(v: Tensor, axes: Axes = ()) -> Tensor:
     """The Euclidean norm of each group over `axes` (each entry if none), kept above zero."""
-    return safe_sqrt(squared(v).sum(axes, keepdim=True) if axes else squared(v))
+    return safe_sqrt(_squares(v, axes))
+
+
+def _squares(v: Tensor, axes: Axes) -> Tensor:
+    return squared(v).sum(axes, keepdim=True) if axes else squared(v)
 
 
 def onto_balls(v: Tensor, radius: Tensor, axes: Axes = ()) -> Tensor:
     """Project each group onto its Euclidean ball. On the boundary it counts as outside."""
     if not axes and not v.is_complex():
         return torch.where(v.abs() >= radius, v.detach().sign() * radius, v)
-    length = magnitude(v, axes)
-    return v * (radius / torch.where(length >= radius, length, radius))
+    squares = _squares(v, axes)
+    return v * (radius * squares.clamp(min=smallest_square(squares.dtype)).rsqrt()).clamp(max=1)
 
 
 def simplex_threshold(v: Tensor, mass: Tensor) -> Tensor:

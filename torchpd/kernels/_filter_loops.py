@@ -1,4 +1,4 @@
-"""Correlation with a filter bank, its two transposes, and clipping.
+"""Correlation with a filter bank, and its two transposes.
 
 Library convolutions vectorise over channels, and an image has too few; these go along rows.
 Rows are at least `LANES` long, and the last chunk of one overlaps the chunk before. A band is
@@ -6,8 +6,6 @@ Rows are at least `LANES` long, and the last chunk of one overlaps the chunk bef
 """
 
 from typing import Any
-
-import numpy as np
 
 from torchpd.kernels._rows import Array
 from torchpd.kernels._simd import LANES, if_less, inlined, kernel, lane_numbers, load, store
@@ -117,18 +115,3 @@ def match(bands: Array, padded: Array, taps: Array, y: Array, result: Array) -> 
                     for k in range(BLOCK):
                         to = ((block + k) * len(taps) + tap) * LANES
                         store(result, to, load(result, to) + sums[k])
-
-
-@kernel
-def clip(v: Array, w: Array, result: Array) -> None:
-    for i in range(len(v)):
-        result[i] = np.minimum(np.maximum(v[i], -w[i]), w[i])
-
-
-@kernel
-def clip_back(v: Array, w: Array, to_result: Array, to_v: Array, to_w: Array) -> None:
-    zero = v.dtype.type(0)
-    for i in range(len(v)):
-        gradient, above, below = to_result[i], v[i] >= w[i], v[i] <= -w[i]
-        to_v[i] = zero if above | below else gradient
-        to_w[i] = (gradient if above else zero) - (gradient if below else zero)

@@ -1,4 +1,4 @@
-"""`FilterBank` and `L1` on the CPU kernels, wherever those apply. Values and gradients agree."""
+"""`FilterBank` on the CPU kernels, wherever those apply. Values and gradients agree."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,44 +8,27 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._batch import Scalar
-from torchpd._context import plain
-from torchpd.functions._norms import L1
-from torchpd.kernels._ops import arrays
-from torchpd.kernels._threads import in_parallel
+from torchpd.kernels._ops import SHORTEST_ROW, applies, arrays
+from torchpd.kernels._threads import in_parallel, worthwhile_threads
 from torchpd.operators._filter_bank import FilterBank
-
-SHORTEST_ROW = 16
-
-
-def _applies(x: Tensor) -> bool:
-    return x.is_cpu and x.is_floating_point() and plain(x) and x.numel() > 0
 
 
 class FusedFilterBank(FilterBank):
     """For square filters, a multiple of eight of them."""
 
     def __call__(self, x: Tensor) -> Tensor:
-        if not (_applies(x) and x.shape[-1] >= SHORTEST_ROW):
+        if not (applies(x) and x.shape[-1] >= SHORTEST_ROW):
             return super().__call__(x)
         filters = self._fitted(x, axis=1)
         y = _Correlation.apply("y", x.reshape(-1, filters.shape[1], *x.shape[2:]), filters, None)
         return y.reshape(len(x), -1, *x.shape[2:])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if not (_applies(y) and y.shape[-1] >= SHORTEST_ROW):
+        if not (applies(y) and y.shape[-1] >= SHORTEST_ROW):
             return super().adjoint(y)
         filters = self._fitted(y, axis=0)
         x = _Correlation.apply("x", None, filters, y.reshape(-1, len(filters), *y.shape[2:]))
         return x.reshape(len(y), -1, *y.shape[2:])
-
-
-class FusedL1(L1):
-    def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
-        weight = self._per_group("weight", v)
-        if _applies(v) and weight.shape == v.shape:
-            return _Clip.apply(v, weight)
-        return super().prox_conjugate(v, step)
 
 
 class _Correlation(torch.autograd.Function):
@@ -72,39 +55,8 @@ class _Correlation(torch.autograd.Function):
         )
 
 
-class _Clip(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, v: Tensor, weight: Tensor) -> Tensor:
-        from torchpd.kernels._filter_loops import clip
-
-        ctx.save_for_backward(v, weight)
-        return _entrywise(clip, (v, weight), 1)[0]
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:
-        from torchpd.kernels._filter_loops import clip_back
-
-        v, weight = ctx.saved_tensors
-        if not torch.is_grad_enabled():
-            return _entrywise(clip_back, (v, weight, gradient), 2)
-        outside = v.abs() >= weight
-        return gradient * ~outside, gradient * outside * v.detach().sign()
-
-
-def _entrywise(kernel: Callable[..., None], inputs: tuple[Tensor, ...], count: int) -> Any:
-    outputs = tuple(inputs[0].new_empty(inputs[0].shape) for _ in range(count))
-    flats = [array.reshape(-1) for array in arrays(*inputs, *outputs)]
-    threads = _threads(inputs[0])
-    in_parallel(lambda _, part: kernel(*(flat[part] for flat in flats)), len(flats[0]), threads)
-    return outputs
-
-
-def _threads(y: Tensor) -> int:
-    return max(1, min(torch.get_num_threads(), y.numel() // 50_000))
-
-
 def _over_bands(y: Tensor, task: Callable[[int, Any], None]) -> None:
-    threads, height = _threads(y), y.shape[2]
+    threads, height = worthwhile_threads(y.numel()), y.shape[2]
     cuts = 1 if len(y) % threads == 0 else threads
     edges = [(height * i // cuts, height * (i + 1) // cuts) for i in range(cuts)]
     bands = np.array([(sample, *edge) for sample in range(len(y)) for edge in edges])
@@ -138,7 +90,9 @@ def _spread(filters: Tensor, y: Tensor) -> Tensor:
 
     x, size = y.new_zeros(len(y), filters.shape[1], *y.shape[2:]), filters.shape[-1]
     matrix, planes = _blocked(filters.flatten(1).T), np.arange(len(filters)) * y[0, 0].numel()
-    lines = np.zeros((_threads(y), matrix[:, 0].size, y.shape[3] + size - 1), matrix.dtype)
+    lines = np.zeros(
+        (worthwhile_threads(y.numel()), matrix[:, 0].size, y.shape[3] + size - 1), matrix.dtype
+    )
     arguments, result = (*arrays(y), planes, matrix, size), x.numpy()
     _over_bands(y, lambda thread, bands: spread(bands, *arguments, lines[thread], result))
     return x
@@ -148,6 +102,6 @@ def _match(x: Tensor, filters: Tensor, y: Tensor) -> Tensor:
     from torchpd.kernels._filter_loops import LANES, match
 
     arguments = *_padded(x, filters.shape[-1]), *arrays(y)
-    sums = np.zeros((_threads(y), *filters.shape, LANES), arguments[0].dtype)
+    sums = np.zeros((worthwhile_threads(y.numel()), *filters.shape, LANES), arguments[0].dtype)
     _over_bands(y, lambda thread, bands: match(bands, *arguments, sums[thread].reshape(-1)))
     return torch.from_numpy(sums).sum((0, -1))

@@ -11,6 +11,13 @@ from torchpd._context import compiled_graph, plain
 from torchpd.functions._projections import onto_balls
 from torchpd.operators._differences import Gradient
 
+SHORTEST_ROW = 16  # one vector
+
+
+def applies(x: Tensor) -> bool:
+    """Whether a kernel that is no registered operator can take `x`."""
+    return x.is_cpu and x.is_floating_point() and plain(x) and x.numel() > 0
+
 
 def objection(y: Tensor) -> str | None:
     """Why the kernels cannot denoise `y`, or None if they can."""

@@ -6,6 +6,7 @@ An iteration reaches one pixel further, so a tile with a halo runs a block of it
 import functools
 import itertools
 import math
+import threading
 
 import numpy as np
 import torch
@@ -13,15 +14,16 @@ import torch
 from torchpd._batch import smallest_square
 from torchpd.kernels._rows import DATA, GRADIENTS, STATE, Array
 from torchpd.kernels._simd import LANES
-from torchpd.kernels._threads import in_parallel
+from torchpd.kernels._threads import in_parallel, worthwhile_threads
 from torchpd.kernels._tiles import WAVE, add_halos, advance_tiles, pull_back_tiles
 
 # A tile with its halo. One that is taped for the backward pass must be smaller to stay in cache.
 WIDEST, TALLEST, TALLEST_TAPED = 352, 512, 192
 SHORTEST_BLOCK, LONGEST_BLOCK = 10, 25
-WORTH_A_THREAD = 100_000  # pixel-iterations
+KEPT_BYTES = 16 << 20  # of scratch, for each calling thread; fresh pages are slow to touch
 CHECKPOINT_BYTES = 12 << 20  # the backward pass takes planes in groups of about this size
 Fields = tuple[Array, ...]
+_kept = threading.local()
 
 
 class Planes:
@@ -34,12 +36,13 @@ class Planes:
         floor = smallest_square(torch.float32 if z.dtype == np.float32 else torch.float64)
         self.z, self.steps, self.maps = z, steps, weight.shape[1]
         self.problem = self.maps - 1, z, weight, z.dtype.type(floor)
-        threads = max(1, min(torch.get_num_threads(), z.size * len(steps) // WORTH_A_THREAD))
+        threads = worthwhile_threads(z.size * len(steps))
         self.block = _block(len(steps)) if taped else min(len(steps), LONGEST_BLOCK)
         tallest = TALLEST_TAPED if taped else TALLEST
         self.tiles, height, self.across = _tiling(z.shape, tallest, self.block + 1, threads)
         self.chunks, self.has_halos = height * self.across, len(self.tiles) > len(z)
         self.threads = min(threads, len(self.tiles))
+        self.used = 0
 
     def start(self) -> Fields:
         """`x = z` and `y = 0`."""
@@ -105,11 +108,16 @@ class Planes:
         return tuple(np.empty(self._shape(fields), self.z.dtype) for fields in (1, 2))
 
     def _empty(self, *shape: int) -> Array:
-        """An array that starts on a cache line."""
-        size = math.prod(shape)
-        buffer = np.empty(size + LANES, self.z.dtype)
-        start = -buffer.ctypes.data % 64 // buffer.itemsize
-        return buffer[start : start + size].reshape(shape)
+        """Scratch that starts on a cache line, and lasts until this thread's next `Planes`."""
+        size = math.prod(shape) * self.z.itemsize
+        if not hasattr(_kept, "bytes"):
+            _kept.bytes = np.empty(KEPT_BYTES, np.uint8)
+        buffer = _kept.bytes[self.used : self.used + size + 64]
+        self.used += size + 64
+        if len(buffer) < size + 64:
+            buffer = np.empty(size + 64, np.uint8)
+        start = -buffer.ctypes.data % 64
+        return buffer[start : start + size].view(self.z.dtype).reshape(shape)
 
 
 def groups(z: Array, iterations: int) -> list[slice]:

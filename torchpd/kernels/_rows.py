@@ -62,6 +62,23 @@ def _length(v0: Any, v1: Any, floor: Any) -> Any:
 
 
 @inlined
+def onto_disc(v0: Any, v1: Any, w: Any, floor: Any) -> Any:
+    shrink = w / _length(v0, v1, floor)
+    shrink = if_less(shrink, 1, shrink, 1)
+    return v0 * shrink, v1 * shrink
+
+
+@inlined
+def onto_disc_back(v0: Any, v1: Any, w: Any, floor: Any, p0: Any, p1: Any) -> Any:
+    """The projection's factor, and from the gradient `p` those of `v0`, `v1` and `w`."""
+    length = _length(v0, v1, floor)
+    inverse = 1 / length
+    n0, n1 = v0 * inverse, v1 * inverse
+    shrink, along = if_less(length, w, 1, w * inverse), if_less(length, w, 0, n0 * p0 + n1 * p1)
+    return shrink, shrink * (p0 - along * n0), shrink * (p1 - along * n1), along
+
+
+@inlined
 def _clipped(v: Any, w: Any) -> Any:
     v = if_less(w, v, w, v)
     return if_less(v, 0 - w, 0 - w, v)
@@ -95,9 +112,7 @@ def sweep(
         y0, y1, w0 = load(state, at + Y0), load(state, at + Y1), load(data, given + W0)
         v0, v1 = y0 + sigma * (x0 + alpha * d0), y1 + sigma * (x1 + alpha * d1)
         if mode == ISOTROPIC:
-            shrink = w0 / _length(v0, v1, floor)
-            shrink = if_less(shrink, 1, shrink, 1)
-            v0, v1 = v0 * shrink, v1 * shrink
+            v0, v1 = onto_disc(v0, v1, w0, floor)
         elif mode == ANISOTROPIC:
             v0, v1 = _clipped(v0, w0), _clipped(v1, load(data, given + W1))
         else:
@@ -158,13 +173,8 @@ def sweep_back(
         to_y0, to_y1 = load(gradients, to + P0) + r0, load(gradients, to + P1) + r1
         p0, p1 = to_y0 - cx * k0, to_y1 - cx * k1
         if mode == ISOTROPIC:
-            length = _length(v0, v1, floor)
-            inverse = 1 / length
-            n0, n1 = v0 * inverse, v1 * inverse
-            shrink = if_less(length, w0, 1, w0 * inverse)
-            along = if_less(length, w0, 0, n0 * p0 + n1 * p1)
+            shrink, p0, p1, along = onto_disc_back(v0, v1, w0, floor, p0, p1)
             _add(gradients, to + TO_W0, along)
-            p0, p1 = shrink * (p0 - along * n0), shrink * (p1 - along * n1)
             v0, v1 = v0 * shrink, v1 * shrink
         else:
             w1 = load(data, given + W1)

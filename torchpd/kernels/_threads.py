@@ -14,8 +14,14 @@ from typing import Any
 
 import torch
 
+WORTH_A_THREAD = 100_000
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTING_PROCESS = os.getpid()
+
+
+def worthwhile_threads(work: int) -> int:
+    """PyTorch's thread count, or fewer for little `work`, counted in visits to a pixel."""
+    return max(1, min(torch.get_num_threads(), work // WORTH_A_THREAD))
 
 
 def in_parallel(task: Callable[[int, slice], None], items: int, threads: int) -> None:

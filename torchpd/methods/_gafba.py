@@ -13,23 +13,22 @@ from torchpd.methods._base import Interval, Method, StepsizeError, refusal
 
 def predict(
     problem: BoundProblem, x: Tensor, y: Tensor, tau: Tensor, sigma: Tensor, alpha: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The predictors `x̄, ȳ`, and `K(x̄ − x)`."""
-    tau, sigma, alpha = per_sample(tau, x), per_sample(sigma, y), per_sample(alpha, y)
+) -> tuple[Tensor, Tensor]:
+    """The predictors `x̄, ȳ`. Factors go in before `K`, whose output is usually the larger."""
+    tau, alpha = per_sample(tau, x), per_sample(alpha, x)
     x_bar = problem.g.prox(x - tau * problem.descent(x, problem.K.adjoint(y)), tau)
-    moved = problem.K(x_bar - x)
-    y_bar = problem.h.prox_conjugate(y + sigma * (problem.K(x_bar) + alpha * moved), sigma)
-    return x_bar, y_bar, moved
+    push = problem.K(per_sample(sigma, x) * (x_bar + alpha * (x_bar - x)))
+    return x_bar, problem.h.prox_conjugate(y + push, per_sample(sigma, y))
 
 
 def correct(
-    problem: BoundProblem, y: Tensor, predicted: tuple[Tensor, Tensor, Tensor], gains: Steps
+    problem: BoundProblem, x: Tensor, y: Tensor, predicted: tuple[Tensor, Tensor], gains: Steps
 ) -> tuple[Tensor, Tensor]:
-    """The corrected `x⁺, y⁺`, from the result of `predict`."""
-    x_bar, y_bar, moved = predicted
+    """The corrected `x⁺, y⁺`."""
+    x_bar, y_bar = predicted
     return (
-        x_bar - per_sample(gains["primal"], x_bar) * problem.K.adjoint(y_bar - y),
-        y_bar + per_sample(gains["dual"], y) * moved,
+        x_bar - per_sample(gains["primal"], x) * problem.K.adjoint(y_bar - y),
+        y_bar + problem.K(per_sample(gains["dual"], x) * (x_bar - x)),
     )
 
 
@@ -89,7 +88,7 @@ class GAFBA(Method):
         alpha, mu = (value + torch.zeros_like(steps["tau"]) for value in self._shape(steps))
         predicted = predict(problem, x, y, steps["tau"], steps["sigma"], alpha)
         gains = correction_gains(steps | {"alpha": alpha, "mu": mu})
-        x, y = correct(problem, y, predicted, gains)
+        x, y = correct(problem, x, y, predicted, gains)
         return {"x": predicted[0], "y": predicted[1], "next_x": x, "next_y": y}
 
     def _cached_step(
@@ -107,7 +106,6 @@ class GAFBA(Method):
             next_y = y_bar + (1 - alpha) * sigma * moved
             return {"x": x_bar, "y": y_bar, "next_y": next_y, "image": image}
         alpha = per_sample(alpha, x)
-        # σ goes in before K, whose output is usually the larger tensor.
         push = K(per_sample(steps["sigma"], x) * (x_bar + alpha * (x_bar - x)))
         y_bar = problem.h.prox_conjugate(y + push, sigma)
         if "pull" not in state:

@@ -42,12 +42,11 @@ class FastGAFBA(GAFBA):
         x_tilde = mean_x + (new_x - mean_x) / nu
 
         sigma, nu = per_sample(steps["sigma"], y), per_sample(1 / count, y)
-        moved = K(x_tilde - x)
-        push = K(x_tilde) + per_sample(steps["alpha"], y) * moved
+        push = K(x_tilde + per_sample(steps["alpha"], x) * (x_tilde - x))
         new_y = problem.h.prox_conjugate(mean_y + nu * (y + sigma * push - mean_y), nu * sigma)
         y_tilde = mean_y + (new_y - mean_y) / nu
 
-        x, y = correct(problem, y, (x_tilde, y_tilde, moved), correction_gains(steps))
+        x, y = correct(problem, x, y, (x_tilde, y_tilde), correction_gains(steps))
         return {"x": new_x, "y": new_y, "next_x": x, "next_y": y, "count": count}
 
 
@@ -80,10 +79,10 @@ class ExtendedGAFBA(Method):
     def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
         K, x, y = problem.K, state["next_x"], state["next_y"]
         tau, sigma, alpha = steps["tau"], steps["sigma"], steps["alpha"]
-        x_bar, y_bar, moved = predict(problem, x, y, tau, sigma, alpha)
+        x_bar, y_bar = predict(problem, x, y, tau, sigma, alpha)
         dx, dy = x - x_bar, y - y_bar
         length = dot(dx, dx) / tau + dot(dy, dy) / sigma
-        beta = 1 + (1 + alpha) * ratio(dot(moved, dy), length)
+        beta = 1 - (1 + alpha) * ratio(dot(K(dx), dy), length)
 
         # Eliminating the dual block of Qᵀ(px, py) = (dx/τ, dy/σ) leaves one primal system.
         coupling = per_sample(alpha * tau * sigma, x)

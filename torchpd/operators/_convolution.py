@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpd._batch import Scalar, constant, largest, squared
 from torchpd._checks import check_choice, check_tensor
 from torchpd.operators._base import Operator
+from torchpd.operators._spectral_gain import with_gain
 
 PADDINGS = ("circular", "zeros", "reflect", "valid")
 LARGEST_DIRECT_KERNEL = 25  # taps; beyond this the FFT is faster
@@ -23,7 +24,7 @@ class Convolution(Operator):
     The norm bound comes from the kernel's Fourier symbol.
     """
 
-    _per_sample = ("kernel", "_symbol")
+    _per_sample = ("kernel", "_symbol", "_power")
 
     def __init__(self, kernel: Tensor, padding: str = "circular") -> None:
         check_tensor("kernel", kernel, "(kh, kw) or (B, kh, kw)", (2, 3))
@@ -33,6 +34,7 @@ class Convolution(Operator):
         self.kernel, self.padding = kernel, padding
         self._size: Size | None = None
         self._symbol: Tensor | None = None
+        self._power: Tensor | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
         kernel = self._fitted(x)
@@ -146,14 +148,19 @@ class Convolution(Operator):
     def _cached(self) -> Self:
         if self._size is None:
             return self
-        return self._replace(_symbol=self._symbol_on(self._grid(self._size), self.kernel))
+        symbol = self._symbol_on(self._grid(self._size), self.kernel)
+        return self._replace(_symbol=symbol, _power=squared(symbol))
 
     def _has_resolvent(self) -> bool:
         return self.padding == "circular"
 
     def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
-        power = squared(self._symbol_on((b.shape[-2], b.shape[-1]), b))
-        return self._multiply(b, 1 / (1 + c * power))
+        power = self._power
+        if power is None or power.shape[-2:] != b.shape[-2:]:
+            power = squared(self._symbol_on((b.shape[-2], b.shape[-1]), b))
+        if b.numel() == 0 or b.is_complex() or self.kernel.is_complex():
+            return self._multiply(b, 1 / (1 + c * power))
+        return with_gain(b, 1 / (1 + c * power[..., : b.shape[-1] // 2 + 1]))
 
 
 def _correlate(x: Tensor, kernel: Tensor) -> Tensor:

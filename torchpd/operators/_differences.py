@@ -1,6 +1,7 @@
 """Finite differences."""
 
 import math
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchpd._batch import constant
 from torchpd._checks import check_tensor
+from torchpd._context import compiled_graph, plain
 from torchpd.operators._base import Operator
 
 
@@ -27,6 +29,54 @@ def difference_adjoint(y: Tensor, axis: int) -> Tensor:
     return padded.narrow(axis, 0, n) - padded.narrow(axis, 1, n)
 
 
+def _gradient(x: Tensor) -> Tensor:
+    return torch.stack([difference(x, axis) for axis in range(2, x.ndim)], dim=2)
+
+
+def _gradient_adjoint(y: Tensor) -> Tensor:
+    first, *rest = (difference_adjoint(part, 2 + d) for d, part in enumerate(y.unbind(2)))
+    return sum(rest, first)
+
+
+def _by_hand(x: Tensor) -> bool:
+    return compiled_graph() or plain(x)
+
+
+class _Differences(torch.autograd.Function):
+    """Each direction is the other's backward, where autograd would fill a tensor for each slice."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, adjoint: bool) -> Tensor:
+        ctx.adjoint = adjoint
+        if torch.compiler.is_compiling():
+            return _gradient_adjoint(value) if adjoint else _gradient(value)
+        return _gradient_adjoint_in_place(value) if adjoint else _gradient_in_place(value)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        if torch.compiler.is_compiling():
+            return _gradient(gradient) if ctx.adjoint else _gradient_adjoint(gradient), None
+        return Gradient()(gradient) if ctx.adjoint else Gradient().adjoint(gradient), None
+
+
+def _gradient_in_place(x: Tensor) -> Tensor:
+    y = x.new_empty(*x.shape[:2], x.ndim - 2, *x.shape[2:])
+    for axis, part in enumerate(y.unbind(2), start=2):
+        n = x.shape[axis] - 1
+        torch.sub(x.narrow(axis, 1, n), x.narrow(axis, 0, n), out=part.narrow(axis, 0, n))
+        part.narrow(axis, n, 1).zero_()
+    return y
+
+
+def _gradient_adjoint_in_place(y: Tensor) -> Tensor:
+    x = y.new_zeros(*y.shape[:2], *y.shape[3:])
+    for axis, part in enumerate(y.unbind(2), start=2):
+        n = x.shape[axis] - 1
+        x.narrow(axis, 1, n).add_(part.narrow(axis, 0, n))
+        x.narrow(axis, 0, n).sub_(part.narrow(axis, 0, n))
+    return x
+
+
 def _gradient_norm(sizes: tuple[int, ...]) -> float:
     """The exact norm, from the path graphs' eigenvalues, raised to cover rounding."""
     return math.sqrt(sum(4 * math.cos(math.pi / (2 * n)) ** 2 for n in sizes if n > 1)) * 1.000001
@@ -42,7 +92,7 @@ class Gradient(Operator):
 
     def __call__(self, x: Tensor) -> Tensor:
         check_tensor("the input of Gradient", x, "(B, C, *space)", range(3, 9))
-        return torch.stack([difference(x, axis) for axis in range(2, x.ndim)], dim=2)
+        return _Differences.apply(x, False) if _by_hand(x) else _gradient(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if y.ndim < 4 or y.shape[2] != y.ndim - 3:
@@ -50,8 +100,7 @@ class Gradient(Operator):
                 f"Gradient.adjoint needs shape (B, C, D, *space) with D axes of space, "
                 f"got {tuple(y.shape)}"
             )
-        first, *rest = (difference_adjoint(part, 2 + d) for d, part in enumerate(y.unbind(2)))
-        return sum(rest, first)
+        return _Differences.apply(y, True) if _by_hand(y) else _gradient_adjoint(y)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return constant(_gradient_norm(tuple(x.shape[2:])), x)
