@@ -1,7 +1,7 @@
 """The checkpoint format: a dictionary of tensors and plain values, saved by `torch.save`.
 
 Format 1 has "format", "settings" (the model's arguments) and "model" (its `state_dict`). A
-training run adds "run" (its options), "step", "optimiser" and "losses".
+training run adds "run" (its options), "images" (their names), "optimiser" and "losses".
 """
 
 import os

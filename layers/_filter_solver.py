@@ -19,7 +19,7 @@ from torchpd.operators._filter_bank import FilterBank
 
 
 class FilterSolver(Unrolling):
-    """Steps on `fidelity/2·‖Ax − y‖² + Σ weight·|filters ∗ x|`: PDHG if `A` has a prox, else PAPC."""
+    """For `fidelity/2·‖Ax − y‖² + Σ weight·|filters ∗ x|`: PDHG if `A` has a prox, or PAPC."""
 
     def __init__(
         self, iterations: int, channels: int, size: int, backward: str, backend: str

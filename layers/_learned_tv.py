@@ -29,6 +29,7 @@ from torchpd.operators._differences import Gradient
 
 PRETRAINED = ("denoise-gray", "denoise-color")
 NOMINAL_NOISE = 0.01  # the unit of the weights when an operator comes without a noise level
+FILTER_UNIT = 0.3  # of the noise level: about the threshold that suits the first filters
 START_ITERATIONS = 16
 
 
@@ -169,12 +170,16 @@ class LearnedTV(nn.Module):
         level, groups = self._level(given, start, noise), channels // self.channels
 
         images = start.unflatten(1, (groups, self.channels)).flatten(0, 1)
+        unit: Scalar
         if isinstance(self.solver, TVLayer):
             responses, unit = Gradient()(images).flatten(1, 2), 1.0
         else:
             size = self.solver.filters.shape[-1]
             inside = self.solver.inside(images)
-            responses, unit = self.solver.bank(images)(images) * (size * inside), inside * 0.3
+            responses, unit = (
+                self.solver.bank(images)(images) * (size * inside),
+                inside * FILTER_UNIT,
+            )
         if images.is_complex():
             images, responses = magnitude(images), magnitude(responses)
         level = level[:, None].expand(batch, groups).flatten()

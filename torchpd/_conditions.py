@@ -50,8 +50,7 @@ class SaddlePoint(Conditions):
     def solve(self, rhs: Pair, transposed: bool) -> tuple[Pair, Tensor]:
         # In the variables x/√τ and y/√σ the two blocks of the Jacobian weigh the same.
         layout = Layout(rhs)
-        ones = torch.ones_like(self.x), torch.ones_like(self.y)
-        ones = tuple(one * (1 + 1j) if one.is_complex() else one for one in ones)
+        ones = [torch.full_like(part, 1 + 1j if part.is_complex() else 1) for part in rhs]
         unit = layout.pack((ones[0] * self.tau.sqrt(), ones[1] * self.sigma.sqrt()))
 
         def balanced(u: Tensor) -> Tensor:

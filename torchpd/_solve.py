@@ -99,7 +99,7 @@ class Options:
 def check_tolerance(tol: Any) -> float | None:
     if tol is not None and not (isinstance(tol, Real) and 0 <= float(tol) < math.inf):
         raise ValueError(f"tol must be a non-negative number or None, got {tol!r}")
-    return tol
+    return None if tol is None else float(tol)
 
 
 def prepare(instance: Instance, method: Method | None) -> Method:

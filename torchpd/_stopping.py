@@ -1,4 +1,4 @@
-"""The KKT residual and the certificates of infeasibility and unboundedness, which serve every method."""
+"""The KKT residual and the certificates of infeasibility and unboundedness, for any method."""
 
 import functools
 from typing import NamedTuple

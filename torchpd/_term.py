@@ -112,7 +112,7 @@ def map_tensors(change: Callable[[Tensor], Any], tree: Tree) -> Tree:
     elif isinstance(tree, Term):
         mapped = tree._replace(**map_tensors(change, vars(tree)))
     elif type(tree) is dict:
-        mapped = {key: map_tensors(change, value) for key, value in tree.items()}
+        mapped = {key: map_tensors(change, value) for key, value in mapped.items()}
     elif isinstance(tree, tuple | list) and type(tree) in (tuple, list):
         items = [map_tensors(change, item) for item in tree]
         if any(new is not old for new, old in zip(items, tree, strict=True)):

@@ -27,11 +27,14 @@ class Optimiser:
         # Muon takes matrices, so it updates views of the kernels.
         self.matrices = [kernel.detach().view(len(kernel), -1) for kernel in self.kernels]
         muon = torch.optim.Muon(self.matrices, weight_decay=0.05, adjust_lr_fn="match_rms_adamw")
-        groups = [{"params": others}, {"params": scalars, "boost": SCALAR_BOOST}]
+        groups: list[dict[str, Any]] = [
+            {"params": others},
+            {"params": scalars, "boost": SCALAR_BOOST},
+        ]
         self.parts = [muon, torch.optim.Adam(groups, betas=(0.9, 0.99))]
 
     def step(self, step: int) -> None:
-        """Update, at the rate that `step` has on a warm-up and cosine decay, and clear gradients."""
+        """Update at the rate of `step` on a warm-up and cosine decay, and clear the gradients."""
         rate = (
             self.lr * min(1, (step + 1) / WARM_UP) * (1 + math.cos(math.pi * step / self.steps)) / 2
         )

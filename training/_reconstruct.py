@@ -2,6 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,8 @@ def _file(
     source: Path, stem: Path, restorer: Restorer, overwrite: bool, suffix: str | None = None
 ) -> None:
     """Write `stem` with `suffix`; by default a lossless format of the input's depth."""
-    alpha, profile, dtype = None, None, np.dtype(np.uint16)
+    alpha, profile = None, None
+    dtype: np.dtype[Any] = np.dtype(np.uint16)
     if is_array(source):
         y, suffix = read_array(source, (2, 3)), suffix or ".npy"
         dtype = np.dtype(np.uint8) if suffix.lower() not in (".png", ".tif", ".tiff") else dtype

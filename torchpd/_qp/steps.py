@@ -1,4 +1,4 @@
-"""The dual steps `scale·shape` that an epoch suggests: `(B, 1)` for each sample, `(B, m)` by row."""
+"""The dual steps `scale·shape` that an epoch suggests: `(B, 1)` by sample, `(B, m)` by row."""
 
 import torch
 from torch import Tensor

@@ -49,7 +49,7 @@ class Referee(Term):
         return primal, primal.maximum(dual).maximum(gap)
 
     def infeasible(self, x: Tensor, dy: Tensor) -> Tensor:
-        """Farkas: each feasible point has `⟨Aᵀdy, x⟩ ≤ support(dy)`, which bounds its size below."""
+        """Farkas: each feasible point has `⟨Aᵀdy, x⟩ ≤ support(dy)`, so it cannot be small."""
         p = self.program
         bound = torch.where(dy > 0, p.upper, p.lower)
         dy, bound = (torch.where(bound.isfinite(), part, 0) for part in (dy, bound))

@@ -20,7 +20,8 @@ class SquaredL2(Function):
     """`weight/2 · ‖operator(x) − target‖²`; `weight` may be a map over the residual.
 
     It is always smooth. It has a prox without an operator, and with one whose normal equations
-    are cheap: a dense matrix, a mask, a circular convolution, downsampling or single-coil MRI.
+    are cheap: a dense matrix, a mask, a circular convolution, downsampling, single-coil MRI or
+    CT with few rays.
     """
 
     _per_sample = ("target", "weight", "_pulled_back")

@@ -32,7 +32,7 @@ class Planes:
     Each row of `steps` is `(r, σ, α, cx, cy)`, as `_rows` defines them. A state is `(x, y)`.
     """
 
-    def __init__(self, z: Array, weight: Array, steps: Array, taped: bool = False) -> None:
+    def __init__(self, z: Array, weight: Array, steps: Array, *, taped: bool = False) -> None:
         floor = smallest_square(torch.float32 if z.dtype == np.float32 else torch.float64)
         self.z, self.steps, self.maps = z, steps, weight.shape[1]
         self.problem = self.maps - 1, z, weight, z.dtype.type(floor)

@@ -1,5 +1,6 @@
 """`L1` and `L21` with their dual proxes on the CPU kernels, given a weight for every group."""
 
+import functools
 import math
 from typing import Any
 
@@ -44,7 +45,7 @@ class _Projection(torch.autograd.Function):
         v, weight = ctx.saved_tensors
         if torch.is_grad_enabled() or not applies(gradient):
             axes = () if v.shape == weight.shape else (2,)
-            return torch.func.vjp(lambda *both: onto_balls(*both, axes), v, weight)[1](gradient)
+            return torch.func.vjp(lambda v, w: onto_balls(v, w, axes), v, weight)[1](gradient)
         gradients = v.new_empty(v.shape), v.new_empty(weight.shape)
         _run(True, v, weight, gradient, *gradients)
         return gradients
@@ -53,14 +54,14 @@ class _Projection(torch.autograd.Function):
 def _run(backward: bool, v: Tensor, weight: Tensor, *others: Tensor) -> None:
     from torchpd.kernels import _projection_loops as loops
 
-    operands, settings = arrays(v, weight, *others), ()
+    operands: Any = arrays(v, weight, *others)
     if v.shape == weight.shape:
-        loop, parts = loops.clip_back if backward else loops.clip, [a.reshape(-1) for a in operands]
+        loop = loops.clip_back if backward else loops.clip
+        parts = [a.reshape(-1) for a in operands]
     else:
-        loop, settings = (
-            loops.shrink_back if backward else loops.shrink,
-            (smallest_square(v.dtype),),
+        loop = functools.partial(
+            loops.shrink_back if backward else loops.shrink, smallest_square(v.dtype)
         )
         parts = [a.reshape(-1, a.shape[2], a.shape[3] * a.shape[4]) for a in operands]
     threads = min(worthwhile_threads(v.numel()), len(parts[0]))
-    in_parallel(lambda _, part: loop(*settings, *(a[part] for a in parts)), len(parts[0]), threads)
+    in_parallel(lambda _, part: loop(*(a[part] for a in parts)), len(parts[0]), threads)

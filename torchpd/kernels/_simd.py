@@ -53,6 +53,11 @@ def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
     return generate
 
 
+def _window(first: int) -> Callable[..., Any]:
+    """Code for the lanes from `first` on, of two vectors side by side."""
+    return _lowering(lambda builder, a, b: _shuffle(builder, a, b, range(first, first + LANES)))
+
+
 def _define_operator(function: Any, instruction: str) -> None:
     def result(a: Any, b: Any) -> Any:
         return next((kind for kind in (a, b) if isinstance(kind, Vector)), None)
@@ -94,14 +99,13 @@ def sqrt(_: Any, a: Any) -> Any:
 @intrinsic
 def next_lanes(_: Any, here: Any, after: Any) -> Any:
     """Each lane's right neighbour; the last comes from `after`."""
-    return here(here, after), _lowering(lambda b, *pair: _shuffle(b, *pair, range(1, LANES + 1)))
+    return here(here, after), _window(1)
 
 
 @intrinsic
 def previous_lanes(_: Any, before: Any, here: Any) -> Any:
     """Each lane's left neighbour; the first comes from `before`."""
-    lanes = range(LANES - 1, 2 * LANES - 1)
-    return here(before, here), _lowering(lambda builder, *pair: _shuffle(builder, *pair, lanes))
+    return here(before, here), _window(LANES - 1)
 
 
 @intrinsic
