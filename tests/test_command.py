@@ -79,10 +79,8 @@ def test_train_eval_and_reconstruct(task, capsys):
         )
     if task == "denoise":
         assert main(["eval", "--checkpoint", str(run), "--data", "photos"]) == 0
-        assert all(
-            word in capsys.readouterr().out.split("2 images")[1]
-            for word in ["SSIM", "classical TV"]
-        )
+        table = capsys.readouterr().out.split("2 images")[1]
+        assert "SSIM" in table and "classical TV" in table
 
 
 def test_training_beats_classical_tv_on_held_out_photographs():

@@ -41,7 +41,8 @@ def test_physics_objects_are_operators(build, channels):
     x[..., 4:12, 6:12] = 1
     for model in (TVLayer(200, 0.005), LearnedTV(200, width=4)):
         with torch.no_grad():
-            assert (model(forward(x), forward) - x).norm() < 0.3 * x.norm()
+            found = model(forward(x), forward)
+        assert found.shape == x.shape and forward.A(found - x).norm() < 0.15 * forward.A(x).norm()
 
 
 def test_trains_in_deepinvs_trainer():

@@ -1,4 +1,3 @@
-import math
 from importlib import resources
 from pathlib import Path
 
@@ -70,8 +69,6 @@ def test_shipped_weights(name, level):
     x = x.mean(1, keepdim=True) if name == "denoise-gray" else x
     y = x + level / 255 * torch.randn_like(x)
     model = LearnedTV.pretrained(name)
-    own = estimate_noise(x).item()  # the photograph has noise too
-    assert estimate_noise(y).item() == pytest.approx(math.hypot(level / 255, own), rel=0.1)
     with torch.no_grad():
         score = psnr(model(y), x)
         tv = [
@@ -81,6 +78,13 @@ def test_shipped_weights(name, level):
         assert score > max(psnr(result, x) for result in tv) + 0.7
         assert psnr(model(y, iterations=10 * model.iterations), x) > score - 0.15
     assert len((resources.files("torchpd.layers") / "weights" / f"{name}.pt").read_bytes()) < 2e6
+
+
+def test_noise_estimate():
+    x = torch.tensor(skimage.data.clock() / 255)[None, None]
+    levels = torch.tensor([5, 25, 50]) / 255
+    y = x + levels[:, None, None, None] * torch.randn(3, *x.shape[1:])
+    close(estimate_noise(y), levels, 0, 0.04)
 
 
 def test_format_1_checkpoint_still_opens():

@@ -56,7 +56,11 @@ def without_autocast(x: Any) -> AbstractContextManager[Any]:
 @contextmanager
 def many_compilations() -> Iterator[None]:
     """One compiled step serves every kind of problem, which is more than the default allows."""
-    with torch._dynamo.config.patch(recompile_limit=256), warnings.catch_warnings():
+    from torch._functorch import config
+
+    # Donated buffers would forbid a second backward pass through the same graph.
+    reusable = config.patch(donated_buffer=False)
+    with torch._dynamo.config.patch(recompile_limit=256), reusable, warnings.catch_warnings():
         # PyTorch raises this itself while tracing, and hides it unless warnings are errors.
         warnings.filterwarnings("ignore", "The .grad attribute of a Tensor that is not a leaf")
         yield

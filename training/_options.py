@@ -32,7 +32,7 @@ class RunOptions:
     holdout: int | None = None
     channels: int = 1
     width: int = 24
-    steps: int = 2000
+    steps: int = 3000
     batch_size: int = 8
     patch: int = 48
     lr: float = 0.008

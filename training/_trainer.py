@@ -18,6 +18,7 @@ from torchpd.training._options import RunOptions
 # Every so many steps the solver runs this many times deeper, so that the model learns to be good
 # at its limit and not only at its nominal depth.
 DEEPER = {16: 4, 4: 2}
+DEEPER_FOR_TV = {3: 10}  # differences converge more slowly than filters, and cost less
 LARGEST_GRADIENT = 0.05
 
 
@@ -55,7 +56,8 @@ class Trainer:
         noise = noise.to(self.device)
         y, operator, truth = self.task.measure(images, noise, generator)
         y, truth, noise = (part[self.rank :: self.ranks] for part in (y, truth, noise))
-        depth = options.iterations * next((n for k, n in DEEPER.items() if step % k == k - 1), 1)
+        deeper = DEEPER if options.filter_size else DEEPER_FOR_TV
+        depth = options.iterations * next((n for k, n in deeper.items() if step % k == k - 1), 1)
         x = self.replica(y, operator, noise=noise if operator is None else None, iterations=depth)
         errors = squared(x - truth).mean((1, 2, 3))
         # A denoiser's error grows about as the noise does, so this weighs all levels alike.
