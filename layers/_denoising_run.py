@@ -7,7 +7,7 @@ from torchpd._batch import Scalar, per_sample
 from torchpd._conditions import SaddlePoint
 from torchpd._context import plain
 from torchpd._implicit import Pair
-from torchpd._loop import State, converge, iterate
+from torchpd._loop import State, converge
 from torchpd._problem import BoundProblem
 from torchpd._run import MethodRun, Stepper
 from torchpd.functions._base import Function
@@ -49,7 +49,7 @@ class _DenoisingRun(MethodRun):
         self.schedule = [{"tau": tau[-1].expand(len(x)), "sigma": sigma[-1].expand(len(x))}]
         if not self.fused:
             schedule = by_iteration({"tau": tau, "sigma": sigma})
-            self.state = iterate(self.stepper.bind(self.problem), self.state, schedule)
+            self.state = self.stepper.run(self.problem, self.state, schedule)
             return
         g, h, zero = self.problem.g, self.problem.h, torch.zeros_like(tau)
         assert isinstance(g, SquaredL2) and isinstance(h, GroupNorm | _Tangent)

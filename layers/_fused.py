@@ -9,7 +9,7 @@ from torchpd._batch import choose, constant, nonfinite
 from torchpd._context import readable
 from torchpd._loop import Steps
 from torchpd._term import finite_part
-from torchpd.kernels._ops import tv_denoise
+from torchpd.kernels._ops import checkpoints_to_keep, tv_denoise
 from torchpd.layers._steps import LearnedSteps
 from torchpd.methods._gafba import GAFBA, correction_gains
 from torchpd.operators._differences import Gradient
@@ -51,5 +51,6 @@ def planes(maps: Tensor, y: Tensor, count: int) -> Tensor:
 
 
 def _run(y: Tensor, weight: Tensor, isotropic: bool, steps: Tensor) -> tuple[Tensor, Tensor]:
-    x, dual = tv_denoise(y.flatten(0, 1)[:, None], planes(weight, y, 1 if isotropic else 2), steps)
+    z, maps = y.flatten(0, 1)[:, None], planes(weight, y, 1 if isotropic else 2)
+    x, dual, *_ = tv_denoise(z, maps, steps, checkpoints_to_keep(z, len(steps)))
     return x.view(y.shape), dual.unflatten(0, y.shape[:2])

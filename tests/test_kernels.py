@@ -7,7 +7,7 @@ import pytest
 import torch
 from support import close, gradcheck_module, rand, randn, scramble
 
-from torchpd.kernels import _threads
+from torchpd.kernels import _planes, _threads
 from torchpd.kernels._ops import tv_denoise, tv_denoise_backward
 from torchpd.layers import LearnedTV, TVLayer, TVProx
 from torchpd.operators import Convolution
@@ -35,7 +35,9 @@ def outputs(layer, backend, y, weight, **options):
         ((1, 1, 530, 17), 27),
     ],
 )
-def test_fused_equals_eager(shape, iterations, threads, isotropic):
+def test_fused_equals_eager(shape, iterations, threads, isotropic, monkeypatch):
+    if threads == 1:  # keep no checkpoints, and take the planes one by one
+        monkeypatch.setattr(_planes, "CHECKPOINT_BYTES", 0)
     layer = scramble(TVLayer(iterations, None, isotropic, per_iteration=True).double())
     y = rand(*shape).requires_grad_()
     weight = (0.3 * rand(*shape[:2], 1 if isotropic else 2, *shape[2:])).requires_grad_()
@@ -94,11 +96,12 @@ def test_auto_equals_eager_with_an_operator(isotropic, threads):
 
 
 def test_opcheck():
-    z, steps = rand(2, 1, 5, 6).requires_grad_(), (0.1 + 0.3 * rand(4, 5)).requires_grad_()
+    z, steps = rand(2, 1, 5, 6).requires_grad_(), (0.1 + 0.3 * rand(19, 5)).requires_grad_()
     for weight in (rand(2, 1, 5, 6), rand(2, 2, 1, 1)):
         weight = (0.1 * weight).requires_grad_()
-        assert set(torch.library.opcheck(tv_denoise, (z, weight, steps)).values()) == {"SUCCESS"}
+        assert set(torch.library.opcheck(tv_denoise, (z, weight, steps, 1)).values()) == {"SUCCESS"}
     inputs = randn(2, 1, 5, 6), randn(2, 2, 5, 6), z.detach(), weight.detach(), steps.detach()
+    inputs += tv_denoise(*inputs[2:], 1)[2:]
     assert set(torch.library.opcheck(tv_denoise_backward, inputs).values()) == {"SUCCESS"}
 
 

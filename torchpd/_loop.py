@@ -18,28 +18,29 @@ Setting = TypeVar("Setting")
 
 
 def iterate(
-    step: Callable[[State, Setting], State],
-    state: State,
-    schedule: Sequence[Setting],
-    checkpointed: bool = False,
+    step: Callable[[State, Setting], State], state: State, schedule: Sequence[Setting]
 ) -> State:
-    """Apply `step` once for each entry of `schedule`, reading nothing back to the host.
-
-    If `checkpointed`, autograd keeps about `√N` states, and recomputes between them.
-    """
-    if checkpointed and torch.is_grad_enabled() and not transformed():
-        length = math.isqrt(len(schedule)) + 1
-        for start in range(0, len(schedule), length):
-            state = recomputed(step, state, schedule[start : start + length])
-        return state
+    """Apply `step` once for each entry of `schedule`, reading nothing back to the host."""
     for setting in schedule:
         state = step(state, setting)
+    return state
+
+
+def in_segments(
+    step: Callable[[State, Setting], State], state: State, schedule: Sequence[Setting]
+) -> State:
+    """`iterate`, with autograd keeping about `√N` states and recomputing between them."""
+    length = math.isqrt(len(schedule)) + 1
+    for start in range(0, len(schedule), length):
+        state = recomputed(step, state, schedule[start : start + length])
     return state
 
 
 def recomputed(
     step: Callable[[State, Setting], State], state: State, schedule: Sequence[Setting]
 ) -> State:
+    if not torch.is_grad_enabled() or transformed():
+        return iterate(step, state, schedule)
     segment = functools.partial(iterate, step, schedule=schedule)
     return checkpoint(segment, state, use_reentrant=False, preserve_rng_state=False)
 

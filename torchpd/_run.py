@@ -17,6 +17,9 @@ from torchpd._term import map_tensors
 from torchpd.methods._base import Method
 from torchpd.methods._steps import balanced
 
+STRIDE = 2  # iterations in one compiled graph: more would save calls, but compile slowly
+Loop = Callable[[Any, State, Sequence[Any]], State]
+
 
 class Stepper:
     """A method's step with its options: compiled or not, and which running sums it keeps."""
@@ -29,26 +32,36 @@ class Stepper:
         sums = {f"{s}_{key}": torch.zeros_like(state[key]) for s in self.sums for key in "xy"}
         return state | sums
 
-    def bind(self, problem: BoundProblem) -> Callable[[State, Steps], State]:
-        def step(state: State, steps: Steps) -> State:
-            if self.compiled and plain(state["x"]) and state["x"].numel():
-                with many_compilations():
-                    new = _compiled_step()(self.method, problem, state, steps)
-            else:
-                new = self.method.step(problem, state, steps)
-            sums = {f"{s}_{k}": state[f"{s}_{k}"] + new[k] for s in self.sums for k in "xy"}
-            return new | sums
+    def run(
+        self, problem: BoundProblem, state: State, schedule: Sequence[Steps], loop: Loop = iterate
+    ) -> State:
+        """One step for each entry of `schedule`."""
+        if not (self.compiled and plain(state["x"]) and state["x"].numel()):
+            return loop(functools.partial(self.step, problem), state, schedule)
 
-        return step
+        def stride(state: State, several: Sequence[Steps]) -> State:
+            table = {name: torch.stack([steps[name] for steps in several]) for name in several[0]}
+            with many_compilations():
+                return _compiled_stride()(self, problem, state, table)
+
+        whole = len(schedule) - len(schedule) % STRIDE
+        strides = [schedule[k : k + STRIDE] for k in range(0, whole, STRIDE)]
+        return loop(stride, state, strides + [[steps] for steps in schedule[whole:]])
+
+    def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
+        new = self.method.step(problem, state, steps)
+        return new | {f"{s}_{k}": state[f"{s}_{k}"] + new[k] for s in self.sums for k in "xy"}
 
 
-def _one_step(method: Method, problem: BoundProblem, state: State, steps: Steps) -> State:
-    return method.step(problem, state, steps)
+def _stride(stepper: Stepper, problem: BoundProblem, state: State, table: Steps) -> State:
+    for k in range(len(table["tau"])):
+        state = stepper.step(problem, state, {name: values[k] for name, values in table.items()})
+    return state
 
 
 @functools.cache
-def _compiled_step() -> Callable[..., State]:
-    return torch.compile(_one_step, dynamic=False)
+def _compiled_stride() -> Callable[..., State]:
+    return torch.compile(_stride, dynamic=False)
 
 
 class MethodRun(Run):
@@ -83,8 +96,8 @@ class MethodRun(Run):
     def advance(self, done: int, count: int) -> None:
         last = len(self.schedule) - 1
         schedule = [self.schedule[min(k, last)] for k in range(done, done + count)]
-        run = recomputed if self.checkpointed else iterate
-        self.state = run(self.stepper.bind(self.problem), self.state, schedule)
+        loop: Loop = recomputed if self.checkpointed else iterate
+        self.state = self.stepper.run(self.problem, self.state, schedule, loop)
 
     def review(self, done: int) -> State:
         problem, steps, tol = self.problem, self.schedule[-1], self.judge.tol

@@ -16,7 +16,16 @@ from torchpd._context import readable, untraced, without_autocast
 from torchpd._implicit import attach
 from torchpd._instance import Instance
 from torchpd._judge import Judge
-from torchpd._loop import Outcome, State, Steps, converge, default_tolerance, iterate, status_of
+from torchpd._loop import (
+    Outcome,
+    State,
+    Steps,
+    converge,
+    default_tolerance,
+    in_segments,
+    iterate,
+    status_of,
+)
 from torchpd._problem import BoundProblem, Problem
 from torchpd._result import History, Result, Status
 from torchpd._run import MethodRun, Stepper
@@ -148,7 +157,7 @@ def unroll(
     """The state after exactly `count` iterations."""
     schedule = [schedule[min(k, len(schedule) - 1)] for k in range(count)]
     state = stepper.init(problem, x, y, schedule[0])
-    return iterate(stepper.bind(problem), state, schedule, checkpointed)
+    return stepper.run(problem, state, schedule, in_segments if checkpointed else iterate)
 
 
 def measured(problem: BoundProblem, x0: Tensor, state: State, steps: Steps, count: int) -> State:

@@ -34,34 +34,50 @@ def usable(y: Tensor) -> bool:
 
 
 @torch.library.custom_op("torchpd::tv_denoise", mutates_args=(), device_types="cpu")
-def tv_denoise(z: Tensor, weight: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-    """G-AFBA from `x = z, y = 0` on images `(P, 1, H, W)`; returns `x`, and `y` `(P, 2, H, W)`.
+def tv_denoise(
+    z: Tensor, weight: Tensor, steps: Tensor, kept: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """G-AFBA from `x = z, y = 0` on images `(P, 1, H, W)`: `x`, `y` `(P, 2, H, W)`, and `kept`
+    checkpoints of each, which is none or `checkpoints_to_keep`.
 
     `weight` is `(P, k, H, W)` or `(P, k, 1, 1)`, with `k` = 1 for isotropic TV and 2 for
     anisotropic. Each row of `steps` is `(τ/(1+τ), σ, α, (1−α)μτ, (1−α)(1−μ)σ)`.
     """
     from torchpd.kernels._planes import Planes
 
-    planes = Planes(*arrays(z, weight, steps))
-    x, y = planes.advance(planes.start())
-    return torch.from_numpy(x), torch.from_numpy(y)
+    planes, checkpoints = Planes(*arrays(z, weight, steps), taped=kept > 0), _empty_states(z, kept)
+    x, y = (
+        planes.advance_with_checkpoints(arrays(*checkpoints))
+        if kept
+        else planes.advance(planes.start())
+    )
+    return torch.from_numpy(x), torch.from_numpy(y), *checkpoints
 
 
 @torch.library.custom_op("torchpd::tv_denoise_backward", mutates_args=(), device_types="cpu")
 def tv_denoise_backward(
-    to_x: Tensor, to_y: Tensor, z: Tensor, weight: Tensor, steps: Tensor
+    to_x: Tensor, to_y: Tensor, z: Tensor, weight: Tensor, steps: Tensor, xs: Tensor, ys: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradients of `tv_denoise`, which is run again, so that its forward keeps nothing."""
+    """The gradients of `tv_denoise`, which is run again between its checkpoints `xs, ys`."""
     from torchpd.kernels._planes import Planes, groups
 
     *to_state, images, weights, table = arrays(to_x, to_y, z, weight, steps)
     to_z, to_weight, to_steps = (t.new_zeros(t.shape) for t in (z, weight, steps))
     for group in groups(images, len(table)):
         planes = Planes(images[group], weights[group], table, taped=True)
-        shares = map(torch.from_numpy, planes.pull_back(tuple(part[group] for part in to_state)))
+        known = [arrays(x[group], y[group]) for x, y in zip(xs, ys, strict=True)]
+        shares = planes.pull_back(tuple(part[group] for part in to_state), known)
         for total, share in zip((to_z[group], to_weight[group], to_steps), shares, strict=True):
-            total += share.sum_to_size(total.shape)
+            total += torch.from_numpy(share).sum_to_size(total.shape)
     return to_z, to_weight, to_steps
+
+
+def checkpoints_to_keep(z: Tensor, iterations: int) -> int:
+    if torch.compiler.is_compiling() or not torch.is_grad_enabled():
+        return 0
+    from torchpd.kernels._planes import checkpoint_count
+
+    return checkpoint_count(z.shape, z.element_size(), iterations)
 
 
 def resume(z: Tensor, weight: Tensor, steps: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
@@ -75,33 +91,48 @@ def resume(z: Tensor, weight: Tensor, steps: Tensor, x: Tensor, y: Tensor) -> tu
     return tuple(map(torch.from_numpy, state))
 
 
+def _empty_states(z: Tensor, *count: int) -> tuple[Tensor, Tensor]:
+    return z.new_empty(*count, *z.shape), z.new_empty(*count, z.shape[0], 2, *z.shape[2:])
+
+
 @tv_denoise.register_fake
-def _state_like(z: Tensor, weight: Tensor, steps: Tensor) -> Any:
-    return z.new_empty(z.shape), z.new_empty(z.shape[0], 2, *z.shape[2:])
+def _states_like(z: Tensor, weight: Tensor, steps: Tensor, kept: int) -> Any:
+    return *_empty_states(z), *_empty_states(z, kept)
 
 
 @tv_denoise_backward.register_fake
-def _gradients_like(to_x: Tensor, to_y: Tensor, z: Tensor, weight: Tensor, steps: Tensor) -> Any:
-    return tuple(tensor.new_empty(tensor.shape) for tensor in (z, weight, steps))
+def _gradients_like(*inputs: Tensor) -> Any:
+    return tuple(tensor.new_empty(tensor.shape) for tensor in inputs[2:5])
 
 
-def _save(ctx: Any, inputs: tuple[Tensor, ...], output: Any) -> None:
-    ctx.save_for_backward(*inputs)
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.mark_non_differentiable(*output[2:])
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(*inputs[:3], *output[2:])
 
 
-def _backward(ctx: Any, to_x: Tensor, to_y: Tensor) -> Any:
-    return tv_denoise_backward(to_x, to_y, *ctx.saved_tensors)
+def _backward(ctx: Any, to_x: Tensor | None, to_y: Tensor | None, *_: Any) -> Any:
+    z, *saved = ctx.saved_tensors
+    to_state = (
+        blank.zero_() if given is None else given
+        for given, blank in zip((to_x, to_y), _empty_states(z), strict=True)
+    )
+    return *tv_denoise_backward(*to_state, z, *saved), None
+
+
+def _save_backward(ctx: Any, inputs: tuple[Tensor, ...], output: Any) -> None:
+    ctx.save_for_backward(*inputs[:5])
 
 
 def _double_backward(ctx: Any, *to_gradients: Tensor) -> Any:
     def gradients(to_x: Tensor, to_y: Tensor, *inputs: Tensor) -> Any:
         return torch.func.vjp(_in_torch, *inputs)[1]((to_x, to_y))
 
-    return torch.func.vjp(gradients, *ctx.saved_tensors)[1](to_gradients)
+    return *torch.func.vjp(gradients, *ctx.saved_tensors)[1](to_gradients), None, None
 
 
 tv_denoise.register_autograd(_backward, setup_context=_save)
-tv_denoise_backward.register_autograd(_double_backward, setup_context=_save)
+tv_denoise_backward.register_autograd(_double_backward, setup_context=_save_backward)
 
 
 def _in_torch(z: Tensor, weight: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:

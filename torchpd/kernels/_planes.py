@@ -7,6 +7,7 @@ import functools
 import itertools
 import math
 import threading
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -19,8 +20,8 @@ from torchpd.kernels._tiles import WAVE, add_halos, advance_tiles, pull_back_til
 
 # A tile with its halo. One that is taped for the backward pass must be smaller to stay in cache.
 WIDEST, TALLEST, TALLEST_TAPED = 352, 512, 192
-SHORTEST_BLOCK, LONGEST_BLOCK = 10, 25
-KEPT_BYTES = 16 << 20  # of scratch, for each calling thread; fresh pages are slow to touch
+TAPED_BLOCK, TAPED_BLOCK_WITH_HALOS, LONGEST_BLOCK = 17, 10, 25
+KEPT_BYTES = 48 << 20  # of scratch, for each calling thread; fresh pages are slow to touch
 CHECKPOINT_BYTES = 12 << 20  # the backward pass takes planes in groups of about this size
 Fields = tuple[Array, ...]
 _kept = threading.local()
@@ -37,7 +38,7 @@ class Planes:
         self.z, self.steps, self.maps = z, steps, weight.shape[1]
         self.problem = self.maps - 1, z, weight, z.dtype.type(floor)
         threads = worthwhile_threads(z.size * len(steps))
-        self.block = _block(len(steps)) if taped else min(len(steps), LONGEST_BLOCK)
+        self.block = _block(z.shape, len(steps)) if taped else min(len(steps), LONGEST_BLOCK)
         tallest = TALLEST_TAPED if taped else TALLEST
         self.tiles, height, self.across = _tiling(z.shape, tallest, self.block + 1, threads)
         self.chunks, self.has_halos = height * self.across, len(self.tiles) > len(z)
@@ -55,10 +56,21 @@ class Planes:
             state = self._advance(state, steps, scratch)
         return state
 
-    def pull_back(self, to_state: Fields) -> Fields:
-        """The gradients of `z`, of the weights as whole maps, and of the steps, from `start`."""
-        blocks, starts, scratch = self._blocks(), [self.start()], self._scratch(self.block)
-        for steps in blocks[:-1]:
+    def advance_with_checkpoints(self, checkpoints: Fields) -> Fields:
+        """`advance` from `start`; each field of `checkpoints` gets the states between blocks."""
+        state, scratch = self.start(), self._scratch(1)
+        for k, steps in enumerate(self._blocks()):
+            kept = tuple(field[k] for field in checkpoints) if k < len(checkpoints[0]) else None
+            state = self._advance(state, steps, scratch, kept)
+        return state
+
+    def pull_back(self, to_state: Fields, known: Sequence[Fields]) -> Fields:
+        """The gradients of `z`, of the weights as whole maps, and of the steps, from `start`.
+
+        `known` holds the states between blocks, or none of them.
+        """
+        blocks, starts, scratch = self._blocks(), [self.start(), *known], self._scratch(self.block)
+        for steps in blocks[len(known) : -1]:
             starts.append(self._advance(starts[-1], steps, scratch))
         to_z, to_weight = (np.zeros(self._shape(n), self.z.dtype) for n in (1, self.maps))
         holders = len(self.tiles) if self.has_halos else self.threads
@@ -80,8 +92,10 @@ class Planes:
         by_step = to_steps.sum(1).reshape(-1, 5, LANES).sum(2)[: len(self.steps)]
         return to_z + to_state[0], to_weight, by_step
 
-    def _advance(self, state: Fields, steps: Array, scratch: list[Fields]) -> Fields:
-        result = self._empty_state()
+    def _advance(
+        self, state: Fields, steps: Array, scratch: list[Fields], out: Fields | None = None
+    ) -> Fields:
+        result = out or self._empty_state()
 
         def task(thread: int, part: slice) -> None:
             states, *rest = scratch[thread]
@@ -120,18 +134,29 @@ class Planes:
         return buffer[start : start + size].view(self.z.dtype).reshape(shape)
 
 
+def checkpoint_count(shape: Sequence[int], itemsize: int, iterations: int) -> int:
+    """How many states between blocks a forward pass keeps: all of them if they are small."""
+    count = (iterations - 1) // _block(shape, iterations)
+    return count if 3 * math.prod(shape) * itemsize * count <= CHECKPOINT_BYTES else 0
+
+
 def groups(z: Array, iterations: int) -> list[slice]:
-    """Planes whose checkpoints are kept together: few, but the same number for each thread."""
-    checkpoints = 3 * z[0].nbytes * (iterations // _block(iterations) + 2)
+    """Planes whose checkpoints are made together: few, but the same number for each thread."""
+    checkpoints = 3 * z[0].nbytes * max(1, (iterations - 1) // _block(z.shape, iterations))
     size, threads = max(1, CHECKPOINT_BYTES // checkpoints), torch.get_num_threads()
-    if z[0].size <= WIDEST * TALLEST_TAPED:
+    if size < len(z) and _fits_a_tile(z.shape):
         size = max(1, size // threads) * threads
     return [slice(first, first + size) for first in range(0, len(z), size)]
 
 
-def _block(iterations: int) -> int:
-    """The length at which the checkpoints and the tape take about the same memory."""
-    return min(iterations, LONGEST_BLOCK, max(SHORTEST_BLOCK, math.isqrt(iterations // 2)))
+def _fits_a_tile(shape: Sequence[int]) -> bool:
+    return shape[2] <= TALLEST_TAPED and shape[3] <= WIDEST
+
+
+def _block(shape: Sequence[int], iterations: int) -> int:
+    """Longer blocks need a longer tape, and shorter ones more checkpoints."""
+    shortest = TAPED_BLOCK if _fits_a_tile(shape) else TAPED_BLOCK_WITH_HALOS
+    return min(iterations, LONGEST_BLOCK, max(shortest, math.isqrt(iterations // 2)))
 
 
 @functools.lru_cache(64)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchpd.kernels._rows import Array, onto_disc, onto_disc_back
+from torchpd.kernels._rows import Array, inverse_length, onto_disc, onto_disc_back
 from torchpd.kernels._simd import LANES, kernel, load, store
 
 
@@ -29,7 +29,8 @@ def shrink(floor: float, v: Array, w: Array, result: Array) -> None:
         for start in range(0, n, LANES):
             at = plane * n + min(start, n - LANES)
             i = at + plane * n
-            v0, v1 = onto_disc(load(v, i), load(v, i + n), load(w, at), floor)
+            v0, v1 = load(v, i), load(v, i + n)
+            v0, v1 = onto_disc(v0, v1, load(w, at), inverse_length(v0, v1, floor))
             store(result, i, v0)
             store(result, i + n, v1)
 
@@ -44,9 +45,9 @@ def shrink_back(
             at = plane * n + min(start, n - LANES)
             i = at + plane * n
             p0, p1 = load(to_result, i), load(to_result, i + n)
-            _, p0, p1, along = onto_disc_back(
-                load(v, i), load(v, i + n), load(w, at), floor, p0, p1
-            )
+            v0, v1 = load(v, i), load(v, i + n)
+            inverse = inverse_length(v0, v1, floor)
+            _, p0, p1, along = onto_disc_back(v0, v1, load(w, at), inverse, p0, p1)
             store(to_v, i, p0)
             store(to_v, i + n, p1)
             store(to_w, at, along)

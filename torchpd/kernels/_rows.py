@@ -56,25 +56,23 @@ def _adjoint(above: Array, at: int, vertical: Any, before: Any, horizontal: Any)
 
 
 @inlined
-def _length(v0: Any, v1: Any, floor: Any) -> Any:
+def inverse_length(v0: Any, v1: Any, floor: Any) -> Any:
     square = v0 * v0 + v1 * v1
-    return sqrt(if_less(square, floor, floor, square))
+    return 1 / sqrt(if_less(square, floor, floor, square))
 
 
 @inlined
-def onto_disc(v0: Any, v1: Any, w: Any, floor: Any) -> Any:
-    shrink = w / _length(v0, v1, floor)
-    shrink = if_less(shrink, 1, shrink, 1)
+def onto_disc(v0: Any, v1: Any, w: Any, inverse: Any) -> Any:
+    shrink = if_less(w * inverse, 1, w * inverse, 1)
     return v0 * shrink, v1 * shrink
 
 
 @inlined
-def onto_disc_back(v0: Any, v1: Any, w: Any, floor: Any, p0: Any, p1: Any) -> Any:
+def onto_disc_back(v0: Any, v1: Any, w: Any, inverse: Any, p0: Any, p1: Any) -> Any:
     """The projection's factor, and from the gradient `p` those of `v0`, `v1` and `w`."""
-    length = _length(v0, v1, floor)
-    inverse = 1 / length
-    n0, n1 = v0 * inverse, v1 * inverse
-    shrink, along = if_less(length, w, 1, w * inverse), if_less(length, w, 0, n0 * p0 + n1 * p1)
+    n0, n1, shrink = v0 * inverse, v1 * inverse, w * inverse
+    along = if_less(1, shrink, 0, n0 * p0 + n1 * p1)
+    shrink = if_less(shrink, 1, shrink, 1)
     return shrink, shrink * (p0 - along * n0), shrink * (p1 - along * n1), along
 
 
@@ -99,20 +97,36 @@ def begin(state: Array, data: Array, above: Array, row: Any, r: Any) -> None:
 
 
 @inlined
+def _raised(state: Array, row: Any, j: int, step: Any, floor: Any) -> Any:
+    """`v = y + σK(x + αd)` in chunk `j`, `1/|v|`, `K(x + αd)` and `Kd`.
+
+    Sweeps ask for it one chunk ahead, and so have other work while the root is taken.
+    """
+    at, sigma, alpha = (row[0] + j) * STATE, step[1], step[2]
+    _, x0, x1 = _differences(state, STATE, X, row, j)
+    _, d0, d1 = _differences(state, STATE, D, row, j)
+    push0, push1 = x0 + alpha * d0, x1 + alpha * d1
+    v0, v1 = load(state, at + Y0) + sigma * push0, load(state, at + Y1) + sigma * push1
+    return v0, v1, inverse_length(v0, v1, floor), push0, push1, d0, d1
+
+
+@inlined
 def sweep(
     mode: int, state: Array, new: Array, data: Array, above: Array, row: Any, step: Any, floor: Any
 ) -> None:
     """From `state` to `new`, which may be the same array."""
-    r, sigma, alpha, cx, cy = step
+    r, sigma, _, cx, cy = step
     change_before = y_before = lane_numbers(state) * 0
+    ahead = _raised(state, row, 0, step, floor)
     for j in range(row[1]):
+        v0, v1, inverse, _, _, d0, d1 = ahead
+        if j + 1 < row[1]:
+            ahead = _raised(state, row, j + 1, step, floor)
         at, given = (row[0] + j) * STATE, (row[0] + j) * DATA
-        x, x0, x1 = _differences(state, STATE, X, row, j)
-        _, d0, d1 = _differences(state, STATE, D, row, j)
-        y0, y1, w0 = load(state, at + Y0), load(state, at + Y1), load(data, given + W0)
-        v0, v1 = y0 + sigma * (x0 + alpha * d0), y1 + sigma * (x1 + alpha * d1)
+        x, y0, y1 = load(state, at + X), load(state, at + Y0), load(state, at + Y1)
+        w0 = load(data, given + W0)
         if mode == ISOTROPIC:
-            v0, v1 = onto_disc(v0, v1, w0, floor)
+            v0, v1 = onto_disc(v0, v1, w0, inverse)
         elif mode == ANISOTROPIC:
             v0, v1 = _clipped(v0, w0), _clipped(v1, load(data, given + W1))
         else:
@@ -160,20 +174,20 @@ def sweep_back(
     r, sigma, alpha, cx, cy = step
     zero = lane_numbers(state) * 0
     to_r = to_sigma = to_alpha = to_cx = to_cy = p_before = u_before = zero
+    ahead = _raised(state, row, 0, step, floor)
     for j in range(row[1]):
+        v0, v1, inverse, push0, push1, d0, d1 = ahead
+        if j + 1 < row[1]:
+            ahead = _raised(state, row, j + 1, step, floor)
         at, given, to = (row[0] + j) * STATE, (row[0] + j) * DATA, (row[0] + j) * GRADIENTS
-        _, x0, x1 = _differences(state, STATE, X, row, j)
-        d, d0, d1 = _differences(state, STATE, D, row, j)
-        y0, y1, w0 = load(state, at + Y0), load(state, at + Y1), load(data, given + W0)
-        push0, push1 = x0 + alpha * d0, x1 + alpha * d1
-        v0, v1 = y0 + sigma * push0, y1 + sigma * push1
-
+        d, y0, y1 = load(state, at + D), load(state, at + Y0), load(state, at + Y1)
+        w0 = load(data, given + W0)
         to_x, k0, k1 = _differences(gradients, GRADIENTS, TO_X, row, j)
         _, r0, r1 = _differences(gradients, GRADIENTS, R, row, j)
         to_y0, to_y1 = load(gradients, to + P0) + r0, load(gradients, to + P1) + r1
         p0, p1 = to_y0 - cx * k0, to_y1 - cx * k1
         if mode == ISOTROPIC:
-            shrink, p0, p1, along = onto_disc_back(v0, v1, w0, floor, p0, p1)
+            shrink, p0, p1, along = onto_disc_back(v0, v1, w0, inverse, p0, p1)
             _add(gradients, to + TO_W0, along)
             v0, v1 = v0 * shrink, v1 * shrink
         else:

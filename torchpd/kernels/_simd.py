@@ -78,12 +78,12 @@ _define_operator(operator.truediv, "fdiv")
 
 @intrinsic
 def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes where `a < b`. `a` is a vector."""
+    """`then` in the lanes where `a < b`. At least one of the two is a vector."""
 
     def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
-    return a(a, b, then, otherwise), _lowering(emit)
+    return (a if isinstance(a, Vector) else b)(a, b, then, otherwise), _lowering(emit)
 
 
 @intrinsic
