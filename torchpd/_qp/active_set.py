@@ -26,19 +26,17 @@ class ActiveSystem:
         first = p.curvature(x) + p.A.transposed(self.active * y)
         return torch.cat([first, torch.lerp(y, p.A(x), self.active)], 1)
 
-    def direct(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        """A solution and its relative residual: a shifted Schur complement, and refinement."""
+    def direct(self, rhs: Tensor, enough: Tensor) -> tuple[Tensor, Tensor]:
+        """A solution and its relative residual, refined until the residual's norm is `enough`."""
         p, n = self.program, self.program.q.shape[1]
         count = int(self.active.sum(1).max())
         kept, rows = self.active.topk(count, sorted=False)
-        shifted = torch.eye(n, dtype=rhs.dtype, device=rhs.device)[None] * PRIMAL_SHIFT
-        if p.P is not None:
-            shifted = shifted + p.P.values
-        # A slightly indefinite P has a negative diagonal nowhere, so raising that is enough.
-        inverse = torch.cholesky_inverse(cholesky(shifted, 0))
+        inverse = _shifted_inverse(p)
         A, samples = p.A.values, torch.arange(len(rhs), device=rhs.device)[:, None]
         if len(A) == len(inverse) == 1 and A.shape[1] ** 2 <= len(rhs) * count * n:
-            schur = (A[0] @ inverse[0] @ A[0].T)[rows[:, :, None], rows[:, None]]
+            schur = (A[0] @ inverse[0] @ A[0].T)[rows].gather(
+                2, rows[:, None].expand(-1, count, -1)
+            )
         else:
             chosen = A.expand(len(rhs), -1, -1)[samples, rows]
             schur = chosen @ (inverse[0] if len(inverse) == 1 else inverse) @ chosen.mT
@@ -63,9 +61,23 @@ class ActiveSystem:
             better = norm(left) < 0.5 * error
             v, residual = choose(better, trial, v), choose(better, left, residual)
             error = norm(residual)
-            if not (better & (error > 1e-13 * norm(rhs))).any():
+            if not (better & (error > enough)).any():
                 break
         return v, ratio(error, norm(rhs))
+
+
+def _shifted_inverse(program: Program) -> Tensor:
+    """`P⁻¹`, shifted only where `P` is nearly singular, since a shift costs refinements."""
+    q = program.q
+    identity = torch.eye(q.shape[1], dtype=q.dtype, device=q.device)[None]
+    if program.P is None:
+        return identity / PRIMAL_SHIFT
+    P = program.P.values
+    factor, failures = torch.linalg.cholesky_ex(P)
+    singular = (failures > 0) | (factor.diagonal(dim1=1, dim2=2).amin(1) ** 2 < 100 * PRIMAL_SHIFT)
+    if singular.any():
+        factor = choose(singular, cholesky(P + PRIMAL_SHIFT * identity, 0), factor)
+    return torch.cholesky_inverse(factor)
 
 
 def active_bounds(program: Program, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,7 +90,8 @@ def polished(program: Program, x: Tensor, y: Tensor) -> Pair:
     """The nearest point that meets the conditions exactly, if `y` has the right active rows."""
     active, bounds = active_bounds(program, y)
     system, point = ActiveSystem(program, active), torch.cat([x, y], 1)
-    point = point + system.direct(torch.cat([-program.q, bounds], 1) - system(point))[0]
+    target = torch.cat([-program.q, bounds], 1)
+    point = point + system.direct(target - system(point), 1e-14 * norm(target))[0]
     new_x, new_y = point.tensor_split([x.shape[1]], 1)
     return new_x, torch.where((new_y * y > 0) | (program.lower == program.upper), new_y, 0)
 
@@ -107,7 +120,7 @@ class ActiveSetConditions(Conditions):
         b = torch.cat([cost * columns * rhs[0], torch.where(active, rows * rhs[1], 0)], 1)
         v, error = torch.zeros_like(b), (norm(b) > 0).to(b.dtype)
         if self.program.is_dense:
-            v, error = system.direct(b)
+            v, error = system.direct(b, 1e-10 * norm(b))
         if (failed := error > self.tol).any():
             # A singular system gets its least-squares solution, not one the size of 1/shift.
             rest = least_squares(system, system, choose(failed, b, 0.0), self.tol, self.max_iter)

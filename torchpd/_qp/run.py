@@ -21,6 +21,7 @@ from torchpd._term import map_tensors
 # Easy programs end within this many plain iterations. After it, Halpern's averaging begins, and
 # each row gets its own step.
 EASY = 200
+CERTIFY_AFTER = 20  # the first moves are no rays yet
 LONG_EPOCH = 0.15  # of the iterations so far
 WORTH_CHANGING = 0.4  # in the logarithm of the scale
 MOST_FACTORED = 1 << 28  # entries held for a batch's own metrics
@@ -60,7 +61,7 @@ class ProgramRun(Run):
         return self.referee.program
 
     def interval(self, done: int) -> int:
-        return 25
+        return 45 if 0 < done < EASY else 20 if done == 0 else 25
 
     def advance(self, done: int, count: int) -> None:
         p, metric, memory = self.program, self.metric, self.memory
@@ -104,7 +105,7 @@ class ProgramRun(Run):
         primal, error = referee.errors(x, y)
         flags = {}
         memory["primal_lags"] = primal > 0.5 * error.clamp(max=1)
-        if not (error <= self.tol).all():
+        if done > CERTIFY_AFTER and not (error <= self.tol).all():
             dx, dy = x - memory["origin_x"], y - memory["origin_y"]
             ray = referee.unbounded(x, y, dx) | referee.unbounded(x, y, memory["last_x"])
             flags["unbounded"] = ray & (primal <= max(self.tol, 1e-6))
