@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchpd._batch import per_sample
 
 REFERENCE_NOISE = 0.1
+BORDER = 8  # pixels
 
 
 class WeightNet(nn.Module):
@@ -37,8 +38,22 @@ class WeightNet(nn.Module):
 
     def forward(self, image: Tensor, responses: Tensor, noise: Tensor) -> Tensor:
         height, width = image.shape[2:]
-        margins, unit = (0, -width % 4, 0, -height % 4), per_sample(noise, image)
-        image = F.pad(image, margins, mode="replicate")
+        rows, columns = -height % 4, -width % 4
+        first = self._padded(image, responses, noise, (0, columns, 0, rows))[..., :height, :width]
+        if not (rows or columns):
+            return first
+        # Padding hides a border from the network. So it runs twice, padded at opposite sides,
+        # and each border takes the run that saw it.
+        second = self._padded(image, responses, noise, (columns, 0, rows, 0))[..., rows:, columns:]
+        down, across = (
+            _side(size, image) * bool(extra) for size, extra in ((height, rows), (width, columns))
+        )
+        return first.lerp(second, (1 + (down[:, None] + across).sign()) / 2)
+
+    def _padded(
+        self, image: Tensor, responses: Tensor, noise: Tensor, margins: tuple[int, ...]
+    ) -> Tensor:
+        image, unit = F.pad(image, margins, mode="replicate"), per_sample(noise, image)
         detail = image - F.avg_pool2d(image, 5, 1, 2, count_include_pad=False)
         sizes = F.avg_pool2d(F.pad(responses, margins), 2) / unit
         level = (unit / REFERENCE_NOISE).log().clamp(-3, 1).expand_as(sizes[:, :1])
@@ -48,8 +63,14 @@ class WeightNet(nn.Module):
         x = self.encode(x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2))
         coarse = self.up(self.middle(self.down(x)))
         x = self.decode(x + F.interpolate(coarse, scale_factor=2))
-        maps = _to_space(self.head(x))[..., :height, :width]
+        maps = _to_space(self.head(x))
         return F.softplus(maps + self.offset).to(image.dtype)
+
+
+def _side(size: int, like: Tensor) -> Tensor:
+    """−1 near the start of an axis, 1 near its end, and 0 between."""
+    index = torch.arange(size, device=like.device)
+    return (index >= size - BORDER).to(like.dtype) - (index < BORDER).to(like.dtype)
 
 
 def _to_depth(x: Tensor) -> Tensor:

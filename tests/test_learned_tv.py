@@ -80,6 +80,13 @@ def test_shipped_weights(name, level):
     assert len((resources.files("torchpd.layers") / "weights" / f"{name}.pt").read_bytes()) < 2e6
 
 
+@pytest.mark.parametrize("size", [61, 62, 63])
+def test_borders_are_denoised_at_any_size(size):
+    y = 0.5 + 0.1 * torch.randn(8, 1, size, size)
+    errors = (LearnedTV.pretrained("denoise-gray")(y) - 0.5).square()
+    assert errors[..., -2:, :].mean() < 2 * errors[..., :2, :].mean()
+
+
 def test_noise_estimate():
     x = torch.tensor(skimage.data.clock() / 255)[None, None]
     levels = torch.tensor([5, 25, 50]) / 255
