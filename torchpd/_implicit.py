@@ -81,7 +81,9 @@ class _Chord(torch.autograd.Function):
             # What arrives is the last solve's error. Only its derivative matters.
             to_x, to_y = to_x - to_x.detach(), to_y - to_y.detach()
         link.already_solved = ctx.second
-        return None, None, to_x, to_y, *_linear(link.conditions, True, to_x, to_y)
+        # The first step carries the whole derivative of the solve, and would cancel this one's.
+        rhs = (to_x.detach(), to_y.detach()) if ctx.second else (to_x, to_y)
+        return None, None, to_x, to_y, *_linear(link.conditions, True, *rhs)
 
 
 def _linear(conditions: Conditions, transposed: bool, *rhs: Tensor) -> Pair:
