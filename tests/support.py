@@ -1,5 +1,7 @@
 """Small helpers, and oracles that share no code with torchpd."""
 
+import copy
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -81,3 +83,12 @@ def gradcheck_module(module, call, *inputs, **options):
     return torch.autograd.gradcheck(
         lambda *values: call(module, *values[:count]), (*inputs, *module.parameters()), **options
     )
+
+
+def outputs(layer, backend, y, weight, **options):
+    """The values and gradients of a TV layer on `backend`."""
+    layer = copy.deepcopy(layer)
+    layer.backend = backend
+    result = layer.solve(y, weight=weight, **options)
+    loss = result.x.pow(3).sum().real + result.dual.sin().sum().real
+    return [result.x, result.dual, *torch.autograd.grad(loss, [y, weight, *layer.parameters()])]

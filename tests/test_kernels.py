@@ -1,24 +1,15 @@
-"""The tuned paths give the eager values and gradients."""
+"""The fused kernels give the eager values and gradients."""
 
-import copy
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from support import close, gradcheck_module, rand, randn, scramble
+from support import close, outputs, rand, randn, scramble
 
 from torchpd.kernels import _planes, _threads
 from torchpd.kernels._ops import tv_denoise, tv_denoise_backward
 from torchpd.layers import LearnedTV, TVLayer, TVProx
 from torchpd.operators import Convolution
-
-
-def outputs(layer, backend, y, weight, **options):
-    layer = copy.deepcopy(layer)
-    layer.backend = backend
-    result = layer.solve(y, weight=weight, **options)
-    loss = result.x.pow(3).sum() + result.dual.sin().sum()
-    return [result.x, result.dual, *torch.autograd.grad(loss, [y, weight, *layer.parameters()])]
 
 
 @pytest.mark.parametrize("isotropic", [True, False])
@@ -133,23 +124,3 @@ def test_data_loader_workers_after_the_parent_used_threads():
         images, num_workers=1, collate_fn=denoise_batch, timeout=120
     )
     close(torch.cat(list(loader)), expected, 1e-6)
-
-
-def test_compiled_step_equals_eager_and_compiles_once_for_any_length():
-    from torch._dynamo.utils import counters
-
-    layer = scramble(TVLayer(10, None, per_iteration=True).double())
-    y, weight = rand(2, 1, 4, 5).requires_grad_(), (0.2 * rand(4, 5)).requires_grad_()
-    graphs = []
-    for count in (10, 500):
-        pair = (
-            outputs(layer, backend, y, weight, iterations=count) for backend in ("compile", "eager")
-        )
-        for found, wanted in zip(*pair, strict=True):
-            close(found, wanted, 1e-9)
-        graphs.append(counters["stats"]["unique_graphs"])
-    assert 0 < graphs[0] == graphs[1]
-    layer.backend = "compile"
-    assert gradcheck_module(
-        layer, lambda layer, y, w: layer(y, weight=w), y, weight, fast_mode=True
-    )

@@ -66,6 +66,13 @@ def many_compilations() -> Iterator[None]:
         yield
 
 
+def allow_second_backward(output: Tensor) -> None:
+    """Record that the graph behind `output` donates no buffers, which PyTorch leaves unknown."""
+    graph = getattr(getattr(output.grad_fn, "_forward_cls", None), "metadata", None)
+    if graph is not None and getattr(graph, "bw_donated_idxs", ()) is None:
+        graph.bw_donated_idxs = []
+
+
 def untraced(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` outside any graph that `torch.compile` is building."""
     if torch.compiler.is_compiling():

@@ -15,6 +15,7 @@ from torchpd._result import History, Status
 State = dict[str, Tensor]
 Steps = dict[str, Tensor]
 Setting = TypeVar("Setting")
+Loop = Callable[[Any, State, Sequence[Any]], State]
 
 
 def iterate(

@@ -1,7 +1,7 @@
 """Runs any method on a bound problem."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -9,16 +9,14 @@ from torch import Tensor
 
 from torchpd import _tuning
 from torchpd._batch import choose, per_sample
-from torchpd._context import many_compilations, plain
+from torchpd._compiled import run_compiled
+from torchpd._context import plain
 from torchpd._judge import Judge
-from torchpd._loop import Run, State, Steps, iterate, recomputed, status_of
+from torchpd._loop import Loop, Run, State, Steps, iterate, recomputed, status_of
 from torchpd._problem import BoundProblem
 from torchpd._term import map_tensors
 from torchpd.methods._base import Method
 from torchpd.methods._steps import balanced
-
-STRIDE = 2  # iterations in one compiled graph: more would save calls, but compile slowly
-Loop = Callable[[Any, State, Sequence[Any]], State]
 
 
 class Stepper:
@@ -38,30 +36,11 @@ class Stepper:
         """One step for each entry of `schedule`."""
         if not (self.compiled and plain(state["x"]) and state["x"].numel()):
             return loop(functools.partial(self.step, problem), state, schedule)
-
-        def stride(state: State, several: Sequence[Steps]) -> State:
-            table = {name: torch.stack([steps[name] for steps in several]) for name in several[0]}
-            with many_compilations():
-                return _compiled_stride()(self, problem, state, table)
-
-        whole = len(schedule) - len(schedule) % STRIDE
-        strides = [schedule[k : k + STRIDE] for k in range(0, whole, STRIDE)]
-        return loop(stride, state, strides + [[steps] for steps in schedule[whole:]])
+        return run_compiled(self.step, self.method, problem, state, schedule, loop)
 
     def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
         new = self.method.step(problem, state, steps)
         return new | {f"{s}_{k}": state[f"{s}_{k}"] + new[k] for s in self.sums for k in "xy"}
-
-
-def _stride(stepper: Stepper, problem: BoundProblem, state: State, table: Steps) -> State:
-    for k in range(len(table["tau"])):
-        state = stepper.step(problem, state, {name: values[k] for name, values in table.items()})
-    return state
-
-
-@functools.cache
-def _compiled_stride() -> Callable[..., State]:
-    return torch.compile(_stride, dynamic=False)
 
 
 class MethodRun(Run):

@@ -25,8 +25,12 @@ def onto_balls(v: Tensor, radius: Tensor, axes: Axes = ()) -> Tensor:
     """Project each group onto its Euclidean ball. On the boundary it counts as outside."""
     if not axes and not v.is_complex():
         return torch.where(v.abs() >= radius, v.detach().sign() * radius, v)
-    squares = _squares(v, axes)
-    return v * (radius * squares.clamp(min=smallest_square(squares.dtype)).rsqrt()).clamp(max=1)
+    return v * shrinkage(_squares(v, axes), radius)
+
+
+def shrinkage(squares: Tensor, radius: Tensor) -> Tensor:
+    """The factor that takes a vector with the squared length `squares` onto its ball."""
+    return (radius * squares.clamp(min=smallest_square(squares.dtype)).rsqrt()).clamp(max=1)
 
 
 def simplex_threshold(v: Tensor, mass: Tensor) -> Tensor:

@@ -1,0 +1,84 @@
+"""A TV problem whose dual is one tensor for each direction, for the compiled step.
+
+The compiler writes out every stack of directions, but fuses separate ones into their consumers.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpd._batch import Scalar, squared
+from torchpd._loop import State
+from torchpd._problem import BoundProblem
+from torchpd.functions._norms import L1, L21, GroupNorm
+from torchpd.functions._projections import onto_balls, shrinkage
+from torchpd.methods._base import Method
+from torchpd.methods._gafba import GAFBA
+from torchpd.operators._differences import Gradient, difference, difference_adjoint
+
+
+def separates(method: Method, problem: BoundProblem, state: State) -> bool:
+    """Whether this is TV, and the step only adds and subtracts duals."""
+    if type(method).step is not GAFBA.step or "image" in state or type(problem.K) is not Gradient:
+        return False
+    h = problem.h
+    return type(h) is L1 or (type(h) is L21 and h._axes(state["y"]) in ((2,), (1, 2)))
+
+
+def separated(problem: BoundProblem, state: State) -> tuple[BoundProblem, dict[str, Any]]:
+    assert isinstance(problem.h, GroupNorm)
+    y = state["y"]
+    parts = {k: _Directions(v.unbind(2)) if v.ndim == y.ndim else v for k, v in state.items()}
+    return problem._replace(K=_Gradient(), h=_Norm(problem.h, y)), parts
+
+
+def stacked(state: dict[str, Any]) -> State:
+    return {k: v if isinstance(v, Tensor) else torch.stack(v.parts, 2) for k, v in state.items()}
+
+
+class _Directions:
+    def __init__(self, parts: Sequence[Tensor]) -> None:
+        self.parts, self.ndim = tuple(parts), parts[0].ndim
+
+    def __add__(self, other: "_Directions") -> "_Directions":
+        return _Directions([a + b for a, b in zip(self.parts, other.parts, strict=True)])
+
+    def __sub__(self, other: "_Directions") -> "_Directions":
+        return _Directions([a - b for a, b in zip(self.parts, other.parts, strict=True)])
+
+
+class _Gradient:
+    def __call__(self, x: Tensor) -> _Directions:
+        return _Directions([_Difference.apply(x, axis, False) for axis in range(2, x.ndim)])
+
+    def adjoint(self, y: _Directions) -> Tensor:
+        first, *rest = (_Difference.apply(part, 2 + d, True) for d, part in enumerate(y.parts))
+        return sum(rest, first)
+
+
+class _Difference(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, axis: int, adjoint: bool) -> Tensor:
+        ctx.axis, ctx.adjoint = axis, adjoint
+        return (difference_adjoint if adjoint else difference)(value, axis)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return (difference if ctx.adjoint else difference_adjoint)(gradient, ctx.axis), None, None
+
+
+class _Norm:
+    def __init__(self, norm: GroupNorm, y: Tensor) -> None:
+        self.axes, self.weights = norm._axes(y), norm._per_group("weight", y).unbind(2)
+
+    def prox_conjugate(self, v: _Directions, step: Scalar) -> _Directions:
+        if not self.axes:
+            weights = self.weights * (len(v.parts) // len(self.weights))
+            return _Directions([onto_balls(p, w) for p, w in zip(v.parts, weights, strict=True)])
+        first, *rest = (squared(part) for part in v.parts)
+        squares = sum(rest, first)
+        squares = squares.sum(1, keepdim=True) if 1 in self.axes else squares
+        factor = shrinkage(squares, self.weights[0])
+        return _Directions([factor * part for part in v.parts])
