@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from support import close, outputs, rand, randn, scramble
@@ -34,6 +35,8 @@ def test_fused_equals_eager(shape, iterations, threads, isotropic, monkeypatch):
     weight = (0.3 * rand(*shape[:2], 1 if isotropic else 2, *shape[2:])).requires_grad_()
     expected = outputs(layer, "eager", y, weight)
     torch.set_num_threads(threads)
+    # Scratch full of NaNs shows any read of a row that a sweep skipped.
+    monkeypatch.setattr(_planes._kept, "bytes", np.full(_planes.KEPT_BYTES, 255, np.uint8), False)
     for found, wanted in zip(outputs(layer, "fused", y, weight), expected, strict=True):
         close(found, wanted, 1e-10, 1e-10)
 

@@ -25,6 +25,12 @@ def _core(tile: Array) -> Any:
     return tile[5], tile[6], tile[7], tile[8]
 
 
+@inlined
+def _reaches_core(tile: Array, row: int, sweeps: int) -> bool:
+    """Whether `row` matters to the core after this many sweeps."""
+    return bool(tile[5] - sweeps <= tile[1] + row < tile[6] + sweeps)
+
+
 @kernel
 def _zero(array: Array) -> None:
     for at in range(0, array.size, LANES):
@@ -49,6 +55,8 @@ def _iterate(tile: Array, scratch: Any, problem: Any, steps: Array, start: Any, 
         for front in range(height + WAVE - 1):
             for lag in range(max(0, front - height + 1), min(WAVE, count - first, front + 1)):
                 k, here = first + lag, _row(tile, front - lag)
+                if not _reaches_core(tile, front - lag, len(steps) - k):
+                    continue
                 r = steps[k + 1, 0] if k + 1 < len(steps) else floor - floor
                 step = r, steps[k, 1], steps[k, 2], steps[k, 3], steps[k, 4]
                 old, new = states[min(k, len(states) - 1)], states[min(k + 1, len(states) - 1)]
@@ -72,6 +80,8 @@ def _iterate_back(
         for front in range(height + WAVE - 1):
             for lag in range(max(0, front - height + 1), min(WAVE, first + 1, front + 1)):
                 k, here = first - lag, _row(tile, front - lag)
+                if not _reaches_core(tile, front - lag, len(steps) - k):
+                    continue
                 step = steps[k, 0], steps[k, 1], steps[k, 2], steps[k, 3], steps[k, 4]
                 arguments = states[k], gradients, data, above[lag], here, step, floor, to_steps[k]
                 if mode == rows.ISOTROPIC:
