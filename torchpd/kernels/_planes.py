@@ -18,9 +18,8 @@ from torchpd.kernels._simd import LANES
 from torchpd.kernels._threads import in_parallel, worthwhile_threads
 from torchpd.kernels._tiles import WAVE, add_halos, advance_tiles, pull_back_tiles
 
-# A tile with its halo. One that is taped for the backward pass must be smaller to stay in cache.
-WIDEST, TALLEST, TALLEST_TAPED = 352, 512, 192
-TAPED_BLOCK, TAPED_BLOCK_WITH_HALOS, LONGEST_BLOCK = 17, 10, 25
+WIDEST, TALLEST = 352, 512  # a tile with its halo
+TAPED_BLOCK, LONGEST_BLOCK = 17, 25
 KEPT_BYTES = 48 << 20  # of scratch, for each calling thread; fresh pages are slow to touch
 CHECKPOINT_BYTES = 12 << 20  # the backward pass takes planes in groups of about this size
 Fields = tuple[Array, ...]
@@ -38,9 +37,8 @@ class Planes:
         self.z, self.steps, self.maps = z, steps, weight.shape[1]
         self.problem = self.maps - 1, z, weight, z.dtype.type(floor)
         threads = worthwhile_threads(z.size * len(steps))
-        self.block = _block(z.shape, len(steps)) if taped else min(len(steps), LONGEST_BLOCK)
-        tallest = TALLEST_TAPED if taped else TALLEST
-        self.tiles, height, self.across = _tiling(z.shape, tallest, self.block + 1, threads)
+        self.block = _block(len(steps)) if taped else min(len(steps), LONGEST_BLOCK)
+        self.tiles, height, self.across = _tiling(z.shape, self.block + 1, threads)
         self.chunks, self.has_halos = height * self.across, len(self.tiles) > len(z)
         self.threads = min(threads, len(self.tiles))
         self.used = 0
@@ -51,14 +49,14 @@ class Planes:
 
     def advance(self, state: Fields) -> Fields:
         """The state after all the steps."""
-        scratch = self._scratch(1)
+        scratch = self._scratch(0)
         for steps in self._blocks() if self.has_halos else [self.steps]:
             state = self._advance(state, steps, scratch)
         return state
 
     def advance_with_checkpoints(self, checkpoints: Fields) -> Fields:
         """`advance` from `start`; each field of `checkpoints` gets the states between blocks."""
-        state, scratch = self.start(), self._scratch(1)
+        state, scratch = self.start(), self._scratch(0)
         for k, steps in enumerate(self._blocks()):
             kept = tuple(field[k] for field in checkpoints) if k < len(checkpoints[0]) else None
             state = self._advance(state, steps, scratch, kept)
@@ -98,8 +96,7 @@ class Planes:
         result = out or self._empty_state()
 
         def task(thread: int, part: slice) -> None:
-            states, *rest = scratch[thread]
-            advance_tiles(self.tiles[part], (states[:1], *rest), self.problem, steps, state, result)
+            advance_tiles(self.tiles[part], scratch[thread], self.problem, steps, state, result)
 
         in_parallel(task, len(self.tiles), self.threads)
         return result
@@ -107,11 +104,11 @@ class Planes:
     def _blocks(self) -> list[Array]:
         return [self.steps[k : k + self.block] for k in range(0, len(self.steps), self.block)]
 
-    def _scratch(self, states: int) -> list[Fields]:
+    def _scratch(self, taped: int) -> list[Fields]:
         shapes = (
-            (states, self.chunks * STATE),
+            ((self.chunks + taped * (taped - 1) * self.across) * STATE,),
             (self.chunks * DATA,),
-            (WAVE, 2 * self.across * LANES),
+            (max(WAVE, 2 * taped), 2 * self.across * LANES),
         )
         return [tuple(self._empty(*shape) for shape in shapes) for _ in range(self.threads)]
 
@@ -136,36 +133,29 @@ class Planes:
 
 def checkpoint_count(shape: Sequence[int], itemsize: int, iterations: int) -> int:
     """How many states between blocks a forward pass keeps: all of them if they are small."""
-    count = (iterations - 1) // _block(shape, iterations)
+    count = (iterations - 1) // _block(iterations)
     return count if 3 * math.prod(shape) * itemsize * count <= CHECKPOINT_BYTES else 0
 
 
 def groups(z: Array, iterations: int) -> list[slice]:
     """Planes whose checkpoints are made together: few, but the same number for each thread."""
-    checkpoints = 3 * z[0].nbytes * max(1, (iterations - 1) // _block(z.shape, iterations))
+    checkpoints = 3 * z[0].nbytes * max(1, (iterations - 1) // _block(iterations))
     size, threads = max(1, CHECKPOINT_BYTES // checkpoints), torch.get_num_threads()
-    if size < len(z) and _fits_a_tile(z.shape):
+    if size < len(z) and z.shape[2] <= TALLEST and z.shape[3] <= WIDEST:
         size = max(1, size // threads) * threads
     return [slice(first, first + size) for first in range(0, len(z), size)]
 
 
-def _fits_a_tile(shape: Sequence[int]) -> bool:
-    return shape[2] <= TALLEST_TAPED and shape[3] <= WIDEST
-
-
-def _block(shape: Sequence[int], iterations: int) -> int:
+def _block(iterations: int) -> int:
     """Longer blocks need a longer tape, and shorter ones more checkpoints."""
-    shortest = TAPED_BLOCK if _fits_a_tile(shape) else TAPED_BLOCK_WITH_HALOS
-    return min(iterations, LONGEST_BLOCK, max(shortest, math.isqrt(iterations // 2)))
+    return min(iterations, LONGEST_BLOCK, max(TAPED_BLOCK, math.isqrt(iterations // 2)))
 
 
 @functools.lru_cache(64)
-def _tiling(
-    shape: tuple[int, ...], tallest: int, halo: int, threads: int
-) -> tuple[Array, int, int]:
+def _tiling(shape: tuple[int, ...], halo: int, threads: int) -> tuple[Array, int, int]:
     """The tiles, their greatest height, and their greatest width in chunks."""
     planes, _, height, width = shape
-    down = 1 if height <= tallest else math.ceil(height / (tallest - 2 * halo))
+    down = 1 if height <= TALLEST else math.ceil(height / (TALLEST - 2 * halo))
     across = 1 if width <= WIDEST else math.ceil(width / (WIDEST - 2 * halo))
     # Cut further until the threads have even work, while a core still outweighs its halo.
     while (count := planes * down * across) % threads and count < 4 * threads:

@@ -112,17 +112,17 @@ def _raised(state: Array, row: Any, j: int, step: Any, floor: Any) -> Any:
 
 @inlined
 def sweep(
-    mode: int, state: Array, new: Array, data: Array, above: Array, row: Any, step: Any, floor: Any
+    mode: int, state: Array, data: Array, above: Array, places: Any, step: Any, floor: Any
 ) -> None:
-    """From `state` to `new`, which may be the same array."""
-    r, sigma, _, cx, cy = step
+    """`places` is the first chunk of the data, the old `row`, and the first chunk of the new."""
+    (r, sigma, _, cx, cy), (source, row, target) = step, places
     change_before = y_before = lane_numbers(state) * 0
     ahead = _raised(state, row, 0, step, floor)
     for j in range(row[1]):
         v0, v1, inverse, _, _, d0, d1 = ahead
         if j + 1 < row[1]:
             ahead = _raised(state, row, j + 1, step, floor)
-        at, given = (row[0] + j) * STATE, (row[0] + j) * DATA
+        at, given, new = (row[0] + j) * STATE, (source + j) * DATA, (target + j) * STATE
         x, y0, y1 = load(state, at + X), load(state, at + Y0), load(state, at + Y1)
         w0 = load(data, given + W0)
         if mode == ISOTROPIC:
@@ -139,10 +139,10 @@ def sweep(
         y0, y1 = v0 + cy * d0, v1 + cy * d1
         pull = _adjoint(above, (2 * j + 1) * LANES, y0, y_before, y1)
         d = r * (load(data, given + Z) - x - pull)
-        store(new, at + X, x + d)
-        store(new, at + Y0, y0)
-        store(new, at + Y1, y1)
-        store(new, at + D, d)
+        store(state, new + X, x + d)
+        store(state, new + Y0, y0)
+        store(state, new + Y1, y1)
+        store(state, new + D, d)
         change_before, y_before = change, y1
 
 
@@ -165,21 +165,21 @@ def sweep_back(
     gradients: Array,
     data: Array,
     above: Array,
-    row: Any,
+    places: Any,
     step: Any,
     floor: Any,
     to_step: Array,
 ) -> None:
-    """Pull `gradients` back through the iteration whose sweep found `state`."""
-    r, sigma, alpha, cx, cy = step
+    """Pull a row of `gradients` back through the iteration whose sweep found the `taped` one."""
+    (r, sigma, alpha, cx, cy), (row, taped) = step, places
     zero = lane_numbers(state) * 0
     to_r = to_sigma = to_alpha = to_cx = to_cy = p_before = u_before = zero
-    ahead = _raised(state, row, 0, step, floor)
+    ahead = _raised(state, taped, 0, step, floor)
     for j in range(row[1]):
         v0, v1, inverse, push0, push1, d0, d1 = ahead
         if j + 1 < row[1]:
-            ahead = _raised(state, row, j + 1, step, floor)
-        at, given, to = (row[0] + j) * STATE, (row[0] + j) * DATA, (row[0] + j) * GRADIENTS
+            ahead = _raised(state, taped, j + 1, step, floor)
+        at, given, to = (taped[0] + j) * STATE, (row[0] + j) * DATA, (row[0] + j) * GRADIENTS
         d, y0, y1 = load(state, at + D), load(state, at + Y0), load(state, at + Y1)
         w0 = load(data, given + W0)
         to_x, k0, k1 = _differences(gradients, GRADIENTS, TO_X, row, j)
