@@ -35,10 +35,11 @@ class _DenoisingRun(MethodRun):
         stepper, y = Stepper(PDHG(), backend == "compile"), torch.zeros_like(problem.K(x))
         first = {"tau": torch.ones_like(problem.L), "sigma": torch.ones_like(problem.L)}
         super().__init__(problem, stepper, x, y, [first], tol or 1e-30)
+        self.judge.has_solution = True
         self.fused = backend == "fused" and plain(x) and x.numel() > 0
 
     def interval(self, done: int) -> int:
-        return max(100, done // 4)
+        return max(40, done // 3) if done else 100
 
     def advance(self, done: int, count: int) -> None:
         L, x = self.problem.L[:1], self.state["x"]

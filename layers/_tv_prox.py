@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from torchpd._batch import Scalar
 from torchpd._checks import check_choice, check_count
-from torchpd._context import without_autocast
+from torchpd._context import plain, without_autocast
 from torchpd._instance import Instance
 from torchpd._loop import default_tolerance
 from torchpd._result import Result, warn_unless_converged
@@ -57,8 +57,10 @@ class TVProx(nn.Module):
             tol = default_tolerance(given.y.dtype) if self.tol is None else self.tol
             settings = tol, self.max_iter, self._backend(given.y)
             answer = opaque(denoise_to_tolerance, instance.problem, instance.x, *settings)
-            point = DenoisingPoint(instance.problem, answer, *settings)
-            result = result_of(instance, with_gradients(answer, point, "implicit"))
+            if y.requires_grad or weight.requires_grad or not plain(y):
+                point = DenoisingPoint(instance.problem, answer, *settings)
+                answer = with_gradients(answer, point, "implicit")
+            result = result_of(instance, answer)
             return dataclasses.replace(result, x=given.finished(result.x))
 
     def _backend(self, y: Tensor) -> str:

@@ -16,6 +16,8 @@ SUSPICIOUS_SLOPE = 0.05
 class Judge:
     """Measures iterates. It remembers their largest scales, for solutions where all vanish."""
 
+    has_solution = False  # True where that is known, which spares the certificates
+
     def __init__(self, problem: BoundProblem, x: Tensor, tol: float) -> None:
         self.tol = tol
         with torch.no_grad():
@@ -46,6 +48,8 @@ class Judge:
         dual: Tensor,
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """Which samples look infeasible, and which are proven infeasible or unbounded."""
+        if self.has_solution:
+            return torch.zeros_like(primal, dtype=torch.bool), {}
         rounding, certain = 0.1 * self.eps**0.5, max(min(self.tol, 1e-6), 100 * self.eps)
         distance, slope = _stopping.least_violation(problem, x)
         violated = (primal > self.tol) & (distance > rounding * self.peaks[0])
