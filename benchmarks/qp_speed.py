@@ -101,7 +101,8 @@ def dense() -> None:
 
         for name, build in PEERS.items():
             runs[name] = functools.partial(keep, name, build(M), vectors, probe)
-        times = seconds(runs, 1 if n > 100 or not shared else 3)
+        slowest = {"diffcp": runs.pop("diffcp")}  # up to half a minute a call
+        times = seconds(runs) | seconds(slowest, 1)
         print(f"batch {batch}, {n} variables, {'shared' if shared else 'per-sample'} matrices")
         x, gradient = answers["torchpd"]
         for name, t in times.items():

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchpd._batch import Scalar, choose, constant
 from torchpd._checks import check_count, check_tensor
-from torchpd._context import untraced, without_autocast
+from torchpd._context import plain, untraced, without_autocast
 from torchpd._implicit import attach
 from torchpd._qp.active_set import ActiveSetConditions
 from torchpd._qp.program import checked_program
@@ -72,7 +72,9 @@ class QPLayer(nn.Module):
     def _solve(self, data: tuple[Any, ...], x0: Tensor | None, dual0: Tensor | None) -> Result:
         program, spoilt, crossed = checked_program(*data)
         start = _start("x0", x0, program.q), _start("dual0", dual0, program.lower)
-        answer = opaque(solve_program, program, *start, self.tol, self.max_iter)
+        # The sizes of the factors depend on the data, so `vmap` could not stack them.
+        settings = self.tol, self.max_iter
+        answer, factors = opaque(solve_program, program, *start, *settings, plain(program.q))
         # The answer is rounded to the input's precision, and cannot be better than that.
         dtype = data[1].dtype
         residual = answer["residual"].clamp(
@@ -81,9 +83,7 @@ class QPLayer(nn.Module):
         status = answer["status"].maximum((residual > self.tol) * int(Status.MAX_ITER))
         status = torch.where(crossed, int(Status.INFEASIBLE), status)
         status = torch.where(spoilt, int(Status.NONFINITE), status)
-        conditions = ActiveSetConditions(
-            program, answer | {"status": status}, self.tol, self.max_iter
-        )
+        conditions = ActiveSetConditions(program, answer | {"status": status}, factors, *settings)
         x, y = (
             choose(~spoilt, choose(conditions.trusted, value, answer[key]), torch.nan).to(dtype)
             for key, value in zip("xy", attach(conditions), strict=True)

@@ -10,9 +10,39 @@ from torchpd._loop import State
 from torchpd._qp.metrics import cholesky
 from torchpd._qp.program import Equilibration, Program
 from torchpd._result import Status
+from torchpd._term import Term
 
 PRIMAL_SHIFT, DUAL_SHIFT = 1e-6, 1e-12
 REFINEMENTS = 12
+
+
+class Factors(Term):
+    """Of a dense `ActiveSystem`: `P⁻¹`, and Cholesky's of `AP⁻¹Aᵀ` on each sample's active rows."""
+
+    def __init__(self, program: Program, active: Tensor) -> None:
+        self.active, A = active, program.A.values
+        (batch, n), count = program.q.shape, int(active.sum(1).max())
+        self.kept, self.rows = kept, rows = active.to(A.dtype).topk(count, sorted=False)
+        self.inverse = inverse = _shifted_inverse(program)
+        if len(A) == len(inverse) == 1 and A.shape[1] ** 2 <= batch * count * n:
+            schur = (A[0] @ inverse[0] @ A[0].T)[rows[:, :, None], rows[:, None]]
+        else:
+            chosen = A.expand(batch, -1, -1)[torch.arange(batch, device=A.device)[:, None], rows]
+            schur = chosen @ (inverse[0] if len(inverse) == 1 else inverse) @ chosen.mT
+        schur.mul_(kept[:, :, None]).mul_(kept[:, None])
+        diagonal = schur.diagonal(dim1=1, dim2=2)
+        diagonal += diagonal == 0
+        self.factor = cholesky(schur, DUAL_SHIFT)
+
+    def solve(self, program: Program, rhs: Tensor) -> Tensor:
+        """Exact but for the shifts."""
+        first, second = rhs.tensor_split([program.q.shape[1]], 1)
+        excess = (program.A(matvec(self.inverse, first)) - second).gather(1, self.rows) * self.kept
+        half = torch.linalg.solve_triangular(self.factor, excess[:, :, None], upper=False)
+        found = torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[:, :, 0]
+        y = torch.zeros_like(second).scatter(1, self.rows, found)
+        x = matvec(self.inverse, first - program.A.transposed(y))
+        return torch.cat([x, torch.where(self.active, y, second)], 1)
 
 
 class ActiveSystem:
@@ -26,37 +56,11 @@ class ActiveSystem:
         first = p.curvature(x) + p.A.transposed(self.active * y)
         return torch.cat([first, torch.lerp(y, p.A(x), self.active)], 1)
 
-    def direct(self, rhs: Tensor, enough: Tensor) -> tuple[Tensor, Tensor]:
+    def direct(self, factors: Factors, rhs: Tensor, enough: Tensor) -> tuple[Tensor, Tensor]:
         """A solution and its relative residual, refined until the residual's norm is `enough`."""
-        p, n = self.program, self.program.q.shape[1]
-        count = int(self.active.sum(1).max())
-        kept, rows = self.active.topk(count, sorted=False)
-        inverse = _shifted_inverse(p)
-        A, samples = p.A.values, torch.arange(len(rhs), device=rhs.device)[:, None]
-        if len(A) == len(inverse) == 1 and A.shape[1] ** 2 <= len(rhs) * count * n:
-            schur = (A[0] @ inverse[0] @ A[0].T)[rows].gather(
-                2, rows[:, None].expand(-1, count, -1)
-            )
-        else:
-            chosen = A.expand(len(rhs), -1, -1)[samples, rows]
-            schur = chosen @ (inverse[0] if len(inverse) == 1 else inverse) @ chosen.mT
-        schur *= kept[:, :, None] * kept[:, None]
-        diagonal = schur.diagonal(dim1=1, dim2=2)
-        diagonal += diagonal == 0
-        factor = cholesky(schur, DUAL_SHIFT)
-
-        def approximate(r: Tensor) -> Tensor:
-            first, second = r[:, :n], r[:, n:]
-            excess = (p.A(matvec(inverse, first)) - second).gather(1, rows) * kept
-            half = torch.linalg.solve_triangular(factor, excess[:, :, None], upper=False)
-            found = torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0]
-            y = torch.zeros_like(second).scatter(1, rows, found)
-            x = matvec(inverse, first - p.A.transposed(y))
-            return torch.cat([x, torch.lerp(second, y, self.active)], 1)
-
         v, residual, error = torch.zeros_like(rhs), rhs, norm(rhs)
         for _ in range(REFINEMENTS):
-            trial = v + approximate(residual)
+            trial = v + factors.solve(self.program, residual)
             left = rhs - self(trial)
             better = norm(left) < 0.5 * error
             v, residual = choose(better, trial, v), choose(better, left, residual)
@@ -86,20 +90,25 @@ def active_bounds(program: Program, y: Tensor) -> tuple[Tensor, Tensor]:
     return active, torch.where(active, torch.where(y > 0, program.upper, program.lower), 0)
 
 
-def polished(program: Program, x: Tensor, y: Tensor) -> Pair:
+def polished(program: Program, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Factors]:
     """The nearest point that meets the conditions exactly, if `y` has the right active rows."""
     active, bounds = active_bounds(program, y)
     system, point = ActiveSystem(program, active), torch.cat([x, y], 1)
     target = torch.cat([-program.q, bounds], 1)
-    point = point + system.direct(target - system(point), 1e-14 * norm(target))[0]
+    factors = Factors(program, active)
+    point = point + system.direct(factors, target - system(point), 1e-14 * norm(target))[0]
     new_x, new_y = point.tensor_split([x.shape[1]], 1)
-    return new_x, torch.where((new_y * y > 0) | (program.lower == program.upper), new_y, 0)
+    return new_x, torch.where((new_y * y > 0) | (program.lower == program.upper), new_y, 0), factors
 
 
 class ActiveSetConditions(Conditions):
-    def __init__(self, program: Program, answer: State, tol: float, max_iter: int) -> None:
+    """`factors` from the polishing are used again if the active rows stayed the same."""
+
+    def __init__(
+        self, program: Program, answer: State, factors: Factors | None, tol: float, max_iter: int
+    ) -> None:
         status = answer["status"]
-        self.program, self.max_iter = program, max_iter
+        self.program, self.factors, self.max_iter = program, factors, max_iter
         self.tol = max(tol, 1e-8, 100 * torch.finfo(program.q.dtype).eps)
         self.trusted = (status == int(Status.CONVERGED)) | (status == int(Status.MAX_ITER))
         self.x, self.y = (choose(self.trusted, answer[key], 0.0) for key in "xy")
@@ -120,7 +129,10 @@ class ActiveSetConditions(Conditions):
         b = torch.cat([cost * columns * rhs[0], torch.where(active, rows * rhs[1], 0)], 1)
         v, error = torch.zeros_like(b), (norm(b) > 0).to(b.dtype)
         if self.program.is_dense:
-            v, error = system.direct(b, 1e-10 * norm(b))
+            factors = self.factors
+            if factors is None or not torch.equal(factors.active, active):
+                factors = Factors(system.program, active)
+            v, error = system.direct(factors, b, 1e-10 * norm(b))
         if (failed := error > self.tol).any():
             # A singular system gets its least-squares solution, not one the size of 1/shift.
             rest = least_squares(system, system, choose(failed, b, 0.0), self.tol, self.max_iter)

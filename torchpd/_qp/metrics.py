@@ -19,17 +19,17 @@ PROXIMAL = 1e-6  # the multiple of the identity that makes a metric definite, in
 
 
 def cholesky(matrix: Tensor, shift: float) -> Tensor:
-    """The factor of `matrix` with its diagonal raised by `shift` of itself, or more if need be."""
-    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    """The factor of `matrix`, whose diagonal is raised in place by `shift` of itself, or more."""
+    raised = matrix.diagonal(dim1=1, dim2=2)
+    diagonal = raised.clone()
     shifts = torch.full_like(diagonal[:, :1], max(shift, torch.finfo(matrix.dtype).eps))
     for _ in range(12):
-        raised = matrix.clone()
-        raised.diagonal(dim1=1, dim2=2).add_(shifts * diagonal)
-        factor, failures = torch.linalg.cholesky_ex(raised)
+        raised.copy_(diagonal + shifts * diagonal)
+        factor, failures = torch.linalg.cholesky_ex(matrix, upper=True)  # the faster half
         if not failures.any():
             break
         shifts = choose(failures > 0, shifts * 30, shifts)
-    return factor
+    return factor.mT
 
 
 def _dense(program: Program) -> tuple[Tensor | None, Tensor]:
@@ -77,12 +77,13 @@ class Diagonalised(Metric):
     def __init__(self, program: Program, shape: Tensor) -> None:
         P, A = _dense(program)
         factor = cholesky(_normal_matrix(program, shape, PROXIMAL), 0)[0]
-        identity = torch.eye(len(factor), dtype=A.dtype, device=A.device)
-        self.basis = torch.linalg.solve_triangular(factor.T, identity, upper=True)
-        self.values = torch.zeros_like(identity[0])
-        if P is not None:
-            self.values, vectors = torch.linalg.eigh(self.basis.T @ P[0] @ self.basis)
-            self.basis = self.basis @ vectors
+        if P is None:
+            self.values, vectors = torch.zeros_like(factor[0]), torch.ones_like(factor[0]).diag()
+        else:
+            half = torch.linalg.solve_triangular(factor, P[0], upper=False)
+            whitened = torch.linalg.solve_triangular(factor, half.T, upper=False)
+            self.values, vectors = torch.linalg.eigh(whitened)
+        self.basis = torch.linalg.solve_triangular(factor.T, vectors, upper=True)
         self.A = A[0] @ self.basis
 
     def at(self, scale: Tensor, shape: Tensor) -> Self:
