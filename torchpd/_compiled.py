@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 
 from torchpd._context import allow_second_backward, many_compilations
-from torchpd._directions import separated, separates, stacked
+from torchpd._directions import by_direction, separated, stacked
 from torchpd._loop import Loop, State, Steps
 from torchpd._problem import BoundProblem
 from torchpd.methods._base import Method
@@ -24,10 +24,10 @@ def run_compiled(
     loop: Loop,
 ) -> State:
     """`state = step(problem, state, steps)` for each entry of `schedule`."""
-    separate = separates(method, problem, state)
+    problem = by_direction(method, problem, state)
 
     def stride(state: State, table: Steps) -> State:
-        state = _compiled_stride()(step, problem, state, table, separate)
+        state = _compiled_stride()(step, problem, state, table)
         allow_second_backward(state["x"])
         return state
 
@@ -58,9 +58,8 @@ def _tables(schedule: Sequence[Steps]) -> list[Steps]:
     return tables
 
 
-def _stride(step: Step, problem: BoundProblem, state: State, table: Steps, separate: bool) -> State:
-    if separate:
-        problem, state = separated(problem, state)
+def _stride(step: Step, problem: BoundProblem, state: State, table: Steps) -> State:
+    state = separated(problem, state)
     for k in range(len(table["tau"])):
         state = step(problem, state, {name: values[k] for name, values in table.items()})
     return stacked(state)

@@ -19,19 +19,22 @@ from torchpd.methods._gafba import GAFBA
 from torchpd.operators._differences import Gradient, difference, difference_adjoint
 
 
-def separates(method: Method, problem: BoundProblem, state: State) -> bool:
-    """Whether this is TV, and the step only adds and subtracts duals."""
+def by_direction(method: Method, problem: BoundProblem, state: State) -> BoundProblem:
+    """Separate the directions if this is TV, and the step only adds and subtracts duals."""
     if type(method).step is not GAFBA.step or "image" in state or type(problem.K) is not Gradient:
-        return False
-    h = problem.h
-    return type(h) is L1 or (type(h) is L21 and h._axes(state["y"]) in ((2,), (1, 2)))
+        return problem
+    h, y = problem.h, state["y"]
+    if type(h) is L1 or (type(h) is L21 and h._axes(y) in ((2,), (1, 2))):
+        return problem._replace(K=_Gradient(), h=_Norm(h, y))
+    return problem
 
 
-def separated(problem: BoundProblem, state: State) -> tuple[BoundProblem, dict[str, Any]]:
-    assert isinstance(problem.h, GroupNorm)
-    y = state["y"]
-    parts = {k: _Directions(v.unbind(2)) if v.ndim == y.ndim else v for k, v in state.items()}
-    return problem._replace(K=_Gradient(), h=_Norm(problem.h, y)), parts
+def separated(problem: BoundProblem, state: State) -> dict[str, Any]:
+    """`state` as `problem` takes it."""
+    if not isinstance(problem.K, _Gradient):
+        return state
+    rank = state["y"].ndim
+    return {k: _Directions(v.unbind(2)) if v.ndim == rank else v for k, v in state.items()}
 
 
 def stacked(state: dict[str, Any]) -> State:
