@@ -57,6 +57,7 @@ class TVProx(nn.Module):
             tol = default_tolerance(given.y.dtype) if self.tol is None else self.tol
             settings = tol, self.max_iter, self._backend(given.y)
             answer = opaque(denoise_to_tolerance, instance.problem, instance.x, *settings)
+            # `attach` would take a whole iteration to find that nothing needs a gradient.
             if y.requires_grad or weight.requires_grad or not plain(y):
                 point = DenoisingPoint(instance.problem, answer, *settings)
                 answer = with_gradients(answer, point, "implicit")
