@@ -135,7 +135,7 @@ def layers():
     for name, options in variants.items():
         for task in ("denoise", "deblur"):
             cases[f"tv {name} {task}"] = lambda o=options: TVLayer(6, **o), on_task(task, 2)
-    cases["prox"] = lambda: TVProx(1e-6), lambda layer: layer(image(), 0.05)
+    cases["prox"] = lambda: TVProx(1e-7), lambda layer: layer(image().double(), 0.05)
     cases["qp"] = QPLayer, lambda layer: layer(torch.eye(5), -noise(2, 5), noise(3, 5), 0.1, 0.6)
     return cases
 
