@@ -1,7 +1,8 @@
 """The checkpoint format: a dictionary of tensors and plain values, saved by `torch.save`.
 
-Format 1 has "format", "settings" (the model's arguments) and "model" (its `state_dict`). A
-training run adds "run" (its options), "images" (their names), "optimiser" and "losses".
+It has "format", "settings" (the model's arguments) and "model" (its `state_dict`). A
+training run adds "run" (its options), "images" (their names), "optimiser" and "losses". Format 1
+differs only in that its "model" never has the key that `LearnedSteps` marks its units with.
 """
 
 import os
@@ -13,9 +14,9 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from torchpd._files import atomically
+from torchpd._core.files import atomically
 
-FORMAT = 1
+FORMAT = 2
 Model = TypeVar("Model", bound=nn.Module)
 
 

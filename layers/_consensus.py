@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor, nn
 
-from torchpd._batch import constant
-from torchpd._checks import check_choice, check_count
-from torchpd._context import without_autocast
+from torchpd._core.batch import constant
+from torchpd._core.checks import check_choice, check_count
+from torchpd._core.tracing import without_autocast
 from torchpd._problem import Problem
 from torchpd._result import Result
 from torchpd.consensus._methods import PGExtra
 from torchpd.consensus._network import Network
 from torchpd.consensus._solve import DEFAULT_FILL, METHODS, Nodes
 from torchpd.layers._steps import LearnedSteps, by_iteration
-from torchpd.methods._steps import fraction, logit
+from torchpd.methods._steps import fraction, logit, positive_norm
 
 
 class ConsensusLayer(nn.Module):
@@ -40,5 +40,6 @@ class ConsensusLayer(nn.Module):
                 largest = self.method.largest_tau(nodes.problem)
                 steps = self.method.with_sigma(fraction(constant(self.tau, largest)) * largest)
             else:
-                (steps,) = by_iteration(self.steps(self.method, nodes.problem))
+                rate = nodes.rate if self.steps.unit_free else positive_norm(nodes.problem)
+                (steps,) = by_iteration(self.steps(self.method, nodes.problem, rate))
             return nodes.solve(self.method, steps, 0, count)

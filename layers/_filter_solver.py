@@ -6,48 +6,49 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpd._batch import Scalar, constant
-from torchpd._instance import Instance
+from torchpd._core.batch import constant, per_sample
+from torchpd._engine.instance import Instance
+from torchpd._engine.plans import MethodPlan
 from torchpd._problem import Problem
 from torchpd.functions._norms import L1
 from torchpd.functions._quadratic import SquaredL2
-from torchpd.kernels._filters import FusedFilterBank
-from torchpd.kernels._projections import FusedL1
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._unrolled import Unrolling
+from torchpd.layers._regulariser import OPERATOR_BOOST, Regulariser
 from torchpd.operators._filter_bank import FilterBank
 
+FILTER_UNIT = 0.3  # of the noise level: about the threshold that suits the first filters
 
-class FilterSolver(Unrolling):
-    """For `fidelity/2·‖Ax − y‖² + Σ weight·|filters ∗ x|`: PDHG if `A` has a prox, or PAPC."""
+
+class FilterSolver(Regulariser):
+    """For `½‖Ax − y‖² + Σ weight·|filters ∗ x|`, over `‖A‖²`: PDHG if `A` has a prox, or PAPC."""
 
     def __init__(
         self, iterations: int, channels: int, size: int, backward: str, backend: str
     ) -> None:
         super().__init__("auto", iterations, True, backward, backend, balance=1.0)
         self.filters = nn.Parameter(_cosine_filters(channels, size))
-        self._fuses = backend in ("auto", "fused")
 
     def bank(self, like: Tensor) -> FilterBank:
         """The filters without their means, and scaled so that they start as a tight frame."""
         filters = constant(self.filters, like)
-        kind = FusedFilterBank if self._fuses else FilterBank
-        return kind((filters - filters.mean((2, 3), keepdim=True)) / filters.shape[-1])
+        return FilterBank((filters - filters.mean((2, 3), keepdim=True)) / filters.shape[-1])
 
-    def inside(self, like: Tensor) -> Tensor:
-        """1 where a filter lies wholly in the image, and 0 where it would read the padding."""
-        reach, (height, width) = self.filters.shape[-1] // 2, like.shape[2:]
-        ones = constant(1.0, like).expand(max(0, height - 2 * reach), max(0, width - 2 * reach))
-        return F.pad(ones, (reach,) * 4)[:height, :width]
+    def responses(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        size, (height, width) = self.filters.shape[-1], images.shape[2:]
+        # 1 where a filter lies wholly in the image, and 0 where it would read the padding.
+        inside = constant(1.0, images).expand(max(0, height - size + 1), max(0, width - size + 1))
+        inside = F.pad(inside, (size // 2,) * 4)[:height, :width]
+        bank = self._backend().operator(self.bank(images))
+        return bank(images) * (size * inside), inside * FILTER_UNIT
 
-    def instance(
-        self, given: Measurements, fidelity: Scalar, weight: Tensor, x0: Tensor
-    ) -> Instance:
-        fit = SquaredL2(given.y, fidelity, given.operator)
-        term = "g" if given.operator is not None and fit._has_prox() else "f"
-        return Instance(
-            Problem(**{term: fit}, h=(FusedL1 if self._fuses else L1)(weight), K=self.bank(x0)), x0
-        )
+    def planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:
+        fit, boost, term = SquaredL2(given.y, given.norm**-2, given.operator), 0.0, "f"
+        if given.operator is not None:
+            weight = weight * per_sample(given.norm**-2, weight)
+            boost, term = OPERATOR_BOOST, "g" if fit.has_prox() else "f"
+        problem = Problem(**{term: fit}, h=L1(weight), K=self.bank(given.start))
+        instance = Instance(problem, given.start)
+        return instance, self._plan(instance, 1.0, boost)
 
 
 def _cosines(size: int) -> Tensor:

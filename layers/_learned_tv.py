@@ -1,35 +1,39 @@
 """Reconstruction with weights that a network predicts once."""
 
-import dataclasses
 from importlib import resources
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchpd._batch import Scalar, largest, per_sample
-from torchpd._checks import as_sample_weight, check_choice, check_count, check_sign, check_tensor
-from torchpd._context import without_autocast
-from torchpd._instance import Instance
-from torchpd._linalg import conjugate_gradients
-from torchpd._loop import Steps
-from torchpd._problem import BoundProblem
+from torchpd._backends.selection import IMAGE_BACKENDS
+from torchpd._core.batch import Scalar, finite_part, largest, per_sample
+from torchpd._core.checks import (
+    as_sample_weight,
+    check_choice,
+    check_count,
+    check_sign,
+    check_tensor,
+)
+from torchpd._core.linalg import conjugate_gradients
+from torchpd._core.term import prepared
+from torchpd._core.tracing import without_autocast
 from torchpd._result import Result
 from torchpd._solve import UNROLLED
-from torchpd._term import finite_part
 from torchpd.functions._projections import magnitude
 from torchpd.layers import _checkpoint
 from torchpd.layers._filter_solver import FilterSolver
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._noise import estimate_noise
-from torchpd.layers._tv import BACKENDS, OPERATOR_BOOST, TVLayer
+from torchpd.layers._regulariser import Regulariser
+from torchpd.layers._tv import TVLayer
 from torchpd.layers._weight_net import WeightNet
-from torchpd.methods._base import Method
 from torchpd.operators._differences import Gradient
 
 PRETRAINED = ("denoise-gray", "denoise-color")
-NOMINAL_NOISE = 0.01  # the unit of the weights when an operator comes without a noise level
-FILTER_UNIT = 0.3  # of the noise level: about the threshold that suits the first filters
+NOMINAL_NOISE = 0.01  # of the image's peak: the level when an operator comes without one
+# A model of the first release takes that peak to be 1, wherever the result can be of any use.
+PLAUSIBLE_PEAKS = 1e-2, 1e3
 START_ITERATIONS = 16
 
 
@@ -67,7 +71,7 @@ class LearnedTV(nn.Module):
             "isotropic": bool(isotropic),
             "smoothing": self.smoothing,
         }
-        self.solver: TVLayer | FilterSolver
+        self.solver: Regulariser
         if filter_size is None:
             self.solver = TVLayer(
                 iterations, None, isotropic, backend, per_iteration=True, backward=backward
@@ -76,10 +80,10 @@ class LearnedTV(nn.Module):
         else:
             if check_count("filter_size", filter_size, 3) % 2 == 0 or isotropic:
                 raise ValueError(f"filter_size must be odd, and not isotropic; got {filter_size}")
-            check_choice("backend", backend, BACKENDS)
+            check_choice("backend", backend, IMAGE_BACKENDS)
             check_choice("backward", backward, UNROLLED)
             self.solver = FilterSolver(iterations, channels, filter_size, backward, backend)
-            responses = outputs = len(self.solver.filters)
+            responses = outputs = channels * (filter_size**2 - 1)
         self.network = WeightNet(channels, responses, outputs, width)
 
     @classmethod
@@ -116,11 +120,7 @@ class LearnedTV(nn.Module):
         Train and use a model the same way.
         """
         with without_autocast(y):
-            given, start, weight = self._predict(y, operator, noise)
-            if isinstance(self.solver, TVLayer):
-                return self.solver(y, **_tv_arguments(given, start, weight), iterations=iterations)
-            instance, boost = self._filter_problem(given, start, weight)
-            return given.finished(self.solver._unrolled(instance, iterations, boost))
+            return self.solver.reconstructed(*self._predict(y, operator, noise), iterations)
 
     def solve(
         self,
@@ -130,35 +130,19 @@ class LearnedTV(nn.Module):
         noise: Scalar | None = None,
         iterations: int | None = None,
     ) -> Result:
+        """The same call, with the dual, the status and the residual."""
         with without_autocast(y):
-            given, start, weight = self._predict(y, operator, noise)
-            if isinstance(self.solver, TVLayer):
-                arguments = _tv_arguments(given, start, weight)
-                return self.solver.solve(y, **arguments, iterations=iterations)
-            instance, boost = self._filter_problem(given, start, weight)
-            result = self.solver._solved(instance, iterations, boost)
-            return dataclasses.replace(result, x=given.finished(result.x))
+            return self.solver.solved(*self._predict(y, operator, noise), iterations)
 
     def weights(self, y: Tensor, operator: Any = None, *, noise: Scalar | None = None) -> Tensor:
         """The predicted `w`: `(B, C, 1 or 2, H, W)` for differences, `(B, F, H, W)` for filters."""
         with without_autocast(y):
-            given, _, weight = self._predict(y, operator, noise)
-            return weight * per_sample(given.norm**2, weight)
-
-    def _plan(self, y: Tensor, operator: Any) -> tuple[Method, BoundProblem, list[Steps]]:
-        """The method, problem and steps of a call."""
-        given, start, weight = self._predict(y, operator, None)
-        if isinstance(self.solver, TVLayer):
-            instance, boost = self.solver._instance(given, weight), self.solver._boost(given)
-        else:
-            instance, boost = self._filter_problem(given, start, weight)
-        method, schedule = self.solver._plan(instance, boost)
-        return method, instance.problem, schedule
+            return self._predict(y, operator, noise)[1]
 
     def _predict(
         self, y: Tensor, operator: Any, noise: Scalar | None
-    ) -> tuple[Measurements, Tensor, Tensor]:
-        """The measurements, the start, and the weights for an operator of norm 1."""
+    ) -> tuple[Measurements, Tensor]:
+        """The measurements with their start, and the weights."""
         if operator is None:
             check_tensor("y", y, "(B, C, H, W)", (4,))
         given = Measurements(y, operator, None)
@@ -166,59 +150,41 @@ class LearnedTV(nn.Module):
         batch, channels = given.start.shape[:2]
         if self.channels not in (1, channels):
             raise ValueError(f"this model takes {self.channels} channels, got {channels}")
-        start = finite_part(given.start) if given.operator is None else self._smooth_start(given)
-        level, groups = self._level(given, start, noise), channels // self.channels
+        if given.operator is not None:
+            given.start = self._smooth_start(given)
+        start, groups = finite_part(given.start), channels // self.channels
+        level = self._level(given, start, noise)[:, None].expand(batch, groups).flatten()
 
         images = start.unflatten(1, (groups, self.channels)).flatten(0, 1)
-        unit: Scalar
-        if isinstance(self.solver, TVLayer):
-            responses, unit = Gradient()(images).flatten(1, 2), 1.0
-        else:
-            size = self.solver.filters.shape[-1]
-            inside = self.solver.inside(images)
-            responses, unit = (
-                self.solver.bank(images)(images) * (size * inside),
-                inside * FILTER_UNIT,
-            )
+        responses, unit = self.solver.responses(images)
         if images.is_complex():
             images, responses = magnitude(images), magnitude(responses)
-        level = level[:, None].expand(batch, groups).flatten()
-        weight = self.network(images, responses.abs(), level) * (per_sample(level, images) * unit)
-        weight = weight.unflatten(0, (batch, groups)).flatten(1, 2)
-        if isinstance(self.solver, TVLayer):
-            weight = weight.unflatten(1, (channels, weight.shape[1] // channels))
-        return given, start, weight
+        maps = self.network(images, responses.abs(), level, not self.solver.steps.unit_free)
+        if given.operator is not None:
+            level = level * given.norm.expand(batch).repeat_interleave(groups) ** 2
+        weight = (maps * (per_sample(level, images) * unit)).unflatten(0, (batch, groups))
+        return given, self.solver.shaped(weight.flatten(1, 2), channels)
 
     def _level(self, given: Measurements, start: Tensor, noise: Scalar | None) -> Tensor:
+        """The noise `(B,)`, in the units of the image."""
         if noise is not None:
             level = as_sample_weight("noise", check_sign("noise", noise), start).flatten()
             level = finite_part(level) / given.norm
         elif given.operator is None:
             level = estimate_noise(start)
         else:
-            level = torch.full_like(given.norm, NOMINAL_NOISE)
+            peak, (least, most) = given.peak, PLAUSIBLE_PEAKS
+            if not self.solver.steps.unit_free:
+                peak = torch.where((least < peak) & (peak < most), 1, peak)
+            level = NOMINAL_NOISE * peak
         # The network divides by the level, and a clean image has none.
         return level.maximum(1e-5 * largest(start) + 1e-12)
 
     def _smooth_start(self, given: Measurements) -> Tensor:
-        A, D, start = given.finite_operator._prepared(), Gradient(), given.start
+        A, D, start = prepared(given.finite_operator), Gradient(), given.start
         scale = per_sample(given.norm**-2, start)
 
         def normal(x: Tensor) -> Tensor:
             return scale * A.adjoint(A(x)) + self.smoothing * D.adjoint(D(x))
 
         return start + conjugate_gradients(normal, start - normal(start), START_ITERATIONS)
-
-    def _filter_problem(
-        self, given: Measurements, start: Tensor, weight: Tensor
-    ) -> tuple[Instance, float]:
-        assert isinstance(self.solver, FilterSolver)
-        boost = 0.0 if given.operator is None else OPERATOR_BOOST
-        return self.solver.instance(given, given.norm**-2, weight, start), boost
-
-
-def _tv_arguments(given: Measurements, start: Tensor, weight: Tensor) -> dict[str, Any]:
-    if given.operator is None:
-        return {"weight": weight}
-    weight = weight * per_sample(given.norm**2, weight)
-    return {"operator": given.operator, "weight": weight, "x0": start}

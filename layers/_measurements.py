@@ -4,9 +4,17 @@ from typing import Any
 
 from torch import Tensor
 
-from torchpd._batch import constant, nonfinite, per_sample, working_precision
-from torchpd._checks import check_tensor
-from torchpd._term import finite_part
+from torchpd._core.batch import (
+    constant,
+    finite_part,
+    largest,
+    nonfinite,
+    or_else,
+    per_sample,
+    working_precision,
+)
+from torchpd._core.checks import check_tensor
+from torchpd._core.term import scrubbed
 from torchpd.operators._base import Operator
 from torchpd.operators._custom import LinearMap, as_operator, bind_operator
 
@@ -32,6 +40,7 @@ class Measurements:
         self.dtype, self.y = y.dtype, working_precision(y)
         self.operator: Operator | None = None
         self.norm = constant(1.0, self.y).reshape(1)
+        self.has_own_start = x0 is not None
         self.start = output = self.y if x0 is None else constant(x0, self.y)
         if operator is not None:
             output = self._fit(as_operator("operator", operator), x0 is None)
@@ -41,6 +50,11 @@ class Measurements:
                 f"y has shape {tuple(y.shape)}, but {source} has {tuple(output.shape)}"
             )
 
+    @property
+    def peak(self) -> Tensor:
+        """The largest entry `(B,)` of the start, and 1 if it has none: the unit of the image."""
+        return or_else(largest(finite_part(self.start)), 1)
+
     def finished(self, x: Tensor) -> Tensor:
         """`x` in the precision that `y` came in."""
         return x if x.is_complex() or self.dtype.is_complex else x.to(self.dtype)
@@ -48,12 +62,12 @@ class Measurements:
     def _fit(self, operator: Operator, back_project: bool) -> Tensor:
         if isinstance(operator, LinearMap) and operator.shape is None:
             # A bare function is taken to keep the shape, unless x0 says otherwise.
-            operator = operator._bind(self.start)
+            operator = operator.fitted_to(self.start)
         if back_project:
             self.start = operator.adjoint(finite_part(self.y))
             check_tensor("operator.adjoint(y)", self.start, IMAGES, (3, 4, 5))
         operator, output = bind_operator(operator, self.start)
-        clean = operator._scrubbed(nonfinite(self.start))[0]
+        clean = scrubbed(operator, nonfinite(self.start))[0]
         norm = constant(clean.norm_bound(finite_part(self.start)), self.y).reshape(-1)
         if isinstance(operator, LinearMap):
             operator = operator._replace(norm=norm)  # an estimate is too dear to make twice

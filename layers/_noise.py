@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchpd._batch import flat, working_precision
-from torchpd._checks import check_tensor
+from torchpd._core.batch import flat, working_precision
+from torchpd._core.checks import check_tensor
 
 ORDER = 6
 MEDIAN_OF_HALF_NORMAL = 0.6744897501960817

@@ -1,23 +1,23 @@
 """Quadratic and linear programs as a layer."""
 
+import dataclasses
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchpd._batch import Scalar, choose, constant
-from torchpd._checks import check_count, check_tensor
-from torchpd._context import plain, untraced, without_autocast
-from torchpd._implicit import attach
-from torchpd._qp.active_set import ActiveSetConditions
-from torchpd._qp.program import checked_program
-from torchpd._qp.solve import solve_program
+from torchpd._core.batch import Pair, Scalar, choose, constant, finite_part, total, widest
+from torchpd._core.checks import check_count, check_real, check_tensor, check_value
+from torchpd._core.tracing import untraced, without_autocast
+from torchpd._engine.instance import Instance
+from torchpd._problem import Problem
 from torchpd._result import Result, Status, warn_unless_converged
-from torchpd._solve import check_tolerance
-from torchpd._term import finite_part
-from torchpd._vmap import opaque
+from torchpd._solve import Options, check_tolerance, drive, plan_for
+from torchpd.functions._quadratic import Linear, Quadratic
+from torchpd.functions._sets import Box
 
 DEFAULT_TOLERANCE = 1e-6
+UNREACHABLE = 1e-300  # for `tol=0`, which here still stops at a certificate
 
 
 class QPLayer(nn.Module):
@@ -27,8 +27,8 @@ class QPLayer(nn.Module):
     dense or sparse; `P=None` is a linear program. Bounds are `(B, m)`, `(m,)`, numbers or None,
     and may be infinite; equal bounds make an equality. `dual` is positive at an upper bound.
 
-    `tol` bounds the relative primal and dual residuals and the duality gap. Infeasible and
-    unbounded samples return their last iterate, with zero gradient.
+    `tol` bounds the relative residual of each row and each variable. Infeasible and unbounded
+    samples return their last iterate, with zero gradient.
     """
 
     def __init__(self, tol: float | None = None, max_iter: int = 20_000) -> None:
@@ -66,36 +66,75 @@ class QPLayer(nn.Module):
         x0: Tensor | None = None,
         dual0: Tensor | None = None,
     ) -> Result:
+        """The same call, with the dual `(B, m)`, the status and the residual."""
         with without_autocast(q):
-            return untraced(self._solve, (P, q, A, lower, upper), x0, dual0)
+            return untraced(self._solve, P, q, A, (lower, upper), (x0, dual0))
 
-    def _solve(self, data: tuple[Any, ...], x0: Tensor | None, dual0: Tensor | None) -> Result:
-        program, spoilt, crossed = checked_program(*data)
-        start = _start("x0", x0, program.q), _start("dual0", dual0, program.lower)
-        # The sizes of the factors depend on the data, so `vmap` could not stack them.
-        settings = self.tol, self.max_iter
-        answer, factors = opaque(solve_program, program, *start, *settings, plain(program.q))
-        # The answer is rounded to the input's precision, and cannot be better than that.
-        dtype = data[1].dtype
-        residual = answer["residual"].clamp(
-            min=torch.finfo(torch.promote_types(dtype, torch.float32)).eps / 2
+    def _solve(
+        self, P: Any, q: Any, A: Any, bounds: tuple[Any, Any], start: tuple[Any, Any]
+    ) -> Result:
+        _check_matrices(P, q, A)
+        dtype, q = q.dtype, widest(q) if not q.is_mps else q.float()
+        A = q.new_zeros(0, q.shape[1]) if A is None else A
+        lower, upper = _bounds(*bounds, q, A.shape[-2])
+        batch = _batch_size(P=P, A=A, q=q[:, None], lower=lower[:, None], upper=upper[:, None])
+        x0 = _start("x0", start[0], q.expand(batch, -1))
+        dual0 = _start("dual0", start[1], lower.expand(batch, -1))
+
+        # A `Box` refuses bounds that cross, so such a sample gets none, and its verdict here.
+        crossed = total((lower > upper) | lower.isposinf() | upper.isneginf()) > 0
+        box = Box(choose(~crossed, lower, -torch.inf), choose(~crossed, upper, torch.inf))
+        q = q * ~crossed[:, None]
+        problem = Problem(f=Linear(q) if P is None else Quadratic(P, q), h=box, K=A)
+        instance = Instance(problem, x0, dual0)
+        instance.dtype = dtype
+        options = Options(self.tol or UNREACHABLE, self.max_iter, "implicit")
+        result = drive(instance, plan_for(instance, options, None, {}), options)
+
+        crossed = crossed & (result.status != int(Status.NONFINITE))
+        return dataclasses.replace(
+            result,
+            x=choose(~crossed, result.x, result.x.detach()),
+            status=torch.where(crossed, int(Status.INFEASIBLE), result.status),
+            residual=torch.where(crossed, torch.inf, result.residual),
         )
-        status = answer["status"].maximum((residual > self.tol) * int(Status.MAX_ITER))
-        status = torch.where(crossed, int(Status.INFEASIBLE), status)
-        status = torch.where(spoilt, int(Status.NONFINITE), status)
-        conditions = ActiveSetConditions(program, answer | {"status": status}, factors, *settings)
-        x, y = (
-            choose(~spoilt, choose(conditions.trusted, value, answer[key]), torch.nan).to(dtype)
-            for key, value in zip("xy", attach(conditions), strict=True)
-        )
-        return Result(
-            x=x,
-            dual=y,
-            status=status,
-            iterations=answer["iterations"],
-            residual=torch.where(spoilt, torch.nan, torch.where(crossed, torch.inf, residual)),
-            steps={name: answer[name] for name in ("tau", "sigma")},
-        )
+
+
+def _check_matrices(P: Any, q: Any, A: Any) -> None:
+    check_tensor("q", q, "(B, n), batch first (q[None] for one sample)", (2,))
+    check_real("QPLayer", q)
+    if (n := q.shape[1]) == 0:
+        raise ValueError(f"q has shape {tuple(q.shape)}, so there are no variables")
+    for name, matrix, rows in (("P", P, "n"), ("A", A, "m")):
+        if matrix is None:
+            continue
+        check_tensor(name, matrix, f"({rows}, n), or a batch of those", (2, 3))
+        check_real("QPLayer", matrix)
+        if matrix.shape[-1] != n or (name == "P" and matrix.shape[-2] != n):
+            raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but q has {n} variables")
+
+
+def _bounds(lower: Any, upper: Any, q: Tensor, m: int) -> Pair:
+    """Each as `(1 or B, m)`."""
+
+    def fitted(name: str, value: Any, absent: float) -> Tensor:
+        bound = constant(absent if value is None else check_value(name, value), q)
+        check_real("QPLayer", bound)
+        if bound.ndim > 2 or (bound.ndim and bound.shape[-1] != m):
+            raise ValueError(
+                f"{name} has shape {tuple(bound.shape)}, but A has {m} rows: it needs (B, {m})"
+            )
+        return bound if bound.ndim == 2 else bound.expand(1, m)
+
+    return fitted("lower", lower, -torch.inf), fitted("upper", upper, torch.inf)
+
+
+def _batch_size(**parts: Tensor | None) -> int:
+    """Of those `parts` that have three axes."""
+    sizes = {name: len(part) for name, part in parts.items() if part is not None and part.ndim == 3}
+    if len(batches := set(sizes.values()) - {1}) > 1:
+        raise ValueError(f"the batch sizes must agree or be 1, got {sizes}")
+    return batches.pop() if batches else 1
 
 
 def _start(name: str, value: Tensor | None, like: Tensor) -> Tensor:

@@ -1,12 +1,15 @@
 """Learnable steps that no parameter value can take out of a method's region."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from torchpd._batch import constant
-from torchpd._loop import Steps
-from torchpd.methods._base import Method
+from torchpd._core.batch import constant
+from torchpd.methods._base import Method, Steps
 from torchpd.methods._steps import Constants, from_parameters, initial_parameters
+
+_MARK = "unit_free"
 
 
 class LearnedSteps(nn.Module):
@@ -16,6 +19,10 @@ class LearnedSteps(nn.Module):
     `per_iteration`, the last quarter of the iterations, and any run beyond them, share one step.
     """
 
+    # The first release learned its numbers in the units that a problem came in, and they keep that
+    # meaning. A key marks the newer states, since a copied dictionary loses `_version`.
+    unit_free = False
+
     def __init__(
         self, method: Method, iterations: int, per_iteration: bool, balance: float
     ) -> None:
@@ -23,15 +30,26 @@ class LearnedSteps(nn.Module):
         tail = max(2, iterations // 4)
         self.count = max(1, iterations - tail + 1) if per_iteration else 1
         initial = initial_parameters(method, balance)
-        self.names = tuple(initial)
+        self.names, self.unit_free = tuple(initial), True
         for name, value in initial.items():
             self.register_parameter(name, nn.Parameter(torch.full((self.count,), value)))
 
-    def forward(self, method: Method, problem: Constants, boost: float = 0.0) -> Steps:
-        """Each step as `(count, 1 or B)`. `boost` is added to the logarithm of τ."""
+    def forward(self, method: Method, problem: Constants, rate: Tensor, boost: float = 0) -> Steps:
+        """Each step as `(count, 1 or B)`. `rate` is the unit of `1/τ`, and `boost` raises `log τ`."""
         raw = {name: constant(getattr(self, name), problem.L)[:, None] for name in self.names}
         raw["tau"] = raw["tau"] + boost
-        return from_parameters(method, problem, raw)
+        return from_parameters(method, problem, raw, rate)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.unit_free:
+            destination[prefix + _MARK] = self.get_parameter("tau").new_ones(())
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        is_marked = state.pop(prefix + _MARK, None) is not None
+        if prefix + "tau" in state:
+            self.unit_free = is_marked
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def by_iteration(table: Steps) -> list[Steps]:

@@ -1,34 +1,41 @@
 """Unrolled total-variation reconstruction."""
 
 import dataclasses
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchpd._batch import Scalar
-from torchpd._checks import check_choice, check_sign
-from torchpd._context import without_autocast
-from torchpd._instance import Instance
+from torchpd._backends.cpu.backend import Denoiser
+from torchpd._backends.selection import IMAGE_BACKENDS, denoiser_for
+from torchpd._core.batch import Pair, Scalar, constant, finite_part, flat
+from torchpd._core.checks import check_choice, check_sign
+from torchpd._core.tracing import without_autocast
+from torchpd._engine.instance import Instance
+from torchpd._engine.plans import MethodPlan
+from torchpd._engine.stepping import Iterate
 from torchpd._result import Result
-from torchpd._solve import UNROLLED, measured, result_of
-from torchpd._term import finite_part
-from torchpd.kernels import _ops
-from torchpd.layers import _fused
+from torchpd._solve import UNROLLED
 from torchpd.layers._measurements import Measurements
+from torchpd.layers._regulariser import OPERATOR_BOOST, Regulariser
 from torchpd.layers._tv_model import TVModel
-from torchpd.layers._unrolled import Unrolling
 from torchpd.methods._base import Method
-from torchpd.methods._gafba import GAFBA
+from torchpd.methods._gafba import is_gafba
+from torchpd.methods._steps import positive_norm
+from torchpd.operators._differences import Gradient
 
-BACKENDS = ("auto", "eager", "compile", "fused")
 DENOISING_BALANCE = 0.3  # τ ≈ 0.1
-OPERATOR_BOOST = math.log(10)  # what an operator hides is filled in only by long primal steps
+SMALL_WEIGHT = 0.005  # for an operator of norm 1 and an image of peak 1
 WEIGHT_RANGE = 20.0  # a learned weight stays within e^±20 of its first value
 
 
-class TVLayer(Unrolling):
+class _Constants(NamedTuple):
+    L: Tensor
+    Lf: Tensor
+    Ll: Tensor
+
+
+class TVLayer(Regulariser):
     """`iterations` steps on `½‖operator(x) − y‖² + Σ weight·|∇x|`, for `x` of `(B, C, *space)`.
 
     `weight` is a number, `(B,)`, a map that broadcasts against `x`, or for anisotropic TV one for
@@ -59,7 +66,7 @@ class TVLayer(Unrolling):
         per_iteration: bool = False,
         backward: str = "unroll",
     ) -> None:
-        check_choice("backend", backend, BACKENDS)
+        check_choice("backend", backend, IMAGE_BACKENDS)
         check_choice("backward", backward, UNROLLED)
         super().__init__(method, iterations, per_iteration, backward, backend, DENOISING_BALANCE)
         self._model = TVModel(bool(isotropic), bool(coupled), huber, tgv, data, bounds)
@@ -89,11 +96,7 @@ class TVLayer(Unrolling):
     ) -> Tensor:
         """The reconstruction, started from `x0` or else from the back-projection of `y`."""
         with without_autocast(y):
-            given, weight = self._inputs(y, operator, weight, x0)
-            if self._fuses(given, x0):
-                return given.finished(self._denoised(given, weight, iterations)[0])
-            x = self._unrolled(self._instance(given, weight), iterations, self._boost(given))
-            return given.finished(x[0] if isinstance(x, tuple) else x)
+            return self.reconstructed(*self._inputs(y, operator, weight, x0), iterations)
 
     def solve(
         self,
@@ -104,22 +107,38 @@ class TVLayer(Unrolling):
         iterations: int | None = None,
         x0: Tensor | None = None,
     ) -> Result:
+        """The same call, with the dual, the status and the residual."""
         with without_autocast(y):
-            given, weight = self._inputs(y, operator, weight, x0)
-            instance = self._instance(given, weight)
-            if self._fuses(given, x0):
-                x, dual, steps = self._denoised(given, weight, iterations)
-                state, count = (
-                    {"x": finite_part(x), "y": finite_part(dual)},
-                    self._count(iterations),
-                )
-                result = result_of(
-                    instance, measured(instance.problem, instance.x, state, steps, count)
-                )
-            else:
-                result = self._solved(instance, iterations, self._boost(given))
-            x = result.x[0] if isinstance(result.x, tuple) else result.x
-            return dataclasses.replace(result, x=given.finished(x))
+            return self.solved(*self._inputs(y, operator, weight, x0), iterations)
+
+    def responses(self, images: Tensor) -> tuple[Tensor, float]:
+        return Gradient()(images).flatten(1, 2), 1.0
+
+    def shaped(self, maps: Tensor, channels: int) -> Tensor:
+        return maps.unflatten(1, (channels, maps.shape[1] // channels))
+
+    def planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:
+        model, is_plain = self._model, given.operator is None and self._model.data == "l2"
+        stated = model.problem(given.y, given.operator, weight, given.start, self._gain(given))
+        instance = Instance(*stated)
+        unit = self._step_unit(given, weight) if self.steps.unit_free and not is_plain else 1.0
+        return instance, self._plan(instance, unit, 0.0 if is_plain else OPERATOR_BOOST)
+
+    def reconstructed(self, given: Measurements, weight: Tensor, iterations: int | None) -> Tensor:
+        if (denoiser := self._denoiser(given)) is None:
+            return super().reconstructed(given, weight, iterations)
+        return given.finished(self._denoised(denoiser, given, weight, iterations)[0])
+
+    def solved(self, given: Measurements, weight: Tensor, iterations: int | None) -> Result:
+        if (denoiser := self._denoiser(given)) is None:
+            return self._model.restated(
+                super().solved(given, weight, iterations), self._gain(given)
+            )
+        instance, plan = self.planned(given, weight)
+        x, dual = map(finite_part, self._denoised(denoiser, given, weight, iterations))
+        settings = self._options(iterations).settings(instance)
+        result = instance.result(plan.measured(Iterate({"x": x, "y": dual}), settings))
+        return dataclasses.replace(result, x=given.finished(result.x))
 
     def _inputs(
         self, y: Tensor, operator: Any, weight: Scalar | None, x0: Tensor | None
@@ -127,28 +146,37 @@ class TVLayer(Unrolling):
         given = Measurements(y, operator, x0)
         return given, self._model.fitted(self.weight if weight is None else weight, given.start)
 
-    def _instance(self, given: Measurements, weight: Tensor) -> Instance:
-        fused = self.backend == "auto"
-        return Instance(*self._model.problem(given.y, given.operator, weight, given.start, fused))
+    def _step_unit(self, given: Measurements, weight: Tensor) -> Tensor:
+        """Of τ, `(B,)`. The curvature of least squares fixes it; the other terms take the peak."""
+        peak, is_least_squares = given.peak, self._model.data == "l2"
+        unit = torch.ones_like(peak) if is_least_squares else peak
+        if given.operator is None:
+            return unit
+        # Only the weight moves what the operator hides, so a small one needs long steps.
+        pull = flat(finite_part(weight)).mean(1) / given.norm
+        pull = pull / (given.norm * peak) if is_least_squares else pull
+        return unit * SMALL_WEIGHT / pull.clamp(SMALL_WEIGHT / 1000, SMALL_WEIGHT)
 
-    def _boost(self, given: Measurements) -> float:
-        return 0.0 if given.operator is None and self._model.data == "l2" else OPERATOR_BOOST
+    def _gain(self, given: Measurements) -> Tensor | None:
+        return given.norm if self.steps.unit_free and given.operator is not None else None
 
-    def _fuses(self, given: Measurements, x0: Tensor | None) -> bool:
-        if self.backend not in ("auto", "fused"):
-            return False
-        objection = _ops.objection(given.y)
-        if given.operator is not None or x0 is not None or not self._model.is_plain:
+    def _denoiser(self, given: Measurements) -> Denoiser | None:
+        objection = None
+        if given.operator is not None or given.has_own_start or not self._model.is_plain:
             objection = (
                 "it denoises with plain TV: no operator, x0, coupled, huber, tgv, data or bounds"
             )
-        if type(self.method).step is not GAFBA.step if self.method else True:
+        if not is_gafba(self.method):
             objection = "it runs 'gafba' and its special cases"
-        if objection and self.backend == "fused":
-            raise ValueError(f"backend='fused' does not apply: {objection}; 'auto' would fall back")
-        return objection is None and _ops.usable(given.y)
+        return denoiser_for(self.backend, given.y, objection)
 
-    def _denoised(self, given: Measurements, weight: Tensor, iterations: int | None) -> Any:
-        assert isinstance(self.method, GAFBA)
-        count, isotropic = self._count(iterations), self._model.isotropic
-        return _fused.denoise(given.y, weight, isotropic, self.method, self.steps, count)
+    def _denoised(
+        self, denoiser: Denoiser, given: Measurements, weight: Tensor, iterations: int | None
+    ) -> Pair:
+        """Without an `Instance`, whose passes over the image would cost as much as the kernels."""
+        assert is_gafba(self.method)
+        y, zero = given.y, constant(0.0, given.y).reshape(1)
+        constants = _Constants(Gradient().norm_bound(y).reshape(1) ** 2, zero, zero)
+        table = self.steps(self.method, constants, positive_norm(constants))
+        isotropic, count = self._model.isotropic, self._count(iterations)
+        return denoiser.unrolled(y, weight, isotropic, self.method, table, count)

@@ -4,19 +4,18 @@ import dataclasses
 
 from torch import Tensor, nn
 
-from torchpd._batch import Scalar
-from torchpd._checks import check_choice, check_count
-from torchpd._context import plain, without_autocast
-from torchpd._instance import Instance
-from torchpd._loop import default_tolerance
+from torchpd._backends.selection import IMAGE_BACKENDS, backend_for, denoiser_for
+from torchpd._core.batch import Scalar
+from torchpd._core.checks import check_choice, check_count
+from torchpd._core.tracing import plain, untraced, without_autocast
+from torchpd._core.vmap import opaque
+from torchpd._engine.instance import Instance
+from torchpd._problem import bound
 from torchpd._result import Result, warn_unless_converged
-from torchpd._solve import check_tolerance, result_of, with_gradients
-from torchpd._vmap import opaque
-from torchpd.kernels import _ops
-from torchpd.layers._denoising_run import DenoisingPoint, denoise_to_tolerance
+from torchpd._solve import Options, check_tolerance
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._tv import BACKENDS
 from torchpd.layers._tv_model import TVModel
+from torchpd.layers._tv_prox_solver import DenoisingPoint, denoise_to_tolerance
 
 
 class TVProx(nn.Module):
@@ -36,7 +35,7 @@ class TVProx(nn.Module):
         coupled: bool = False,
     ) -> None:
         super().__init__()
-        check_choice("backend", backend, BACKENDS)
+        check_choice("backend", backend, IMAGE_BACKENDS)
         self.tol, self.max_iter = check_tolerance(tol), check_count("max_iter", max_iter)
         self.backend = backend
         self._model = TVModel(bool(isotropic), bool(coupled))
@@ -45,27 +44,26 @@ class TVProx(nn.Module):
         return f"tol={self.tol}, max_iter={self.max_iter}, isotropic={self._model.isotropic}"
 
     def forward(self, y: Tensor, weight: Scalar) -> Tensor:
+        """The denoised `y` `(B, C, *space)`."""
         result = self.solve(y, weight)
         warn_unless_converged(result, "TVProx")
         return result.x
 
     def solve(self, y: Tensor, weight: Scalar) -> Result:
+        """The same call, with the dual, the status and the residual."""
         with without_autocast(y):
-            given = Measurements(y, None, None)
-            weight = self._model.fitted(weight, given.y)
-            instance = Instance(*self._model.problem(given.y, None, weight, given.start))
-            tol = default_tolerance(given.y.dtype) if self.tol is None else self.tol
-            settings = tol, self.max_iter, self._backend(given.y)
-            answer = opaque(denoise_to_tolerance, instance.problem, instance.x, *settings)
-            # `attach` would take a whole iteration to find that nothing needs a gradient.
-            if y.requires_grad or weight.requires_grad or not plain(y):
-                point = DenoisingPoint(instance.problem, answer, *settings)
-                answer = with_gradients(answer, point, "implicit")
-            result = result_of(instance, answer)
-            return dataclasses.replace(result, x=given.finished(result.x))
+            return untraced(self._solve, Measurements(y, None, None), weight)
 
-    def _backend(self, y: Tensor) -> str:
-        objection = "it does not couple channels" if self._model.coupled else _ops.objection(y)
-        if self.backend == "fused" and objection:
-            raise ValueError(f"backend='fused' does not apply: {objection}; 'auto' would fall back")
-        return self.backend if self.backend != "auto" else "eager" if objection else "fused"
+    def _solve(self, given: Measurements, weight: Scalar) -> Result:
+        y, weight = given.y, self._model.fitted(weight, given.y)
+        instance = Instance(*self._model.problem(y, None, weight, y))
+        start, problem = (instance.x, instance.y), bound(instance.terms, instance.x, instance.y)
+        options = Options(self.tol, self.max_iter, "implicit", backend_for(self.backend))
+        objection = "it does not couple channels" if self._model.coupled else None
+        how = options.settings(instance), denoiser_for(self.backend, y, objection)
+        answer = opaque(denoise_to_tolerance, problem, start, *how)
+        # It would take a whole iteration to find that nothing needs a gradient.
+        if y.requires_grad or weight.requires_grad or not plain(y):
+            answer = DenoisingPoint(problem, answer, *how).differentiable(answer)
+        result = instance.result(answer)
+        return dataclasses.replace(result, x=given.finished(result.x))

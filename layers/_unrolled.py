@@ -2,20 +2,23 @@
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
-from torchpd._checks import check_choice, check_count, check_sign
-from torchpd._context import without_autocast
-from torchpd._instance import Instance
-from torchpd._loop import Steps
+from torchpd._backends.selection import BACKENDS, backend_for
+from torchpd._core.checks import check_choice, check_count, check_sign
+from torchpd._core.tracing import without_autocast
+from torchpd._engine.instance import Instance
+from torchpd._engine.plans import MethodPlan, fitted_method
+from torchpd._engine.stepping import Backend
+from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem
 from torchpd._result import Result, warn_unless_converged
-from torchpd._run import Stepper
-from torchpd._solve import UNROLLED, Options, drive, prepare, result_of, unroll
+from torchpd._solve import UNROLLED, Options, drive
 from torchpd.layers._steps import LearnedSteps, by_iteration
 from torchpd.methods._base import Method
 from torchpd.methods._gafba import PDHG
 from torchpd.methods._registry import as_method
+from torchpd.methods._steps import positive_norm
 
 
 class Unrolling(nn.Module):
@@ -43,31 +46,43 @@ class Unrolling(nn.Module):
     def _count(self, iterations: int | None) -> int:
         return self.iterations if iterations is None else check_count("iterations", iterations)
 
-    def _plan(self, instance: Instance, boost: float) -> tuple[Method, list[Steps]]:
-        method = prepare(instance, self.method)
-        return method, by_iteration(self.steps(method, instance.problem, boost))
+    def _backend(self) -> Backend:
+        return backend_for(self.backend)
 
-    def _unrolled(self, instance: Instance, iterations: int | None, boost: float = 0.0) -> Any:
+    def _plan(
+        self, instance: Instance, unit: Tensor | float | None = None, boost: float = 0.0
+    ) -> MethodPlan:
+        """τ is measured in `unit/‖K‖`, or without a `unit` in what the problem's data give."""
+        from_data = unit is None and self.steps.unit_free
+        method, problem, _ = fitted_method(instance, self.method, evens=from_data)
+        start = instance.x, instance.y
+        if from_data:
+            rate = natural_rate(problem, *start)
+        else:
+            rate = positive_norm(problem) / (1.0 if unit is None else unit)
+        return MethodPlan(
+            method, problem, start, by_iteration(self.steps(method, problem, rate, boost))
+        )
+
+    def _options(self, iterations: int | None, tol: float = 0.0) -> Options:
+        return Options(tol, self._count(iterations), self.backward, self._backend())
+
+    def _unrolled(self, instance: Instance, plan: MethodPlan, iterations: int | None) -> Any:
         """`x` alone, which spares the residual."""
-        method, schedule = self._plan(instance, boost)
-        stepper = Stepper(method, self.backend == "compile")
-        start, count = (instance.x, instance.y), self._count(iterations)
-        checkpointed = self.backward == "checkpoint"
-        state = unroll(instance.problem, stepper, *start, schedule, count, checkpointed)
-        return instance.primal(state["x"])
+        return instance.primal(plan.unrolled(self._options(iterations).settings(instance)).point[0])
 
     def _solved(
-        self, instance: Instance, iterations: int | None, boost: float = 0.0, tol: float = 0.0
+        self, instance: Instance, plan: MethodPlan, iterations: int | None, tol: float = 0.0
     ) -> Result:
-        options = Options(tol, self._count(iterations), self.backward, self.backend == "compile")
-        return result_of(instance, *drive(instance, *self._plan(instance, boost), options))
+        return drive(instance, plan, self._options(iterations, tol))
 
 
 class UnrolledLayer(Unrolling):
     """`iterations` steps of `method`, with all its parameters learnable inside its region.
 
     With `per_iteration`, each iteration learns its own steps, up to a fixed tail. τ starts near
-    `balance/‖K‖`. `backward` is "unroll" or "checkpoint", and `backend` "eager" or "compile".
+    `balance` times the unit that the problem's data give it. `backward` is "unroll" or
+    "checkpoint", and `backend` "eager" or "compile".
 
     With `tol`, the last step runs on until each sample converges, for at most `max_iter`
     iterations, and `backward` may also be "implicit" (then the default) or "one-step". A solution
@@ -87,7 +102,7 @@ class UnrolledLayer(Unrolling):
         max_iter: int = 10_000,
     ) -> None:
         backward = backward or ("implicit" if tol else "unroll")
-        check_choice("backend", backend, ("auto", "eager", "compile"))
+        check_choice("backend", backend, BACKENDS)
         Options(tol, max_iter, backward)
         if not tol and backward not in UNROLLED:
             raise ValueError(f"backward={backward!r} differentiates a solution, so it needs a tol")
@@ -103,15 +118,18 @@ class UnrolledLayer(Unrolling):
             warn_unless_converged(result, type(self).__name__)
             return result.x
         with without_autocast(x0):
-            return self._unrolled(Instance(problem, x0, dual0), iterations)
+            instance = Instance(problem, x0, dual0)
+            return self._unrolled(instance, self._plan(instance), iterations)
 
     def solve(
         self, problem: Problem, x0: Any, dual0: Any = None, *, iterations: int | None = None
     ) -> Result:
+        """The same call, with the dual, the status and the residual."""
         if self.tol and iterations is None:
             iterations = self.max_iter
         with without_autocast(x0):
-            return self._solved(Instance(problem, x0, dual0), iterations, tol=self.tol or 0.0)
+            instance = Instance(problem, x0, dual0)
+            return self._solved(instance, self._plan(instance), iterations, self.tol or 0.0)
 
 
 class GAFBALayer(UnrolledLayer):

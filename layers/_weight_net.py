@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpd._batch import per_sample
+from torchpd._core.batch import per_sample
 
 REFERENCE_NOISE = 0.1
 BORDER = 8  # pixels
@@ -16,7 +16,8 @@ class WeightNet(nn.Module):
     """A two-level U-Net at half resolution, with `outputs` positive maps `(B, outputs, H, W)`.
 
     It sees an image's detail and the sizes of the regulariser's responses to it, both in units of
-    the noise. So only the noise level itself tells it the scale of its input.
+    the noise. So it does not depend on the units of its input, unless it `sees_level`, as the
+    models of the first release do.
     """
 
     def __init__(self, channels: int, responses: int, outputs: int, width: int) -> None:
@@ -36,27 +37,34 @@ class WeightNet(nn.Module):
         # Training then starts from classical TV, yet every layer has a gradient.
         nn.init.normal_(self.head.weight, std=0.003)
 
-    def forward(self, image: Tensor, responses: Tensor, noise: Tensor) -> Tensor:
+    def forward(self, image: Tensor, responses: Tensor, noise: Tensor, sees_level: bool) -> Tensor:
         height, width = image.shape[2:]
+        level = (noise / REFERENCE_NOISE).log().clamp(-3, 1) * sees_level
+        inputs = image, responses, noise, level
         rows, columns = -height % 4, -width % 4
-        first = self._padded(image, responses, noise, (0, columns, 0, rows))[..., :height, :width]
+        first = self._padded(*inputs, (0, columns, 0, rows))[..., :height, :width]
         if not (rows or columns):
             return first
         # Padding hides a border from the network. So it runs twice, padded at opposite sides,
         # and each border takes the run that saw it.
-        second = self._padded(image, responses, noise, (columns, 0, rows, 0))[..., rows:, columns:]
+        second = self._padded(*inputs, (columns, 0, rows, 0))[..., rows:, columns:]
         down, across = (
             _side(size, image) * bool(extra) for size, extra in ((height, rows), (width, columns))
         )
         return first.lerp(second, (1 + (down[:, None] + across).sign()) / 2)
 
     def _padded(
-        self, image: Tensor, responses: Tensor, noise: Tensor, margins: tuple[int, ...]
+        self,
+        image: Tensor,
+        responses: Tensor,
+        noise: Tensor,
+        level: Tensor,
+        margins: tuple[int, ...],
     ) -> Tensor:
         image, unit = F.pad(image, margins, mode="replicate"), per_sample(noise, image)
         detail = image - F.avg_pool2d(image, 5, 1, 2, count_include_pad=False)
         sizes = F.avg_pool2d(F.pad(responses, margins), 2) / unit
-        level = (unit / REFERENCE_NOISE).log().clamp(-3, 1).expand_as(sizes[:, :1])
+        level = per_sample(level, image).expand_as(sizes[:, :1])
         features = [_to_depth(torch.asinh(detail / unit)), sizes.log1p() - 0.5, level]
         x = torch.cat(features, 1).to(self.offset.dtype)
         # Channels last, in a form that `vmap` takes.

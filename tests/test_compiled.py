@@ -6,7 +6,7 @@ from support import ALL_METHODS, close, gradcheck_module, outputs, rand, randn, 
 from test_methods import small_problem
 from torch._dynamo.utils import counters
 
-from torchpd import _compiled
+from torchpd._backends import compiled as _compiled
 from torchpd.layers import TVLayer, UnrolledLayer
 from torchpd.operators import Convolution
 

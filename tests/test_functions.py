@@ -111,7 +111,7 @@ def test_prox_gradients(name):
         assert torch.autograd.grad(total, point)[0].isfinite().all()
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case[0]._is_smooth()])
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case[0].is_smooth()])
 def test_gradient_and_lipschitz_constant(name):
     function, (x, u) = CASES[name][0], 0.3 * randn(2, 5, N, N)
     close(function.gradient(x), torch.func.grad(lambda p: function(p).sum())(x), 1e-12)

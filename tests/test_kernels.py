@@ -7,8 +7,9 @@ import pytest
 import torch
 from support import close, outputs, rand, randn, scramble
 
-from torchpd.kernels import _planes, _threads
-from torchpd.kernels._ops import tv_denoise, tv_denoise_backward
+from torchpd._backends.cpu import planes as _planes
+from torchpd._backends.cpu import threads as _threads
+from torchpd._backends.cpu.ops import tv_denoise, tv_denoise_backward
 from torchpd.layers import LearnedTV, TVLayer, TVProx
 from torchpd.operators import Convolution
 

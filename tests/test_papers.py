@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from support import close, randn, tensor, zeros
 
 from torchpd import Problem, StepsizeError, solve
-from torchpd._instance import Instance
+from torchpd._engine.instance import Instance
+from torchpd._problem import bound
 from torchpd.functions import L1, ElasticNet, Equals, Linear, SquaredL2
 from torchpd.methods import DPALM, GAFBA, PAPC, AcceleratedPDHG, FastGAFBA, PrimalPDHG
 from torchpd.operators import LinearMap
@@ -17,9 +18,10 @@ from torchpd.operators import LinearMap
 def iterates(method, problem, x0, count, **steps):
     """The states, with no check of the region."""
     instance, steps = Instance(problem, x0), {k: tensor([v]) for k, v in steps.items()}
-    states = [method.init(instance.problem, instance.x, instance.y, steps)]
+    problem = bound(instance.terms, instance.x, instance.y)
+    states = [method.init(problem, instance.x, instance.y, steps)]
     for _ in range(count):
-        states.append(method.step(instance.problem, states[-1], steps))
+        states.append(method.step(problem, states[-1], steps))
     return states
 
 

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -158,9 +159,14 @@ def test_variants_match_cvxpy(variant, blurred):
         options, penalty = {"huber": 0.1}, 0.3 * cp.sum(cp.huber(lengths, 0.1)) / 0.2
     else:
         u, v = cp.Variable(16), cp.Variable(16)
-        shear = (across.T @ u + down.T @ v) / 2
+        row, column = np.indices((4, 4)).reshape(2, -1)
+        # Only differences that lie wholly in the image count.
+        rows, columns = (sp.diags(1.0 * ((i > 0) & (i < 3))) for i in (row, column))
+        u, v = cp.multiply(row < 3, u), cp.multiply(column < 3, v)
+        shear = rows @ columns @ (across.T @ u + down.T @ v) / 2
         first = cp.norm(cp.vstack([down @ x - u, across @ x - v]), axis=0)
-        second = cp.norm(cp.vstack([down.T @ u, shear, shear, across.T @ v]), axis=0)
+        bends = [rows @ down.T @ u, shear, shear, columns @ across.T @ v]
+        second = cp.norm(cp.vstack(bends), axis=0)
         options, penalty = {"tgv": 0.5}, 0.3 * cp.sum(first + 0.5 * second)
     with torch.no_grad():
         found = TVLayer(6000 if variant == "l1" else 2000, 0.3, **options)(y, operator)

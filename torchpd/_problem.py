@@ -4,9 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchpd._batch import constant
-from torchpd._term import Term
-from torchpd.functions._base import Function, Zero, check_function
+from torchpd._core.batch import constant
+from torchpd._core.term import Term
+from torchpd._core.tracing import readable
+from torchpd._core.tree import Node
+from torchpd.functions._base import Function, check_function
 from torchpd.functions._separable import SeparableSum
 from torchpd.operators._base import Operator
 from torchpd.operators._custom import as_operator
@@ -23,7 +25,7 @@ class Problem(Term):
     tensor.
     """
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(
         self,
@@ -44,23 +46,48 @@ class Problem(Term):
             raise ValueError("K and l act through h, but h is missing; Kx = b is h=Equals(b)")
         if f is None and g is None and h is None:
             raise ValueError("a Problem needs at least one of f, g and h")
-        if self.f is not None and not self.f._is_smooth():
+        if self.f is not None and not self.f.is_smooth():
             raise TypeError(
                 f"f must be smooth, but {type(self.f).__name__} is not; use it as g or h"
             )
-        if self.l is not None and not self.l._has_smooth_conjugate():
+        if self.l is not None and not self.l.has_smooth_conjugate():
             raise TypeError(f"l must be strongly convex with a known ∇l*, got {self.l!r}")
 
 
-class BoundProblem(Term):
-    """A problem fitted to one batch, on plain tensors: what a method's step receives.
+class Terms(Node):
+    """A problem fitted to one batch, on plain tensors.
 
-    `g`, `h` and `K` are always there; `f` and `l` may be None. The constants have shape `(1,)` or
-    `(B,)`: `L ≥ ‖K‖²`, `Lf` and `Ll` bound the Lipschitz constants of `∇f` and `∇l*`, and `g` is
-    at least `convexity`-strongly convex.
+    `g`, `h` and `K` are always there; `f` and `l` may be None.
     """
 
-    _per_sample = ("L", "Lf", "Ll", "convexity")
+    batch_fields: tuple[str, ...] = ()
+
+    def __init__(
+        self, f: Function | None, g: Function, h: Function, K: Operator, l: Function | None
+    ) -> None:
+        self.f, self.g, self.h, self.K, self.l = f, g, h, K, l
+
+    @property
+    def has_g(self) -> bool:
+        return not self.g._is_zero
+
+    def descent(self, x: Tensor, pull: Tensor) -> Tensor:
+        """`∇f(x) + pull`, where `pull` is usually `K*y`."""
+        return pull if self.f is None else pull + self.f.gradient(x)
+
+    def ascent(self, y: Tensor, push: Tensor) -> Tensor:
+        """`push − ∇l*(y)`, where `push` is usually `Kx`."""
+        return push if self.l is None else push - self.l.gradient_conjugate(y)
+
+
+class BoundProblem(Terms):
+    """What a method's step receives: the terms `f`, `g`, `h`, `K` and `l`, with their constants.
+
+    `f` and `l` may be None. The constants have shape `(1,)` or `(B,)`: `L ≥ ‖K‖²`, `Lf` and `Ll`
+    bound the Lipschitz constants of `∇f` and `∇l*`, and `g` is `convexity`-strongly convex.
+    """
+
+    batch_fields = ("L", "Lf", "Ll", "convexity")
 
     def __init__(
         self,
@@ -72,7 +99,7 @@ class BoundProblem(Term):
         K: Operator,
         l: Function | None,
     ) -> None:
-        self.f, self.g, self.h, self.K, self.l = f, g, h, K, l
+        super().__init__(f, g._rebuilt(_with_prox), h._rebuilt(_with_prox), K, l)
         self.L, self.Lf, self.Ll, self.convexity = (
             constant(value, x).reshape(-1)
             for value in (
@@ -82,24 +109,22 @@ class BoundProblem(Term):
                 g.convexity(x),
             )
         )
+        if l is not None and readable(self.Ll) and self.Ll.isinf().any():
+            raise ValueError(f"l must be strongly convex, but {l!r} has modulus 0")
 
-    @property
-    def has_g(self) -> bool:
-        return not isinstance(self.g, Zero)
 
-    def descent(self, x: Tensor, pull: Tensor) -> Tensor:
-        """`∇f(x) + pull`, where `pull` is usually `K*y`."""
-        return pull if self.f is None else pull + self.f.gradient(x)
+def bound(terms: Terms, x: Tensor, y: Tensor) -> BoundProblem:
+    return BoundProblem(x, y, terms.f, terms.g, terms.h, terms.K, terms.l)
 
-    def ascent(self, y: Tensor, push: Tensor) -> Tensor:
-        """`push − ∇l*(y)`, where `push` is usually `Kx`."""
-        return push if self.l is None else push - self.l.gradient_conjugate(y)
+
+def _with_prox(part: Node) -> Node:
+    return part.with_prox() if isinstance(part, Function) else part
 
 
 class Nothing(Operator):
     """Stands for `K` when there is no `h`: the dual has no entries."""
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
@@ -112,6 +137,9 @@ class Nothing(Operator):
 
     def norm_bound(self, x: Any) -> Tensor:
         return constant(0.0, x)
+
+    def as_matrix(self, x: Tensor) -> Tensor:
+        return x.new_zeros(0, x.shape[1])
 
 
 def _as_function(name: str, function: Functions) -> Function | None:

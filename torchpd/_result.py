@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchpd._context import readable
+from torchpd._core.tracing import readable
 
 
 class Status(IntEnum):

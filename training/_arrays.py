@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpd._files import atomically
+from torchpd._core.files import atomically
 from torchpd.training._images import read_image, with_channels
 
 

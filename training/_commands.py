@@ -9,7 +9,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchpd._files import atomically
+from torchpd._core.files import atomically
 from torchpd.layers import LearnedTV, _checkpoint
 from torchpd.training import _data, _evaluate, _picture, _reconstruct
 from torchpd.training._arrays import read_array

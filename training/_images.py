@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
 
-from torchpd._checks import check_tensor
-from torchpd._files import atomically
+from torchpd._core.checks import check_tensor
+from torchpd._core.files import atomically
 from torchpd.training._decode import decode
 
 DEPTHS = {8: np.uint8, 16: np.uint16, 32: np.float32}

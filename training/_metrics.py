@@ -4,7 +4,7 @@ import torch
 from skimage.metrics import structural_similarity
 from torch import Tensor
 
-from torchpd._checks import check_tensor
+from torchpd._core.checks import check_tensor
 
 
 def psnr(x: Tensor, truth: Tensor) -> Tensor:

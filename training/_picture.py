@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchpd._files import atomically
+from torchpd._core.files import atomically
 from torchpd.layers import LearnedTV
 from torchpd.training._evaluate import Case, plain_estimate, visible
 from torchpd.training._metrics import psnr
@@ -40,7 +40,8 @@ def _show(axes: Axes, image: Tensor, **style: Any) -> None:
 
 def _draw_region(axes: Axes, model: LearnedTV, case: Case) -> None:
     """`τσL` for each iteration, under the bound that its other steps give."""
-    method, problem, schedule = model._plan(case.y, case.operator)
+    plan = model.solver.planned(*model._predict(case.y, case.operator, None))[1]
+    method, problem, schedule = plan.method, plan.problem, plan.schedule
     schedule += schedule[-1:] * (model.iterations - len(schedule))
     used = [(steps["tau"] * steps["sigma"] * problem.L).item() for steps in schedule]
     bound = [method.limit(steps, steps["tau"] * problem.Lf / 2).item() for steps in schedule]

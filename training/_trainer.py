@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchpd._batch import squared
+from torchpd._core.batch import squared
 from torchpd.layers import _checkpoint
 from torchpd.training._data import TrainingSet
 from torchpd.training._optimiser import Optimiser

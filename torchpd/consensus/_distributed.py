@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchpd._checks import check_sign
+from torchpd._core.checks import check_sign
 from torchpd.consensus._network import Network
 
 

@@ -6,11 +6,10 @@ For them `K*K = I − W`, so that `L` is that matrix's norm and the regions keep
 import torch
 from torch import Tensor
 
-from torchpd._batch import per_sample
-from torchpd._loop import State, Steps
+from torchpd._core.batch import per_sample
 from torchpd._problem import BoundProblem
 from torchpd.consensus._network import Network
-from torchpd.methods._base import Method
+from torchpd.methods._base import Method, State, Steps
 
 
 class NetworkProblem(BoundProblem):

@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpd._batch import constant, flat
-from torchpd._checks import check_count, check_tensor
+from torchpd._core.batch import constant, flat
+from torchpd._core.checks import check_count, check_tensor
 
 ROUNDING = 1e-6  # a mixing matrix may have been made in single precision
 

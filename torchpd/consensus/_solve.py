@@ -6,20 +6,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._batch import constant, norm, per_sample, ratio
-from torchpd._checks import check_choice, check_count
-from torchpd._context import untraced, without_autocast
-from torchpd._instance import Instance
-from torchpd._loop import Run, State, Steps, converge, default_tolerance, iterate, status_of
+from torchpd._core.batch import constant, largest, per_sample, ratio
+from torchpd._core.checks import check_choice, check_count
+from torchpd._core.tracing import untraced, without_autocast
+from torchpd._engine.instance import Instance
+from torchpd._engine.loop import Answer, Run, answer_at, converge, default_tolerance
+from torchpd._engine.stepping import Backend, Iterate
+from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem
-from torchpd._result import Result, Status
+from torchpd._result import Result
 from torchpd._solve import check_tolerance
 from torchpd.consensus._methods import ConsensusPDHG, NetworkProblem, PGExtra
 from torchpd.consensus._network import Network
-from torchpd.methods._steps import completed
+from torchpd.methods._base import Steps
+from torchpd.methods._steps import completed, plain_rate
 
 METHODS = {method.name: method() for method in (PGExtra, ConsensusPDHG)}
 DEFAULT_FILL = 0.9  # of PG-EXTRA's largest step
+VANISHED = 1e-3  # of the largest that an entry has been
 
 
 def solve_consensus(
@@ -47,12 +51,13 @@ def solve_consensus(
                 raise ValueError(f"pg-extra has the one step 'tau', got {list(given)}")
             tau = given.get("tau", DEFAULT_FILL * chosen.largest_tau(nodes.problem))
             given = chosen.with_sigma(constant(tau, x0).reshape(1))
-        fixed = completed(chosen, nodes.problem, given, nodes.instance.x)
+        rate = plain_rate(nodes.problem, nodes.rate)
+        fixed = completed(chosen, nodes.problem, given, nodes.instance.x, rate)
         return nodes.solve(chosen, fixed, check_tolerance(tol), check_count("max_iter", max_iter))
 
 
 class Nodes:
-    """A problem whose samples are the nodes of `network`."""
+    """A problem whose samples are the nodes of `network`, and the unit `rate` of their `1/τ`."""
 
     def __init__(self, problem: Problem, x0: Tensor, network: Network) -> None:
         if not isinstance(network, Network):
@@ -66,31 +71,22 @@ class Nodes:
             raise ValueError(
                 f"x0 needs {network._local_nodes} node(s) on its first axis, got {len(x0)}"
             )
-        bound = self.instance.problem
-        shared = torch.stack(torch.broadcast_tensors(bound.Lf, self.instance.spoilt), 1)
-        Lf, spoilt = network._largest(shared).unbind(1)
-        self.spoilt = spoilt > 0  # every node's answer depends on all the data
-        self.problem = object.__new__(NetworkProblem)._replace(
-            **vars(bound) | {"network": network, "Lf": Lf, "L": constant(network.spread, Lf)[None]}
+        instance, terms = self.instance, self.instance.terms
+        own = NetworkProblem(instance.x, instance.y, terms.f, terms.g, terms.h, terms.K, None)
+        shared = torch.broadcast_tensors(
+            own.Lf, natural_rate(own, instance.x, instance.y), instance.spoilt
         )
+        Lf, self.rate, spoilt = network._largest(torch.stack(shared, 1)).unbind(1)
+        instance.spoilt = spoilt > 0  # every node's answer depends on all the data
+        self.problem = own._replace(network=network, Lf=Lf, L=constant(network.spread, Lf)[None])
 
     def solve(self, method: ConsensusPDHG, steps: Steps, tol: float | None, count: int) -> Result:
         x = self.instance.x
         run = _NodesRun(self.problem, method, x, steps, tol or default_tolerance(x.dtype))
         if tol == 0:
             run.advance(0, count)
-            answer = run.review(count)
-            answer["iterations"] = torch.full_like(answer["status"], count)
-        else:
-            answer = untraced(converge, run, count).answer
-        x, y = (self.instance.primal(torch.where(self.spoilt, torch.nan, answer[k])) for k in "xy")
-        return Result(
-            x=x,
-            dual=y,
-            status=torch.where(self.spoilt, int(Status.NONFINITE), answer["status"]),
-            iterations=answer["iterations"],
-            residual=torch.where(self.spoilt, torch.nan, answer["residual"]),
-            steps={name: value.expand(len(x)) for name, value in steps.items()},
+        return self.instance.result(
+            run.review(count, True) if tol == 0 else untraced(converge, run, count)[0]
         )
 
 
@@ -99,31 +95,27 @@ class _NodesRun(Run):
         self, problem: NetworkProblem, method: ConsensusPDHG, x: Tensor, steps: Steps, tol: float
     ) -> None:
         self.problem, self.method, self.steps, self.tol = problem, method, steps, tol
-        self.state = {"x": x, "y": torch.zeros_like(x)}
-        self.peaks = problem.L.new_zeros(2)
+        self.iterate = Iterate({"x": x, "y": torch.zeros_like(x)})
+        self.peaks = torch.stack([x.detach().abs(), torch.zeros_like(x.real)])
 
     def advance(self, done: int, count: int) -> None:
-        def step(state: State, steps: Steps) -> State:
-            return self.method.step(self.problem, state, steps)
+        self.iterate = Backend().run(self.method, self.problem, self.iterate, [self.steps] * count)
 
-        self.state = iterate(step, self.state, [self.steps] * count)
-
-    def review(self, done: int) -> State:
+    def review(self, done: int, is_last: bool) -> Answer:
+        x, y = self.iterate.point
         with torch.no_grad():
-            residual = self._residual().expand(len(self.state["x"]))
-        answer = {"x": self.state["x"], "y": self.state["y"], "residual": residual}
-        return answer | {"status": status_of(residual, self.tol)}
+            residual = self._residual().expand(len(x))
+        return answer_at(x, y, residual, self.tol, done, self.steps)
 
     def _residual(self) -> Tensor:
-        """Disagreement and stationarity at the worst node, from what the last step exchanged."""
-        p, state = self.problem, self.state
-        x, y, last_x = state["x"], state["y"], state["last_x"]
-        tau = per_sample(self.steps["tau"], x)
+        """Disagreement and stationarity of the worst entry, from what the last step exchanged."""
+        p, state, (x, y) = self.problem, self.iterate.state, self.iterate.point
+        tau, last_x = per_sample(self.steps["tau"], x), state["last_x"]
         subgradient = (last_x - x) / tau - p.descent(last_x, state["last_y"])
-        errors = state["disagreement"] / p.L, p.descent(x, y) + subgradient
-        force = norm(y).maximum(norm(subgradient)).maximum(norm(p.descent(0 * x, 0 * x)))
-        sizes = torch.stack([*map(norm, errors), norm(x), force], 1)
-        errors_and_scales = p.network._largest(sizes)[0]
-        self.peaks = self.peaks.maximum(errors_and_scales[2:])
-        scales = errors_and_scales[2:].maximum(1e-3 * self.peaks)
-        return ratio(errors_and_scales[:2], scales).amax()
+        errors = torch.stack([state["disagreement"] / p.L, p.descent(x, y) + subgradient]).abs()
+        force = y.abs() + subgradient.abs() + p.descent(0 * x, 0 * x).abs()
+        # An entry that ends at zero is measured against the step that its force could take.
+        sizes = torch.stack([x.abs() + tau * force, force + x.abs() / tau])
+        self.peaks = self.peaks.maximum(sizes)
+        relative = ratio(errors, sizes.maximum(VANISHED * self.peaks))
+        return p.network._largest(largest(relative.amax(0))[:, None])[0, 0]

@@ -1,12 +1,21 @@
 """Convex functions with their values, gradients and proxes."""
 
-from torchpd.functions._base import Function, Scaled, Shifted, Zero
+from torchpd.functions._base import Function, QuadraticForm, Sizes, Zero
+from torchpd.functions._combinations import Restricted, Scaled, Shifted
 from torchpd.functions._custom import Proximable, Smooth
 from torchpd.functions._losses import Hinge, Logistic, Poisson
 from torchpd.functions._norms import L1, L2, L21, ElasticNet, Huber, LInf
 from torchpd.functions._quadratic import Linear, Quadratic, SquaredL2
 from torchpd.functions._separable import SeparableSum
-from torchpd.functions._sets import Ball, Box, Equals, HalfSpace, SecondOrderCone, Simplex
+from torchpd.functions._sets import (
+    Ball,
+    Box,
+    Equals,
+    HalfSpace,
+    Indicator,
+    SecondOrderCone,
+    Simplex,
+)
 from torchpd.functions._spectral import Nuclear, SemidefiniteCone
 
 __all__ = [
@@ -21,6 +30,7 @@ __all__ = [
     "HalfSpace",
     "Hinge",
     "Huber",
+    "Indicator",
     "LInf",
     "Linear",
     "Logistic",
@@ -28,12 +38,15 @@ __all__ = [
     "Poisson",
     "Proximable",
     "Quadratic",
+    "QuadraticForm",
+    "Restricted",
     "Scaled",
     "SecondOrderCone",
     "SemidefiniteCone",
     "SeparableSum",
     "Shifted",
     "Simplex",
+    "Sizes",
     "Smooth",
     "SquaredL2",
     "Zero",

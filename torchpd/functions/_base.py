@@ -1,13 +1,41 @@
 """The function interface and its algebra."""
 
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, constant, per_sample
-from torchpd._checks import as_point, as_sample_weight, as_weight, check_sign, check_value
-from torchpd._term import Term
+from torchpd._core.batch import Pair, Scalar, constant, finite_part, per_sample, real_dtype
+from torchpd._core.checks import as_point, as_weight
+from torchpd._core.term import Term
+from torchpd._core.tree import leaves, map_tensors
+from torchpd.operators._base import Operator
+
+
+class QuadraticForm(NamedTuple):
+    """`⟨linear, x⟩ + ½⟨x, diagonal·x⟩ + ½⟨x, matrix·x⟩`, up to a constant.
+
+    `linear` and `diagonal` broadcast against `x`. `matrix` is `(n, n)` or `(B, n, n)`, dense or
+    sparse, for `x` of `(B, n)`; its symmetric part counts.
+    """
+
+    linear: Tensor
+    diagonal: Tensor | None = None
+    matrix: Tensor | None = None
+
+
+class Sizes(NamedTuple):
+    """How large a function's data make its argument and its slope: its units.
+
+    Each broadcasts against the argument, and is None or zero where the data say nothing.
+    """
+
+    point: Tensor | None = None
+    slope: Tensor | None = None
+
+
+_DEFINITIONS = ("prox", "prox_conjugate", "project", "gradient")
 
 
 class Function(Term):
@@ -16,20 +44,36 @@ class Function(Term):
     A subclass defines `prox` or `prox_conjugate` (Moreau's identity gives the other) to serve
     as `g` or `h`, and `gradient` and `lipschitz` to serve as `f`. A step is a number, `(B,)`,
     or a tensor that broadcasts against the argument. `2 * f` and `f + g` are functions too.
+
+    The other methods are optional hooks, by which a function says what else it can do. A subclass
+    that overrides a prox or the gradient does not inherit its parent's shortcuts for them.
     """
 
-    # Fields that `_bind` fits to the variable: `(B,)` is per sample only for weights.
+    is_entrywise: bool = False
+    """Whether it is a sum over entries, so that its prox takes a step for each."""
+
+    _is_zero = _is_linear = False
+    # Fields that `fitted_to` fits to the variable: `(B,)` is per sample only for weights.
     _weights: tuple[str, ...] = ()
     _points: tuple[str, ...] = ()
-    # Whether it is a sum over entries, so that its prox takes a step for each.
-    _entrywise = False
+    _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "prox": ("prox_conjugate",),
+        "prox_conjugate": ("prox",),
+        "project_domain": ("prox", "prox_conjugate"),
+        "lipschitz_through": ("gradient", "lipschitz"),
+        **dict.fromkeys(("as_box", "as_equality", "as_quadratic", "_with_entries"), _DEFINITIONS),
+        **dict.fromkeys(("is_entrywise", "batch_fields", "_is_zero", "_is_linear"), _DEFINITIONS),
+    }
 
     def __call__(self, x: Any) -> Tensor:
-        raise NotImplementedError(f"{type(self).__name__} does not define its value")
+        """The value `(B,)`. A subclass may define `forward` instead, as other modules do."""
+        if type(self).forward is Function.forward:
+            raise NotImplementedError(f"{type(self).__name__} does not define its value")
+        return super().__call__(x)
 
     def prox(self, v: Any, step: Scalar) -> Any:
         """`argmin_x step·f(x) + ½‖x − v‖²`."""
-        if not self._has_prox():
+        if not self.has_prox():
             raise NotImplementedError(f"{type(self).__name__} has no prox")
         step = per_sample(step, v)
         return v - step * self.prox_conjugate(v / step, 1 / step)
@@ -40,6 +84,7 @@ class Function(Term):
         return v - step * self.prox(v / step, 1 / step)
 
     def gradient(self, x: Any) -> Any:
+        """`∇f(x)`, shaped like `x`."""
         raise NotImplementedError(f"{type(self).__name__} is not smooth")
 
     def lipschitz(self, x: Any) -> Tensor:
@@ -54,42 +99,101 @@ class Function(Term):
         """`∇f*`, which a strongly convex function needs to serve as `l`."""
         raise NotImplementedError(f"{type(self).__name__} gives no gradient of its conjugate")
 
+    def has_prox(self) -> bool:
+        """Whether it can serve as `g` or `h`."""
+        return self._defines("prox") or self._defines("prox_conjugate")
+
+    def is_smooth(self) -> bool:
+        """Whether it can serve as `f`."""
+        return self._defines("gradient")
+
+    def has_smooth_conjugate(self) -> bool:
+        """Whether it can serve as `l`."""
+        return self._defines("gradient_conjugate")
+
+    def fitted_to(self, x: Any) -> Self:
+        """This function with its tensors checked against `x` and moved to it.
+
+        A solve calls this first, and the hooks below on the result.
+        """
+        fields = {name: as_weight(name, getattr(self, name), x) for name in self._weights}
+        fields |= {name: as_point(name, getattr(self, name), x) for name in self._points}
+        return self._replace(**fields)
+
+    def with_prox(self) -> Self:
+        """This function, with what its prox needs computed once."""
+        return self
+
+    def project_domain(self, x: Any) -> Any:
+        """The nearest point of the domain's closure: the prox in the limit of a small step."""
+        if not self.has_prox() or self.is_smooth():
+            return x
+        like = leaves(x)[0]
+        step = constant(torch.finfo(real_dtype(like)).tiny ** 0.5, like)
+        try:
+            return self.prox(x, step.expand(len(like)))
+        except torch.linalg.LinAlgError:  # a conjugate's prox may fail at so long a step
+            return x
+
+    def as_box(self) -> Pair | None:
+        """The bounds, with the argument's rank, if this is the indicator of a box."""
+        return None
+
+    def as_equality(self) -> Tensor | None:
+        """`b`, with the argument's rank, if this is the constraint `x = b`."""
+        return None
+
+    def as_quadratic(self, x: Tensor) -> QuadraticForm | None:
+        """The coefficients, if this is a quadratic function of the real `x`."""
+        return None
+
+    def typical_sizes(self, x: Any) -> Sizes:
+        """Where the data lie. Steps start in these units, and residuals are measured in them."""
+        origin = map_tensors(torch.zeros_like, x)
+        if self.is_smooth():
+            return Sizes(slope=map_tensors(finite_part, self.gradient(origin)))
+        # Less than this is the move of a small step, not the distance to the domain.
+        least = torch.finfo(real_dtype(leaves(x)[0])).tiny ** 0.3
+        nearest = map_tensors(finite_part, self.project_domain(origin))
+        return Sizes(point=map_tensors(lambda t: t * (t.abs() > least), nearest))
+
+    def lipschitz_through(self, S: Operator, x: Tensor) -> Tensor:
+        """`lipschitz` for `x ↦ f(Sx)`, with a square `S`."""
+        return self.lipschitz(x) * S.norm_bound(x).square()
+
     def __mul__(self, factor: Scalar) -> "Function":
+        from torchpd.functions._combinations import Scaled
+
         return Scaled(self, factor)
 
     __rmul__ = __mul__
 
     def __add__(self, other: "Function") -> "Function":
+        from torchpd.functions._combinations import SmoothSum
+
         return SmoothSum(self, other) if isinstance(other, Function) else NotImplemented
+
+    def _with_entries(self, x: Tensor) -> Self:
+        """With its small operators on the vectors `x` as matrices, for `as_quadratic`."""
+        return self
+
+    def _ties(self, x: Tensor) -> Tensor | None:
+        """For vectors, a label `(n,)` that the entries share which need one step; None if none do."""
+        return None if self.is_entrywise else x.new_zeros(x.shape[1], dtype=torch.long)
+
+    def _tied_step(self, step: Tensor) -> Tensor:
+        """A step for each entry that respects `_ties`, in the form that `prox` takes."""
+        return step if self.is_entrywise or step.ndim != 2 else step[:, :1]
 
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Function, method)
-
-    def _has_prox(self) -> bool:
-        return self._defines("prox") or self._defines("prox_conjugate")
-
-    def _is_smooth(self) -> bool:
-        return self._defines("gradient")
-
-    def _has_smooth_conjugate(self) -> bool:
-        return self._defines("gradient_conjugate")
-
-    def _onto_domain(self, x: Any) -> Any:
-        """The nearest point at which the function is finite; it certifies infeasibility."""
-        return x
-
-    def _bind(self, x: Any) -> Self:
-        """This function with its tensors checked against `x` and moved to it."""
-        fields = {name: as_weight(name, getattr(self, name), x) for name in self._weights}
-        fields |= {name: as_point(name, getattr(self, name), x) for name in self._points}
-        return self._replace(**fields)
 
 
 class Zero(Function):
     """`f(x) = 0`."""
 
-    _per_sample = ()
-    _entrywise = True
+    batch_fields = ()
+    is_entrywise = _is_zero = True
 
     def __call__(self, x: Tensor) -> Tensor:
         return x.real.new_zeros(x.shape[0])
@@ -106,127 +210,11 @@ class Zero(Function):
     def lipschitz(self, x: Tensor) -> Tensor:
         return constant(0.0, x)
 
+    def as_quadratic(self, x: Tensor) -> QuadraticForm:
+        return QuadraticForm(torch.zeros_like(x[:1]))
 
-class Wrapper(Function):
-    """A function built on another one, which can do what that one can."""
-
-    def __init__(self, function: Function) -> None:
-        self.function = check_function("function", function)
-        self._entrywise = function._entrywise
-
-    def lipschitz(self, x: Tensor) -> Tensor:
-        return self.function.lipschitz(x)
-
-    def convexity(self, x: Tensor) -> Tensor:
-        return self.function.convexity(x)
-
-    def _has_prox(self) -> bool:
-        return self.function._has_prox()
-
-    def _is_smooth(self) -> bool:
-        return self.function._is_smooth()
-
-    def _has_smooth_conjugate(self) -> bool:
-        return self.function._has_smooth_conjugate()
-
-    def _bind(self, x: Tensor) -> Self:
-        return super()._bind(x)._replace(function=self.function._bind(x))
-
-
-class Scaled(Wrapper):
-    """`factor · function(x)`, with a positive number or one for each sample."""
-
-    _per_sample = _weights = ("factor",)
-
-    def __init__(self, function: Function, factor: Scalar) -> None:
-        super().__init__(function)
-        self.factor = check_sign("factor", factor, positive=True)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self._factor(x).flatten() * self.function(x)
-
-    def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return self.function.prox(v, per_sample(step, v) * self._factor(v))
-
-    def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
-        factor = self._factor(v)
-        return factor * self.function.prox_conjugate(v / factor, per_sample(step, v) / factor)
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return self._factor(x) * self.function.gradient(x)
-
-    def lipschitz(self, x: Tensor) -> Tensor:
-        return self._factor(x).flatten() * self.function.lipschitz(x)
-
-    def convexity(self, x: Tensor) -> Tensor:
-        return self._factor(x).flatten() * self.function.convexity(x)
-
-    def gradient_conjugate(self, y: Tensor) -> Tensor:
-        return self.function.gradient_conjugate(y / self._factor(y))
-
-    def _factor(self, x: Tensor) -> Tensor:
-        return as_sample_weight("factor", self.factor, x)
-
-    def _onto_domain(self, x: Tensor) -> Tensor:
-        return self.function._onto_domain(x)
-
-
-class Shifted(Wrapper):
-    """`function(x − shift)`."""
-
-    _per_sample = _points = ("shift",)
-
-    def __init__(self, function: Function, shift: Scalar) -> None:
-        super().__init__(function)
-        self.shift = check_value("shift", shift)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.function(x - self._shift(x))
-
-    def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return self._shift(v) + self.function.prox(v - self._shift(v), step)
-
-    def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
-        return self.function.prox_conjugate(v - per_sample(step, v) * self._shift(v), step)
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return self.function.gradient(x - self._shift(x))
-
-    def gradient_conjugate(self, y: Tensor) -> Tensor:
-        return self._shift(y) + self.function.gradient_conjugate(y)
-
-    def _shift(self, x: Tensor) -> Tensor:
-        return as_point("shift", self.shift, x)
-
-    def _onto_domain(self, x: Tensor) -> Tensor:
-        return self._shift(x) + self.function._onto_domain(x - self._shift(x))
-
-
-class SmoothSum(Function):
-    """`first(x) + second(x)` for smooth functions; a sum has no prox in general."""
-
-    _per_sample = ()
-
-    def __init__(self, first: Function, second: Function) -> None:
-        for term in (first, second):
-            if not term._is_smooth():
-                raise TypeError(
-                    f"only smooth functions can be added, got {type(term).__name__}; "
-                    "give it to the problem as g or h"
-                )
-        self.first, self.second = first, second
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.first(x) + self.second(x)
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return self.first.gradient(x) + self.second.gradient(x)
-
-    def lipschitz(self, x: Tensor) -> Tensor:
-        return self.first.lipschitz(x) + self.second.lipschitz(x)
-
-    def _bind(self, x: Tensor) -> Self:
-        return self._replace(first=self.first._bind(x), second=self.second._bind(x))
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        return Sizes()
 
 
 def check_function(name: str, function: Any) -> Function:
@@ -236,3 +224,12 @@ def check_function(name: str, function: Any) -> Function:
             "Smooth or Proximable"
         )
     return function
+
+
+def __getattr__(name: str) -> Any:
+    """Pickles of the first release look for these here."""
+    if name not in ("Scaled", "Shifted", "SmoothSum"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from torchpd.functions import _combinations
+
+    return getattr(_combinations, name)

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, constant, per_sample
-from torchpd._checks import check_sign
+from torchpd._core.batch import Scalar, constant, per_sample
+from torchpd._core.checks import check_sign
 from torchpd.functions._base import Function
 
 

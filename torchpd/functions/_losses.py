@@ -4,10 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._batch import Scalar, largest, per_sample, safe_sqrt, total
-from torchpd._checks import as_point, as_weight, check_real, check_sign, check_value
-from torchpd._context import readable
-from torchpd.functions._base import Function
+from torchpd._core.batch import Scalar, largest, per_sample, safe_sqrt, total
+from torchpd._core.checks import as_point, as_weight, check_real, check_sign, check_value
+from torchpd._core.tracing import readable
+from torchpd.functions._base import Function, Sizes
 
 NEWTON_STEPS = 32  # from the inflection point, each gains at least a factor e
 
@@ -16,11 +16,12 @@ class Loss(Function):
     """`Σ weight·loss(x, data)`."""
 
     _weights, _points = ("weight",), ("data",)
-    _per_sample = ("weight", "data")
-    _entrywise = True
 
     def __init__(self, data: Scalar, weight: Scalar) -> None:
         self.data, self.weight = data, check_sign("weight", weight)
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        return Sizes(*self._fitted(x))
 
     def _fitted(self, x: Tensor) -> tuple[Tensor, Tensor]:
         check_real(type(self).__name__, x)
@@ -29,6 +30,8 @@ class Loss(Function):
 
 class Poisson(Loss):
     """`Σ weight·(x − counts·log x)` on `x ≥ 0`: the negative log-likelihood, up to a constant."""
+
+    batch_fields, is_entrywise = ("weight", "data"), True
 
     def __init__(self, counts: Tensor, weight: Scalar = 1.0) -> None:
         super().__init__(check_sign("counts", counts), weight)
@@ -45,7 +48,7 @@ class Poisson(Loss):
         # Each branch is the form of the positive root that does not cancel.
         return torch.where(b >= 0, (b + root) / 2, 2 * pull * counts / (root + b.abs()))
 
-    def _onto_domain(self, x: Tensor) -> Tensor:
+    def project_domain(self, x: Tensor) -> Tensor:
         return x.relu()
 
 
@@ -61,6 +64,8 @@ class MarginLoss(Loss):
 class Hinge(MarginLoss):
     """`Σ weight·max(0, 1 − labels·x)` with labels ±1."""
 
+    batch_fields, is_entrywise = ("weight", "data"), True
+
     def __call__(self, x: Tensor) -> Tensor:
         labels, weight = self._fitted(x)
         return total(weight * (1 - labels * x).relu())
@@ -72,6 +77,8 @@ class Hinge(MarginLoss):
 
 class Logistic(MarginLoss):
     """`Σ weight·log(1 + exp(−labels·x))` with labels ±1."""
+
+    batch_fields, is_entrywise = ("weight", "data"), True
 
     def __call__(self, x: Tensor) -> Tensor:
         labels, weight = self._fitted(x)

@@ -5,16 +5,16 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, flat, largest, per_sample, squared, total
-from torchpd._checks import as_sample_weight, as_weight, check_sign
-from torchpd.functions._base import Function
+from torchpd._core.batch import Scalar, flat, largest, per_sample, squared, total
+from torchpd._core.checks import as_sample_weight, as_weight, check_sign
+from torchpd.functions._base import Function, Sizes
 from torchpd.functions._projections import Axes, onto_balls, onto_l1_ball, sample_axes
 
 
 class Grouped(Function):
     """A weighted function of the Euclidean norms of groups of entries."""
 
-    _per_sample: tuple[str, ...] = ("weight",)
+    _weights: tuple[str, ...] = ("weight",)
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         self.weight = check_sign("weight", weight)
@@ -36,11 +36,16 @@ class Grouped(Function):
                 value = value.unsqueeze(axis)
         return as_weight(name, value, groups)
 
-    def _bind(self, x: Tensor) -> Self:
-        return self._replace(**{name: self._per_group(name, x) for name in self._per_sample})
+    def fitted_to(self, x: Tensor) -> Self:
+        return self._replace(**{name: self._per_group(name, x) for name in self._weights})
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        return Sizes(slope=self._per_group("weight", x))
 
 
 class GroupNorm(Grouped):
+    batch_fields = ("weight",)
+
     def __call__(self, x: Tensor) -> Tensor:
         return total(self._per_group("weight", x) * self._lengths(x))
 
@@ -51,11 +56,14 @@ class GroupNorm(Grouped):
     def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
         return onto_balls(v, self._per_group("weight", v), self._axes(v))
 
+    def project_domain(self, x: Tensor) -> Tensor:
+        return x
+
 
 class L1(GroupNorm):
     """`Σ weight·|x|`. `weight` is a number, `(B,)`, or a map that broadcasts against `x`."""
 
-    _entrywise = True
+    is_entrywise = True
 
 
 class L2(GroupNorm):
@@ -86,14 +94,17 @@ class Huber(Grouped):
     With `dim`, `|x|` is the Euclidean norm along it, as in `L21`.
     """
 
-    _per_sample = ("weight", "delta")
+    batch_fields = _weights = ("weight", "delta")
 
     def __init__(
         self, delta: Scalar = 1.0, weight: Scalar = 1.0, dim: int | Axes | None = None
     ) -> None:
         super().__init__(weight)
         self.delta, self.dim = check_sign("delta", delta, positive=True), dim
-        self._entrywise = dim is None
+
+    @property
+    def is_entrywise(self) -> bool:  # type: ignore[override]
+        return self.dim is None
 
     def __call__(self, x: Tensor) -> Tensor:
         r, delta = self._lengths(x), self._per_group("delta", x)
@@ -124,7 +135,7 @@ class Huber(Grouped):
 class LInf(Function):
     """`weight·max|x|`."""
 
-    _per_sample = _weights = ("weight",)
+    batch_fields = _weights = ("weight",)
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         self.weight = check_sign("weight", weight)
@@ -132,15 +143,22 @@ class LInf(Function):
     def __call__(self, x: Tensor) -> Tensor:
         return as_sample_weight("weight", self.weight, x).flatten() * largest(x)
 
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        radius = per_sample(step, v) * as_sample_weight("weight", self.weight, v)
+        return v - onto_l1_ball(v, radius)
+
     def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
         return onto_l1_ball(v, as_sample_weight("weight", self.weight, v))
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        return Sizes(slope=as_sample_weight("weight", self.weight, x) / flat(x).shape[1])
 
 
 class ElasticNet(Function):
     """`Σ l1·|x| + l2/2·|x|²`."""
 
-    _per_sample = _weights = ("l1", "l2")
-    _entrywise = True
+    batch_fields = _weights = ("l1", "l2")
+    is_entrywise = True
 
     def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0) -> None:
         self.l1, self.l2 = check_sign("l1", l1), check_sign("l2", l2)
@@ -159,6 +177,9 @@ class ElasticNet(Function):
     def gradient_conjugate(self, y: Tensor) -> Tensor:
         l1, l2 = self._coefficients(y)
         return (y - onto_balls(y, l1)) / l2
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        return Sizes(slope=self._coefficients(x)[0])
 
     def _coefficients(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return as_weight("l1", self.l1, x), as_weight("l2", self.l2, x)

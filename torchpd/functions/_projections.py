@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpd._batch import flat, safe_sqrt, smallest_square, squared
+from torchpd._core.batch import flat, safe_sqrt, smallest_square, squared
 
 Axes = tuple[int, ...]
 

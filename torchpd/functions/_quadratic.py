@@ -6,14 +6,30 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, constant, dot, flat, largest, per_sample, squared, total
-from torchpd._checks import as_point, as_weight, check_sign, check_tensor, check_value
-from torchpd._context import readable
-from torchpd._linalg import ShiftedSystem
-from torchpd._term import finite_part
-from torchpd.functions._base import Function
+from torchpd._core.batch import (
+    Scalar,
+    constant,
+    dot,
+    finite_part,
+    flat,
+    largest,
+    per_sample,
+    ratio,
+    squared,
+    total,
+    widest,
+)
+from torchpd._core.checks import as_point, as_weight, check_sign, check_tensor, check_value
+from torchpd._core.linalg import ShiftedSystem
+from torchpd._core.term import prepared
+from torchpd._core.vmap import opaque
+from torchpd.functions._base import Function, QuadraticForm, Sizes
+from torchpd.functions._convexity import check_convex
+from torchpd.operators._base import Identity, Operator
 from torchpd.operators._custom import as_operator, bind_operator
-from torchpd.operators._matrix import Matrix
+from torchpd.operators._matrix import Matrix, probed, product, stated_entries
+
+LARGEST_NORMAL_MATRIX = 1 << 25  # entries, for all samples together
 
 
 class SquaredL2(Function):
@@ -24,7 +40,7 @@ class SquaredL2(Function):
     CT with few rays.
     """
 
-    _per_sample = ("target", "weight", "_pulled_back")
+    batch_fields = ("target", "weight", "_pulled_back")
 
     def __init__(
         self, target: Scalar | None = None, weight: Scalar = 1.0, operator: Any = None
@@ -32,9 +48,12 @@ class SquaredL2(Function):
         self.target = 0.0 if target is None else check_value("target", target)
         self.weight = check_sign("weight", weight)
         self.operator = None if operator is None else as_operator("operator", operator)
-        self._entrywise = operator is None
         self._output_shape: tuple[int, ...] | None = None
         self._pulled_back: Tensor | None = None
+
+    @property
+    def is_entrywise(self) -> bool:  # type: ignore[override]
+        return self.operator is None
 
     def __call__(self, x: Tensor) -> Tensor:
         output = x if self.operator is None else self.operator(x)
@@ -51,7 +70,7 @@ class SquaredL2(Function):
     def lipschitz(self, x: Tensor) -> Tensor:
         if self.operator is None:
             return largest(self._fitted(x)[1])
-        bound = self if self._output_shape is not None else self._bind(x)
+        bound = self if self._output_shape is not None else self.fitted_to(x)
         return largest(constant(bound.weight, x)) * self.operator.norm_bound(x).square()
 
     def convexity(self, x: Tensor) -> Tensor:
@@ -62,11 +81,11 @@ class SquaredL2(Function):
             target, weight = self._fitted(v)
             pull = per_sample(step, v) * weight
             return v + pull / (1 + pull) * (target - v)
-        ready = self if self._pulled_back is not None else self._bind(v)._prepared()
+        ready = self if self._pulled_back is not None else prepared(self.fitted_to(v)).with_prox()
         if ready.operator is None or ready._pulled_back is None:
             raise NotImplementedError(f"{self!r} has no exact prox; use it as f")
         pull = per_sample(step, v) * per_sample(constant(ready.weight, v).flatten(), v)
-        return ready.operator._resolvent(v + pull * ready._pulled_back, pull)
+        return ready.operator.resolvent(v + pull * ready._pulled_back, pull)
 
     def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
         if self.operator is not None:
@@ -78,17 +97,50 @@ class SquaredL2(Function):
         target, weight = self._fitted(y)
         return target + y / weight
 
+    def as_quadratic(self, x: Tensor) -> QuadraticForm | None:
+        target, weight = (widest(constant(value, x)) for value in (self.target, self.weight))
+        diagonal = (Identity() if self.operator is None else self.operator).as_diagonal(x)
+        if diagonal is not None and not (diagonal.is_complex() or target.is_complex()):
+            return QuadraticForm(-weight * diagonal * target, weight * diagonal * diagonal)
+        A = stated_entries(self.operator, x) if self.operator is not None and x.ndim == 2 else None
+        if A is None or A.values.is_complex() or self._output_shape is None:
+            return None
+        if max(A.blocks, len(weight)) * x.shape[1] * max(A.shape) > LARGEST_NORMAL_MATRIX:
+            return None
+        target, weight = (flat(v.expand(len(v), *self._output_shape[1:])) for v in (target, weight))
+        matrix = widest(A.dense())  # the normal equations square the condition number
+        linear = -((weight * target)[:, None] @ matrix)[:, 0]
+        return QuadraticForm(linear, None, matrix.mT @ (weight[:, :, None] * matrix))
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        if self.operator is None:
+            target, weight = self._fitted(x)
+            return Sizes(target, weight * target)
+        slope = self.gradient(torch.zeros_like(x))
+        return Sizes(ratio(slope, per_sample(self.lipschitz(x).reshape(-1), x)), slope)
+
+    def lipschitz_through(self, S: Operator, x: Tensor) -> Tensor:
+        weight, diagonal = constant(self.weight, x), S.as_diagonal(x)
+        if self.operator is not None:
+            return largest(weight) * product(Identity(), self.operator, S, x).norm_bound(x).square()
+        if diagonal is None:
+            return super().lipschitz_through(S, x)
+        return largest(weight * squared(diagonal))
+
+    def _with_entries(self, x: Tensor) -> Self:
+        return self if self.operator is None else self._replace(operator=probed(self.operator, x))
+
     def _fitted(self, output: Tensor) -> tuple[Tensor, Tensor]:
         return as_point("target", self.target, output), as_weight("weight", self.weight, output)
 
-    def _has_prox(self) -> bool:
+    def has_prox(self) -> bool:
         uniform = not isinstance(self.weight, Tensor) or math.prod(self.weight.shape[1:]) == 1
-        return self.operator is None or (uniform and self.operator._has_resolvent())
+        return self.operator is None or (uniform and self.operator.has_resolvent())
 
-    def _has_smooth_conjugate(self) -> bool:
+    def has_smooth_conjugate(self) -> bool:
         return self.operator is None
 
-    def _bind(self, x: Tensor) -> Self:
+    def fitted_to(self, x: Tensor) -> Self:
         operator, output = (None, x) if self.operator is None else bind_operator(self.operator, x)
         target, weight = self._fitted(output)
         if target.is_complex() and not output.is_complex():
@@ -97,12 +149,13 @@ class SquaredL2(Function):
             operator=operator, target=target, weight=weight, _output_shape=tuple(output.shape)
         )
 
-    def _cached(self) -> Self:
-        if self.operator is None or self._output_shape is None or not self._has_prox():
+    def with_prox(self) -> Self:
+        can = self._output_shape is not None and self.has_prox()
+        if self.operator is None or self._pulled_back is not None or not can:
             return self
-        assert isinstance(self.target, Tensor)
+        assert isinstance(self.target, Tensor) and self._output_shape is not None
         return self._replace(
-            operator=self.operator._with_resolvent(),
+            operator=self.operator.with_resolvent(),
             _pulled_back=self.operator.adjoint(self.target.expand(self._output_shape)),
         )
 
@@ -110,8 +163,8 @@ class SquaredL2(Function):
 class Linear(Function):
     """`Re⟨c, x⟩`."""
 
-    _per_sample = _points = ("c",)
-    _entrywise = True
+    batch_fields = _points = ("c",)
+    is_entrywise = _is_linear = True
 
     def __init__(self, c: Tensor) -> None:
         self.c = check_value("c", c)
@@ -131,57 +184,77 @@ class Linear(Function):
     def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
         return self.gradient(v).to(v.dtype)
 
+    def as_quadratic(self, x: Tensor) -> QuadraticForm:
+        return QuadraticForm(as_point("c", self.c, x))
+
 
 class Quadratic(Function):
     """`½⟨x, Px⟩ + ⟨q, x⟩` for `x` of shape `(B, n)`.
 
-    `P` is dense, `(n, n)` or `(B, n, n)`; its symmetric part must be positive semidefinite.
+    `P` is `(n, n)` or `(B, n, n)`; its symmetric part must be positive semidefinite. With a
+    sparse `P` the function is smooth, but has no prox.
     """
 
-    _per_sample = _points = ("q",)
+    batch_fields = _points = ("q",)
+    _is_symmetric = False
 
     def __init__(self, P: Tensor, q: Scalar | None = None) -> None:
         check_tensor("P", P, "(n, n) or (B, n, n)", (2, 3))
-        if P.shape[-1] != P.shape[-2] or P.layout != torch.strided:
-            raise ValueError(f"P must be dense and square, got {P.layout} of {tuple(P.shape)}")
-        self.P = Matrix((P + P.mH) / 2)
+        if P.shape[-1] != P.shape[-2]:
+            raise ValueError(f"P must be square, got shape {tuple(P.shape)}")
+        self.P = Matrix(P)
         self.q = 0.0 if q is None else check_value("q", q)
         self._system: ShiftedSystem | None = None
-        if readable(P) and P.numel():
-            values = self._eigenvalues().detach()
-            slack = 100 * torch.finfo(values.dtype).eps * values.abs().amax(-1)
-            if (values[..., 0] < -slack).any():
-                raise ValueError(
-                    f"P is not convex: it has the eigenvalue {values.min().item():g}, "
-                    "and must be positive semidefinite"
-                )
+        if not torch.compiler.is_compiling():
+            opaque(check_convex, P)
 
     def __call__(self, x: Tensor) -> Tensor:
         return dot(self.P(x) / 2 + as_point("q", self.q, x), x)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.P(x) + as_point("q", self.q, x)
+        curvature = self.P(x) if self._is_symmetric else (self.P(x) + self.P.adjoint(x)) / 2
+        return curvature + as_point("q", self.q, x)
 
     def lipschitz(self, x: Tensor) -> Tensor:
-        return self.P.norm_bound(x)
+        return self._symmetric(x).norm_bound(x)
+
+    def lipschitz_through(self, S: Operator, x: Tensor) -> Tensor:
+        matrix = S.as_matrix(x)
+        transposed = S if matrix is None else Matrix(matrix.mH)
+        return product(transposed, self._symmetric(x), S, x).norm_bound(x)
 
     def convexity(self, x: Tensor) -> Tensor:
-        return constant(self._eigenvalues()[..., 0].relu(), x)
+        if not self.has_prox():
+            return constant(0.0, x)
+        return torch.linalg.eigvalsh(finite_part(self._symmetric(x).A))[..., 0].relu()
+
+    def has_prox(self) -> bool:
+        return self.P.has_resolvent()
+
+    has_smooth_conjugate = has_prox
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        system = self._system or ShiftedSystem(constant(self.P.A, v))
+        system = self._system or ShiftedSystem(self._symmetric(v).A)
         step = per_sample(step, v)
         return system.solve(v - step * as_point("q", self.q, v), step)
 
     def gradient_conjugate(self, y: Tensor) -> Tensor:
         shifted = y - as_point("q", self.q, y)
-        return torch.linalg.solve(constant(self.P.A, y), shifted.unsqueeze(-1)).squeeze(-1)
+        return torch.linalg.solve(self._symmetric(y).A, shifted.unsqueeze(-1)).squeeze(-1)
 
-    def _eigenvalues(self) -> Tensor:
-        return torch.linalg.eigvalsh(finite_part(self.P.A))
+    def as_quadratic(self, x: Tensor) -> QuadraticForm | None:
+        if x.ndim != 2:
+            return None
+        return QuadraticForm(as_point("q", self.q, x), None, self.P.as_matrix(x))
 
-    def _bind(self, x: Tensor) -> Self:
-        return super()._bind(x)._replace(P=self.P._bind(x))
+    def fitted_to(self, x: Tensor) -> Self:
+        fitted = super().fitted_to(x)
+        return fitted._replace(P=self._symmetric(x), _is_symmetric=self.has_prox())
 
-    def _cached(self) -> Self:
-        return self._replace(_system=ShiftedSystem(self.P.A))
+    def with_prox(self) -> Self:
+        return self._replace(_system=self._system or ShiftedSystem(self.P.A))
+
+    def _symmetric(self, x: Tensor) -> Matrix:
+        """`P` fitted to `x`. A sparse one stays as it is, and still bounds the norm."""
+        P = self.P.fitted_to(x)
+        return P if self._is_symmetric or P.A.is_sparse else Matrix((P.A + P.A.mH) / 2)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar
+from torchpd._core.batch import Scalar
 from torchpd.functions._base import Function, Zero, check_function
 
 Blocks = tuple[Tensor, ...]
@@ -16,7 +16,7 @@ Blocks = tuple[Tensor, ...]
 class SeparableSum(Function):
     """`Σ fᵢ(xᵢ)` for a tuple `x`; None stands for zero. A step may be a tuple, one a block."""
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(self, *functions: Function | None) -> None:
         if not functions:
@@ -56,17 +56,22 @@ class SeparableSum(Function):
         steps = step if isinstance(step, tuple) else (step,) * len(self.functions)
         return [(f, block, s) for (f, block), s in zip(self._pairs(x), steps, strict=True)]
 
-    def _has_prox(self) -> bool:
-        return all(f._has_prox() for f in self.functions)
+    def has_prox(self) -> bool:
+        return all(f.has_prox() for f in self.functions)
 
-    def _is_smooth(self) -> bool:
-        return all(f._is_smooth() for f in self.functions)
+    def is_smooth(self) -> bool:
+        return all(f.is_smooth() for f in self.functions)
 
-    def _has_smooth_conjugate(self) -> bool:
-        return all(f._has_smooth_conjugate() for f in self.functions)
+    def has_smooth_conjugate(self) -> bool:
+        return all(f.has_smooth_conjugate() for f in self.functions)
 
-    def _onto_domain(self, x: Blocks) -> Blocks:
-        return tuple(f._onto_domain(block) for f, block in self._pairs(x))
+    def project_domain(self, x: Blocks) -> Blocks:
+        return tuple(f.project_domain(block) for f, block in self._pairs(x))
 
-    def _bind(self, x: Blocks) -> Self:
-        return self._replace(functions=tuple(f._bind(block) for f, block in self._pairs(x)))
+    def fitted_to(self, x: Blocks) -> Self:
+        return self._replace(functions=tuple(f.fitted_to(block) for f, block in self._pairs(x)))
+
+
+def blocks_of(function: Function) -> tuple[Function, ...]:
+    """The functions of which `function` is the plain separable sum, or none."""
+    return function.functions if type(function) is SeparableSum else ()

@@ -1,14 +1,16 @@
 """Indicator functions of convex sets: zero inside, infinite outside."""
 
-from typing import Self
+import math
+from collections.abc import Mapping
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, dot, norm, per_sample, ratio
-from torchpd._checks import as_point, as_sample_weight, check_real, check_sign, check_value
-from torchpd._context import readable
-from torchpd.functions._base import Function, Wrapper
+from torchpd._core.batch import Pair, Scalar, as_tensor, dot, norm, per_sample, ratio
+from torchpd._core.checks import as_point, as_sample_weight, check_real, check_sign, check_value
+from torchpd._core.tracing import readable
+from torchpd.functions._base import Function, Sizes
 from torchpd.functions._projections import (
     magnitude,
     onto_balls,
@@ -17,12 +19,20 @@ from torchpd.functions._projections import (
     simplex_threshold,
 )
 
+FAR = 1e15
+
 
 class Indicator(Function):
-    """A subclass defines `project`. A point within rounding of the set has value zero."""
+    """A closed convex set, of which a subclass defines `project`.
+
+    Its value `(B,)` is zero within rounding of the set, and infinite elsewhere.
+    """
+
+    _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = {"prox_conjugate": ("project",)}
 
     def project(self, v: Tensor) -> Tensor:
-        raise NotImplementedError
+        """The nearest point of the set, for each sample of `v` `(B, ...)`."""
+        raise NotImplementedError(f"{type(self).__name__} does not define project")
 
     def __call__(self, x: Tensor) -> Tensor:
         distance = norm(x - self.project(x))
@@ -38,15 +48,15 @@ class Indicator(Function):
         # In this order the multiplier of an inactive constraint is exactly zero.
         return step * (scaled - self.project(scaled))
 
-    def _onto_domain(self, x: Tensor) -> Tensor:
+    def project_domain(self, x: Tensor) -> Tensor:
         return self.project(x)
 
 
 class Box(Indicator):
     """`lower ≤ x ≤ upper`. A bound may be infinite, or None for no bound."""
 
-    _per_sample = _points = ("lower", "upper")
-    _entrywise = _allows_infinity = True
+    batch_fields = _points = ("lower", "upper")
+    is_entrywise = _allows_infinity = True
 
     def __init__(self, lower: Scalar | None = None, upper: Scalar | None = None) -> None:
         self.lower = -torch.inf if lower is None else check_value("lower", lower)
@@ -64,12 +74,21 @@ class Box(Indicator):
         # Unlike `clamp`, this gives each bound its gradient where the two are equal.
         return torch.where(v < lower, lower, torch.where(v > upper, upper, v))
 
+    def as_box(self) -> Pair:
+        return as_tensor(self.lower), as_tensor(self.upper)
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        """The nearer bound that is not zero, and does not stand for infinity."""
+        lower, upper = (as_point("a bound", bound, x).abs() for bound in (self.lower, self.upper))
+        nearer = torch.minimum(*(torch.where(b > 0, b, torch.inf) for b in (lower, upper)))
+        return Sizes(torch.where(nearer < FAR, nearer, 0))
+
 
 class Equals(Indicator):
     """`x = target`. As `h` it is the constraint `Kx = target`."""
 
-    _per_sample = _points = ("target",)
-    _entrywise = True
+    batch_fields = _points = ("target",)
+    is_entrywise = True
 
     def __init__(self, target: Scalar) -> None:
         self.target = check_value("target", target)
@@ -80,12 +99,21 @@ class Equals(Indicator):
     def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
         return v - per_sample(step, v) * as_point("target", self.target, v)
 
+    prox, project_domain = Indicator.prox, Indicator.project_domain
+
+    def as_equality(self) -> Tensor:
+        return as_tensor(self.target)
+
+    def as_box(self) -> Pair | None:
+        target = self.as_equality()
+        return None if target.is_complex() else (target, target)
+
 
 class Ball(Indicator):
     """`‖x − center‖_p ≤ radius` for `p` = 1, 2 or infinity."""
 
     _weights, _points = ("radius",), ("center",)
-    _per_sample = ("radius", "center")
+    batch_fields = ("radius", "center")
 
     def __init__(self, radius: Scalar = 1.0, center: Scalar = 0.0, p: float = 2) -> None:
         if p not in (1, 2, torch.inf):
@@ -100,11 +128,16 @@ class Ball(Indicator):
             return center + onto_l1_ball(v - center, radius)
         return center + onto_balls(v - center, radius, sample_axes(v) if self.p == 2 else ())
 
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        share = max(1, math.prod(x.shape[1:])) ** (-1 / self.p)
+        radius = as_sample_weight("radius", self.radius, x)
+        return Sizes(as_point("center", self.center, x).abs() + share * radius)
+
 
 class Simplex(Indicator):
     """`x ≥ 0` and `Σx = total`."""
 
-    _per_sample = _weights = ("total",)
+    batch_fields = _weights = ("total",)
 
     def __init__(self, total: Scalar = 1.0) -> None:
         self.total = check_sign("total", total)
@@ -118,7 +151,7 @@ class HalfSpace(Indicator):
     """`Re⟨normal, x⟩ ≤ offset`, with a number or one offset for each sample."""
 
     _weights, _points = ("offset",), ("normal",)
-    _per_sample = ("offset", "normal")
+    batch_fields = ("offset", "normal")
 
     def __init__(self, normal: Tensor, offset: Scalar = 0.0) -> None:
         self.normal, self.offset = check_value("normal", normal), check_value("offset", offset)
@@ -132,7 +165,7 @@ class HalfSpace(Indicator):
 class SecondOrderCone(Indicator):
     """`‖x[..., 1:]‖₂ ≤ x[..., 0]`: one cone along the last axis for each other index."""
 
-    _per_sample = ()
+    batch_fields = ()
 
     def project(self, v: Tensor) -> Tensor:
         check_real("SecondOrderCone", v)
@@ -142,22 +175,3 @@ class SecondOrderCone(Indicator):
         outside = radius > height
         factor = torch.where(outside, edge, 0) / radius
         return torch.where(outside, torch.cat([edge, factor * base], -1), v)
-
-
-class Boxed(Wrapper):
-    """An entrywise function restricted to a box: its prox is the clipped prox."""
-
-    _per_sample = ()
-
-    def __init__(self, function: Function, box: Box) -> None:
-        super().__init__(function)
-        self.box = box
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.function(x) + self.box(x)
-
-    def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return self.box.project(self.function.prox(v, step))
-
-    def _bind(self, x: Tensor) -> Self:
-        return super()._bind(x)._replace(box=self.box._bind(x))

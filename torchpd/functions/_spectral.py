@@ -9,17 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, per_sample, ratio, total
-from torchpd._checks import as_sample_weight, check_sign, check_tensor
-from torchpd._term import finite_part
-from torchpd.functions._base import Function
+from torchpd._core.batch import Scalar, finite_part, per_sample, ratio, total
+from torchpd._core.checks import as_sample_weight, check_sign, check_tensor
+from torchpd.functions._base import Function, Sizes
 from torchpd.functions._sets import Indicator
 
 
 class Nuclear(Function):
     """`weight · Σ singular values` of the matrices in the last two axes of `(B, ..., m, n)`."""
 
-    _per_sample = _weights = ("weight",)
+    batch_fields = _weights = ("weight",)
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         self.weight = check_sign("weight", weight)
@@ -31,6 +30,12 @@ class Nuclear(Function):
         threshold = per_sample(step, v) * self._weight(v)
         return _ShrinkSingularValues.apply(v, threshold.expand(*v.shape[:-2], 1, 1))
 
+    def project_domain(self, x: Tensor) -> Tensor:
+        return x
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        return Sizes(slope=self._weight(x) / max(x.shape[-2:]) ** 0.5)
+
     def _weight(self, x: Tensor) -> Tensor:
         check_tensor("the argument of Nuclear", x, "(B, ..., m, n)", range(3, 9))
         return as_sample_weight("weight", self.weight, x)
@@ -39,7 +44,7 @@ class Nuclear(Function):
 class SemidefiniteCone(Indicator):
     """The matrices in the last two axes of `(B, ..., n, n)` are Hermitian and semidefinite."""
 
-    _per_sample = ()
+    batch_fields = ()
 
     def project(self, v: Tensor) -> Tensor:
         if v.ndim < 3 or v.shape[-1] != v.shape[-2]:

@@ -5,11 +5,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchpd._batch import per_sample
-from torchpd._loop import State, Steps
+from torchpd._core.batch import per_sample
 from torchpd._problem import BoundProblem
-from torchpd.functions._sets import Equals
-from torchpd.methods._base import Interval, Method, refusal
+from torchpd.methods._base import Interval, Method, State, Steps, refusal
 
 
 class EqualityMethod(Method):
@@ -18,14 +16,15 @@ class EqualityMethod(Method):
     _refuses = "l"
 
     def objection(self, problem: BoundProblem) -> str | None:
-        if not isinstance(problem.h, Equals):
+        if problem.h.as_equality() is None:
             return "it needs the constraint h=Equals(b)"
         return refusal(problem, self._refuses)
 
     def violation(self, problem: BoundProblem, image: Tensor) -> Tensor:
         """`Kx − b`, from `image = Kx`."""
-        assert isinstance(problem.h, Equals)
-        return image - problem.h.target
+        target = problem.h.as_equality()
+        assert target is not None
+        return image - target
 
 
 class LPALM(EqualityMethod):

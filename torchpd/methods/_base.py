@@ -1,15 +1,17 @@
 """What a method must say: its step, and the region in which that step converges."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar
-from torchpd._loop import State, Steps
+from torchpd._core.batch import Scalar
 from torchpd._problem import BoundProblem
-from torchpd._scaling import Scaling
+from torchpd.methods._metrics import Scaling
+
+State = dict[str, Any]
+Steps = dict[str, Tensor]
 
 
 class StepsizeError(ValueError):
@@ -38,7 +40,6 @@ class Method:
     region = "tau·sigma·L < limit"  # how error messages state `limit`
     smooth_limit = 2.0
     _includes_edge = False
-    _has_metric = False
 
     def __repr__(self) -> str:
         return self.name
@@ -69,6 +70,26 @@ class Method:
         limit = self.limit(steps, tau * problem.Lf / 2)
         used = tau * sigma * problem.L / limit + sigma * problem.Ll / 2
         return 1 - torch.maximum(used, tau * problem.Lf / self.smooth_limit)
+
+    def relaxed_limit(self, rho: float, ell: Tensor) -> Tensor | None:
+        """`limit` when the whole state moves `rho` times as far, if that is proven to converge."""
+        return None
+
+    def mean_weight(self, state: State) -> Tensor | None:
+        """The weight `(B,)` in the ergodic mean of the iterate after `state`; None for all alike."""
+        return None
+
+    def _admitted(self, steps: Mapping[str, Tensor]) -> dict[str, Interval]:
+        """The ranges of values that the user fixes, which may be wider than `intervals`."""
+        return self.intervals(steps)
+
+    def _useful_limit(self, steps: Steps, ell: Tensor) -> Tensor:
+        """What default and learned steps stay below."""
+        return self.limit(steps, ell)
+
+    def _given(self, steps: Mapping[str, Any]) -> Self:
+        """This method, made cheaper where the steps that the user fixed allow it."""
+        return self
 
     def _scaling(self, problem: BoundProblem, x: Tensor, y: Tensor) -> Scaling | None:
         return None

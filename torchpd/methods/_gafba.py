@@ -1,14 +1,14 @@
 """G-AFBA (Bai, Chen) and its special cases."""
 
 from collections.abc import Mapping
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, per_sample
-from torchpd._loop import State, Steps
+from torchpd._core.batch import Scalar, per_sample
 from torchpd._problem import BoundProblem
-from torchpd.methods._base import Interval, Method, StepsizeError, refusal
+from torchpd.methods._base import Interval, Method, State, Steps, StepsizeError, refusal
 
 
 def predict(
@@ -82,7 +82,8 @@ class GAFBA(Method):
         return state | {"next_x": x, "next_y": y}
 
     def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
-        x, y = state.get("next_x", state["x"]), state.get("next_y", state["y"])
+        x: Tensor = state.get("next_x", state["x"])
+        y: Tensor = state.get("next_y", state["y"])
         if self.mu in (0, 1):
             return self._cached_step(problem, x, y, state, steps)
         alpha, mu = (value + torch.zeros_like(steps["tau"]) for value in self._shape(steps))
@@ -121,6 +122,13 @@ class GAFBA(Method):
         )
 
 
+def is_gafba(method: Method | None) -> TypeGuard[GAFBA]:
+    """Whether `method` runs G-AFBA's own iteration, which a backend may then rewrite."""
+    if not isinstance(method, GAFBA):
+        return False
+    return type(method).init is GAFBA.init and type(method).step is GAFBA.step
+
+
 class GCPPPA(GAFBA):
     """G-AFBA with `μ = 0`."""
 
@@ -157,6 +165,9 @@ class CondatVu(GAFBA):
 
     def __init__(self) -> None:
         super().__init__(alpha=1.0)
+
+    def relaxed_limit(self, rho: float, ell: Tensor) -> Tensor:
+        return torch.ones_like(ell) if rho == 2 else 1 - ell / min(1, 2 - rho)
 
 
 class PDHG(CondatVu):

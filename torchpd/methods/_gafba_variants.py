@@ -1,15 +1,18 @@
 """The fast and the extended variants of G-AFBA (Bai, Chen: sections 4 and 5)."""
 
+import copy
+import math
 from collections.abc import Mapping
+from numbers import Real
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchpd._batch import dot, per_sample, ratio
-from torchpd._linalg import conjugate_gradients
-from torchpd._loop import State, Steps
+from torchpd._core.batch import dot, per_sample, ratio
+from torchpd._core.linalg import conjugate_gradients
 from torchpd._problem import BoundProblem
-from torchpd.methods._base import Interval, Method, refusal
+from torchpd.methods._base import Interval, Method, State, Steps, StepsizeError, refusal
 from torchpd.methods._gafba import GAFBA, correct, correction_gains, predict
 
 
@@ -55,20 +58,28 @@ class ExtendedGAFBA(Method):
 
     `Q = [[1/τ, −K*], [−αK, 1/σ]]` and `β = ‖u − ũ‖²_(Q+Qᵀ) / 2‖u − ũ‖²`, for each sample. It runs
     in the variables `x/√τ, y/√σ`, where `β` has no units. `Q⁻ᵀ` takes `inner_iterations` of
-    conjugate gradients on `I − ατσK*K`, whose condition number is below `1/(1 − αt)`.
+    conjugate gradients on `I − ατσK*K`, and none at `α = 0`.
+
+    A learned `α` lies in [0, 1]. A number for `alpha` pins it, and that or a fixed step may be any
+    number. The region has no bound at `α = −1`, so default and learned steps keep `τσL < 16`.
     """
 
     name = "extended-gafba"
     region = "tau·sigma·L < 4/(1 + alpha)²"
+    alpha: float | None = None
 
-    def __init__(self, inner_iterations: int = 12) -> None:
-        self.inner_iterations = inner_iterations
+    def __init__(self, inner_iterations: int = 12, alpha: float | None = None) -> None:
+        if alpha is not None and not math.isfinite(alpha):
+            raise StepsizeError(f"extended-gafba needs a finite alpha, but alpha = {alpha}")
+        self.inner_iterations = 0 if alpha == 0 else inner_iterations
+        self.alpha = alpha
 
     def intervals(self, steps: Mapping[str, Tensor]) -> dict[str, Interval]:
-        return {"alpha": Interval(0.0, 1.0, 0.1, closed=True), "gamma": Interval(0.0, 2.0, 1.5)}
+        free = {"alpha": Interval(0.0, 1.0, 0.1, closed=True)} if self.alpha is None else {}
+        return free | {"gamma": Interval(0.0, 2.0, 1.5)}
 
     def limit(self, steps: Steps, ell: Tensor) -> Tensor:
-        return 4 / (1 + steps["alpha"]) ** 2 + torch.zeros_like(ell)
+        return 4 / (1 + self._alpha(steps) + torch.zeros_like(ell)) ** 2
 
     def objection(self, problem: BoundProblem) -> str | None:
         return refusal(problem, "fl")
@@ -78,20 +89,38 @@ class ExtendedGAFBA(Method):
 
     def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
         K, x, y = problem.K, state["next_x"], state["next_y"]
-        tau, sigma, alpha = steps["tau"], steps["sigma"], steps["alpha"]
+        tau, sigma, alpha = steps["tau"], steps["sigma"], self._alpha(steps)
         x_bar, y_bar = predict(problem, x, y, tau, sigma, alpha)
-        dx, dy = x - x_bar, y - y_bar
-        length = dot(dx, dx) / tau + dot(dy, dy) / sigma
-        beta = 1 - (1 + alpha) * ratio(dot(K(dx), dy), length)
+        px, dy = x - x_bar, y - y_bar
+        image, length = K(px), dot(px, px) / tau + dot(dy, dy) / sigma
+        beta = 1 - (1 + alpha) * ratio(dot(image, dy), length)
 
         # Eliminating the dual block of Qᵀ(px, py) = (dx/τ, dy/σ) leaves one primal system.
-        coupling = per_sample(alpha * tau * sigma, x)
-        px = conjugate_gradients(
-            lambda v: v - coupling * K.adjoint(K(v)),
-            dx + per_sample(alpha * tau, x) * K.adjoint(dy),
-            self.inner_iterations,
-        )
-        py = dy + per_sample(sigma, y) * K(px)
+        if self.inner_iterations:
+            coupling = per_sample(alpha * tau * sigma, x)
+            px = conjugate_gradients(
+                lambda v: v - coupling * K.adjoint(K(v)),
+                px + per_sample(alpha * tau, x) * K.adjoint(dy),
+                self.inner_iterations,
+            )
+            image = K(px)
+        py = dy + per_sample(sigma, y) * image
         gain = steps["gamma"] * beta
         x, y = x - per_sample(gain, x) * px, y - per_sample(gain, y) * py
         return {"x": x_bar, "y": y_bar, "next_x": x, "next_y": y}
+
+    def _alpha(self, steps: Steps) -> Tensor:
+        return steps["alpha"] if self.alpha is None else torch.full_like(steps["gamma"], self.alpha)
+
+    def _admitted(self, steps: Mapping[str, Tensor]) -> dict[str, Interval]:
+        free = {"alpha": Interval(-math.inf, math.inf, 0.1)} if self.alpha is None else {}
+        return self.intervals(steps) | free
+
+    def _useful_limit(self, steps: Steps, ell: Tensor) -> Tensor:
+        return 4 / ((1 + self._alpha(steps) + torch.zeros_like(ell)) ** 2).clamp(min=0.25)
+
+    def _given(self, steps: Mapping[str, Any]) -> Self:
+        method, alpha = copy.copy(self), steps.get("alpha")
+        if isinstance(alpha, Real) and alpha == 0:
+            method.inner_iterations = 0
+        return method

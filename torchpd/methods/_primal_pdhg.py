@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchpd._batch import per_sample
-from torchpd._checks import check_choice
-from torchpd._context import readable
-from torchpd._loop import State, Steps
+from torchpd._core.batch import per_sample
+from torchpd._core.checks import check_choice
+from torchpd._core.tracing import readable
 from torchpd._problem import BoundProblem
 from torchpd.methods._alm import EqualityMethod
-from torchpd.methods._base import Method, refusal
+from torchpd.methods._base import Method, State, Steps, refusal
 
 
 class PrimalPDHG(EqualityMethod):
@@ -58,21 +57,26 @@ class PrimalPDHG(EqualityMethod):
 class AcceleratedPDHG(Method):
     """PDHG for a `γ`-strongly convex `g`, with `τ⁺ = θτ`, `σ⁺ = σ/θ` and `θ = 1/sqrt(1 + γτ)`:
 
-        y⁺ = prox_σh*(y + σK(x + θ(x − x⁻))),      x⁺ = prox_τg(x − τK*y⁺)
+        y⁺ = prox_σh*(y + σK(x + θ(x − x⁻))),      x⁺ = prox_τg(x − τ(∇f(x) + K*y⁺))
 
-    `‖x − x*‖² = O(1/k²)`. "tau" and "sigma" are the first steps.
+    `‖x − x*‖² = O(1/k²)`. "tau" and "sigma" are the first steps. Its ergodic mean `s` weighs
+    each iterate by its `σ`, and under the constraint `Kx = b` has `‖Ks − b‖² = O(1/k⁴)`.
     """
 
     name = "accelerated-pdhg"
-    region = "tau·sigma·L ≤ 1"
+    region = "tau·sigma·L ≤ 1 − tau·Lf"
+    smooth_limit = 1.0
     _includes_edge = True
 
     def limit(self, steps: Steps, ell: Tensor) -> Tensor:
-        return torch.ones_like(ell)
+        return 1 - 2 * ell
 
     def objection(self, problem: BoundProblem) -> str | None:
         flat = not problem.has_g or (readable(problem.convexity) and (problem.convexity <= 0).all())
-        return refusal(problem, "fl") or ("it needs a strongly convex g" if flat else None)
+        return refusal(problem, "l") or ("it needs a strongly convex g" if flat else None)
+
+    def mean_weight(self, state: State) -> Tensor:
+        return 1 / state["decay"]
 
     def init(self, problem: BoundProblem, x: Tensor, y: Tensor, steps: Steps) -> State:
         return {"x": x, "y": y, "ahead": x, "decay": x.real.new_ones(len(x))}
@@ -82,7 +86,7 @@ class AcceleratedPDHG(Method):
         sigma = per_sample(steps["sigma"] / decay, y)
         y = problem.h.prox_conjugate(y + sigma * problem.K(state["ahead"]), sigma)
         tau = per_sample(steps["tau"] * decay, x)
-        new_x = problem.g.prox(x - tau * problem.K.adjoint(y), tau)
+        new_x = problem.g.prox(x - tau * problem.descent(x, problem.K.adjoint(y)), tau)
         theta = torch.rsqrt(1 + problem.convexity * steps["tau"] * decay)
         ahead = new_x + per_sample(theta, x) * (new_x - x)
         return {"x": new_x, "y": y, "ahead": ahead, "decay": decay * theta}

@@ -1,6 +1,6 @@
 """Methods by name, and the choice among them."""
 
-from torchpd._checks import check_choice
+from torchpd._core.checks import check_choice
 from torchpd._problem import BoundProblem
 from torchpd.methods._alm import DPALM, LPALM, RPALM, ProximalALM
 from torchpd.methods._base import Method

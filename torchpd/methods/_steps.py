@@ -7,30 +7,32 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, constant
-from torchpd._checks import as_sample_weight, check_value
-from torchpd._context import readable
-from torchpd._loop import Steps
+from torchpd._core.batch import Scalar, constant
+from torchpd._core.checks import as_sample_weight, check_value
+from torchpd._core.tracing import readable
 from torchpd._problem import BoundProblem
-from torchpd.methods._base import Interval, Method, StepsizeError
+from torchpd.methods._base import Interval, Method, Steps, StepsizeError
 
 MARGIN = 0.005  # of the region; far above float32's rounding, where a sigmoid reaches 1
 DEFAULT_FILL = 0.95  # the part of its largest value that σ takes by default
-LOG_RANGE = 16.0  # a learned τ stays within e^±16 of 1/‖K‖
-TUNED_LOG_RANGE = 30.0
+LOG_RANGE = 16.0  # a learned τ stays within e^±16 of its unit
+PLAIN_RANGE = 30.0
 TUNED_SMOOTH_FILL = 0.9  # closer to τ·Lf = 2, the stiffest direction barely contracts
 
 
 class Constants(Protocol):
     """All that steps depend on; `BoundProblem` says what they are."""
 
-    L: Tensor
-    Lf: Tensor
-    Ll: Tensor
+    @property
+    def L(self) -> Tensor: ...
+    @property
+    def Lf(self) -> Tensor: ...
+    @property
+    def Ll(self) -> Tensor: ...
 
 
 def initial_parameters(method: Method, balance: float = 1.0) -> dict[str, float]:
-    """The free numbers that `from_parameters` maps to the defaults, with `τ ≈ balance/‖K‖`."""
+    """The free numbers that `from_parameters` maps to the defaults, with `τ ≈ balance/rate`."""
     raw = {
         "tau": LOG_RANGE * math.atanh(math.log(balance) / LOG_RANGE),
         "sigma": logit(DEFAULT_FILL),
@@ -43,31 +45,45 @@ def initial_parameters(method: Method, balance: float = 1.0) -> dict[str, float]
     return raw
 
 
-def from_parameters(method: Method, problem: Constants, raw: Mapping[str, Tensor]) -> Steps:
-    """Steps strictly inside the region, for any finite `raw`. Shapes broadcast against `(B,)`."""
+def from_parameters(
+    method: Method, problem: Constants, raw: Mapping[str, Tensor], rate: Tensor
+) -> Steps:
+    """Steps strictly inside the region, for any finite `raw` and positive `rate`, the unit of `1/τ`.
+
+    Shapes broadcast against `(B,)`.
+    """
     steps: Steps = {}
     for name in method.intervals(steps):
         low, high = method.intervals(steps)[name][:2]
         steps[name] = low + (high - low) * fraction(raw[name])
-    steps["tau"] = _tau(method, problem, LOG_RANGE * torch.tanh(raw["tau"] / LOG_RANGE))
+    steps["tau"] = _tau(
+        method, problem, rate * (-LOG_RANGE * (raw["tau"] / LOG_RANGE).tanh()).exp()
+    )
     steps["sigma"] = fraction(raw["sigma"]) * _largest_sigma(method, problem, steps)
     return steps
 
 
+def plain_rate(problem: Constants, natural: Tensor) -> Tensor:
+    """`‖K‖`, the customary `1/τ` of constant steps, unless the `natural` one is far from it."""
+    norm = positive_norm(problem)
+    return torch.where((natural / norm).log().abs() < math.log(PLAIN_RANGE), norm, natural)
+
+
 def balanced(
-    method: Method, problem: BoundProblem, log_balance: Tensor, fixed: Mapping[str, Tensor]
+    method: Method, problem: BoundProblem, rate: Tensor, fixed: Mapping[str, Tensor]
 ) -> tuple[Steps, Tensor]:
-    """The default steps with `τ ≈ exp(log_balance)/‖K‖`, and the balance that was usable."""
+    """The default steps with `τ ≈ 1/rate`, and the rate that was usable."""
     stiff = TUNED_SMOOTH_FILL / (1 - TUNED_SMOOTH_FILL) * method.smooth_limit
-    most = (stiff * _norm(problem) / problem.Lf.detach()).log().detach()
-    log_balance = log_balance.minimum(most).clamp(-TUNED_LOG_RANGE, TUNED_LOG_RANGE)
+    rate = rate.maximum(problem.Lf.detach() / stiff)
     steps = _with_default_shape(method, problem, fixed)
-    steps["tau"] = _tau(method, problem, log_balance)
+    steps["tau"] = _tau(method, problem, rate)
     steps["sigma"] = DEFAULT_FILL * _largest_sigma(method, problem, steps)
-    return steps, log_balance
+    return steps, rate
 
 
-def completed(method: Method, problem: BoundProblem, given: Mapping[str, Any], x: Tensor) -> Steps:
+def completed(
+    method: Method, problem: BoundProblem, given: Mapping[str, Any], x: Tensor, rate: Tensor
+) -> Steps:
     """The `given` steps with defaults for the rest. Raises `StepsizeError` outside the region."""
     names = ["tau", "sigma", *method.intervals({})]
     if unknown := [name for name in given if name not in names]:
@@ -78,14 +94,14 @@ def completed(method: Method, problem: BoundProblem, given: Mapping[str, Any], x
     }
     steps = _with_default_shape(method, problem, fixed)
     if "tau" not in fixed:
-        steps["tau"] = _tau(method, problem, torch.zeros_like(problem.L))
+        steps["tau"] = _tau(method, problem, rate)
     if "sigma" not in fixed:
         steps["sigma"] = DEFAULT_FILL * _largest_sigma(method, problem, steps)
     elif "tau" not in fixed:
-        room = method.limit(steps, steps["tau"] * problem.Lf / 2)
+        room = method._useful_limit(steps, steps["tau"] * problem.Lf / 2)
         room = room * (1 - steps["sigma"] * problem.Ll / 2).clamp(min=MARGIN)
         steps["tau"] = steps["tau"].minimum(
-            DEFAULT_FILL * room / (steps["sigma"].abs() * _norm(problem) ** 2)
+            DEFAULT_FILL * room / (steps["sigma"].abs() * positive_norm(problem) ** 2)
         )
     if fixed and readable(x):
         _check(method, problem, steps)
@@ -108,22 +124,23 @@ def fraction(raw: Tensor) -> Tensor:
     return MARGIN + (1 - 2 * MARGIN) * torch.sigmoid(raw)
 
 
-def _norm(problem: Constants) -> Tensor:
+def positive_norm(problem: Constants) -> Tensor:
     """A positive bound on `‖K‖`. Without `K`, a number that gives τ a sensible scale."""
     tiny = torch.finfo(problem.L.dtype).tiny ** 0.5
     curvature = torch.where(problem.Lf > tiny, problem.Lf, 1)
     return torch.where(problem.L > 0, problem.L.clamp(min=tiny).sqrt(), curvature)
 
 
-def _tau(method: Method, problem: Constants, log_balance: Tensor) -> Tensor:
-    """The harmonic sum of `balance/‖K‖` and the largest step that `f` allows."""
+def _tau(method: Method, problem: Constants, rate: Tensor) -> Tensor:
+    """The harmonic sum of `1/rate` and the largest step that `f` allows."""
     smooth = problem.Lf / ((1 - MARGIN) * method.smooth_limit)
-    return 1 / (_norm(problem) * torch.exp(-log_balance) + smooth)
+    return 1 / (rate + smooth)
 
 
 def _largest_sigma(method: Method, problem: Constants, steps: Steps) -> Tensor:
-    tau, norm = steps["tau"], _norm(problem)
-    return 1 / (tau * norm * norm / method.limit(steps, tau * problem.Lf / 2) + problem.Ll / 2)
+    tau, norm = steps["tau"], positive_norm(problem)
+    limit = method._useful_limit(steps, tau * problem.Lf / 2)
+    return 1 / (tau * norm * norm / limit + problem.Ll / 2)
 
 
 def _with_default_shape(
@@ -152,7 +169,7 @@ def _check(method: Method, problem: BoundProblem, steps: Steps) -> None:
 
     positive = Interval(0.0, math.inf, 1.0)
     for name, (low, high, _, closed) in {
-        **method.intervals(steps),
+        **method._admitted(steps),
         "tau": positive,
         "sigma": positive,
     }.items():

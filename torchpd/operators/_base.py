@@ -1,14 +1,17 @@
 """The operator interface and its algebra."""
 
 import warnings
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, constant, norm, per_sample, ratio
-from torchpd._checks import as_sample_weight, check_value
-from torchpd._term import Term, map_tensors
+from torchpd._core.batch import Scalar, constant, norm, per_sample, ratio
+from torchpd._core.checks import as_sample_weight, check_value
+from torchpd._core.term import Term
+from torchpd._core.tracing import readable
+from torchpd._core.tree import leaves, map_tensors
 
 POWER_ITERATIONS = 60
 ESTIMATE_INFLATION = 1.05
@@ -21,13 +24,25 @@ class NormEstimateWarning(UserWarning):
 class Operator(Term):
     """A linear map on batches. Subclasses define `__call__`, `adjoint` and `norm_bound`.
 
-    `A @ B`, `A + B`, `A - B`, `2 * A` and `A.H` are operators too.
+    `A @ B`, `A + B`, `A - B`, `2 * A` and `A.H` are operators too. The other methods are optional
+    hooks, by which an operator says what else it can do. A subclass that overrides `__call__` or
+    `adjoint` inherits none of them, since they would speak of its parent's map.
     """
 
+    _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = dict.fromkeys(
+        (
+            *("as_matrix", "as_diagonal", "column_squares", "has_resolvent", "is_unitary"),
+            *("batch_fields", "norm_bound"),
+        ),
+        ("__call__", "adjoint"),
+    )
+
     def __call__(self, x: Any) -> Any:
-        raise NotImplementedError(f"{type(self).__name__} does not define __call__")
+        """`Kx`. A subclass may define `forward` instead, as other modules do."""
+        return super().__call__(x)
 
     def adjoint(self, y: Any) -> Any:
+        """`K*y`, with `⟨Kx, y⟩ = ⟨x, K*y⟩`."""
         raise NotImplementedError(f"{type(self).__name__} does not define adjoint")
 
     def norm_bound(self, x: Any) -> Tensor:
@@ -35,19 +50,8 @@ class Operator(Term):
 
         This fallback is an estimate, by power iteration and inflated, and warns so.
         """
-        warnings.warn(
-            f"{type(self).__name__} has no norm bound, so the steps rest on an estimate "
-            f"(power iteration, inflated by {ESTIMATE_INFLATION - 1:.0%}); pass a true bound "
-            "with LinearMap(..., norm=...) for the guarantee",
-            NormEstimateWarning,
-            stacklevel=2,
-        )
-        v = probe(x[:1]).expand_as(x).contiguous()
-        with torch.no_grad():
-            for _ in range(POWER_ITERATIONS):
-                v = self.adjoint(self(v))
-                v = ratio(v, per_sample(norm(v), v))
-        return ESTIMATE_INFLATION * norm(self(v))
+        _warn_of_estimate(self)
+        return ESTIMATE_INFLATION * _power_iteration(self, x)
 
     @property
     def H(self) -> "Operator":
@@ -72,23 +76,84 @@ class Operator(Term):
     def __sub__(self, other: "Operator") -> "Operator":
         return self + -other
 
-    def _bind(self, x: Any) -> Self:
+    def fitted_to(self, x: Any) -> Self:
         """This operator with its tensors checked against `x` and moved to it."""
         return self
 
-    def _has_resolvent(self) -> bool:
+    def as_matrix(self, x: Tensor) -> Tensor | None:
+        """The entries `(m, n)` or `(B, m, n)`, dense or sparse, for vectors `x` `(B, n)`."""
+        return None
+
+    def as_diagonal(self, x: Tensor) -> Tensor | None:
+        """`d` with the rank of `x`, if the operator is `x ↦ d·x`."""
+        return None
+
+    def column_squares(self, x: Any) -> list[Tensor] | None:
+        """For a tuple `x`, a bound on the squared norm of the map from each block."""
+        return None
+
+    def has_resolvent(self) -> bool:
+        """Whether `resolvent` is cheap and exact. Least squares then has a prox."""
         return False
 
-    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
-        """`(I + c·K*K)⁻¹ b`, where that is cheap and exact."""
-        raise NotImplementedError
+    def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+        """`(I + c·K*K)⁻¹ b`, where `c ≥ 0` broadcasts against `b` and is one value a sample."""
+        raise NotImplementedError(f"{type(self).__name__} has no resolvent")
 
-    def _with_resolvent(self) -> Self:
-        """This operator, with what `_resolvent` needs computed once."""
+    def with_resolvent(self) -> Self:
+        """This operator, with what `resolvent` needs computed once."""
         return self
 
-    def _is_unitary(self) -> bool:
+    def is_unitary(self) -> bool:
+        """Whether `K*K` and `KK*` are the identity."""
         return False
+
+    @classmethod
+    def _fallback(cls, hook: str, general: Any) -> Any:
+        if hook != "norm_bound":
+            return general
+        inherited = cls.norm_bound
+
+        def norm_bound(self: Any, x: Any) -> Tensor:
+            """The parent's bound, unless power iteration shows that it does not hold here."""
+            bound, reached = inherited(self, x), _power_iteration(self, x)
+            broken = reached > bound * 1.0001
+            if readable(broken) and not broken.any():
+                return bound
+            if readable(broken):
+                _warn_of_estimate(self)
+            return torch.where(broken, ESTIMATE_INFLATION * reached, bound)
+
+        return norm_bound
+
+
+def _warn_of_estimate(operator: Operator) -> None:
+    warnings.warn(
+        f"{type(operator).__name__} has no norm bound, so the steps rest on an estimate "
+        f"(power iteration, inflated by {ESTIMATE_INFLATION - 1:.0%}); pass a true bound "
+        "with LinearMap(..., norm=...) for the guarantee",
+        NormEstimateWarning,
+        stacklevel=3,
+    )
+
+
+def _power_iteration(operator: Operator, x: Any) -> Tensor:
+    """A lower bound `(B,)` on the norm, and a close one."""
+
+    def length(value: Any) -> Tensor:
+        return norm(torch.stack([norm(block) for block in leaves(value)], 1))
+
+    def unit(value: Any) -> Any:
+        size = length(value)
+        return map_tensors(lambda block: ratio(block, per_sample(size, block)), value)
+
+    v = map_tensors(lambda block: probe(block[:1]).expand_as(block).contiguous(), x)
+    is_real = not any(block.is_complex() for block in leaves(x))
+    with torch.no_grad():
+        for _ in range(POWER_ITERATIONS):
+            v = operator.adjoint(unit(operator(v)))
+            v = unit(map_tensors(torch.real, v) if is_real else v)
+    return length(operator(v))
 
 
 def probe(like: Tensor, seed: int = 0) -> Tensor:
@@ -100,7 +165,7 @@ def probe(like: Tensor, seed: int = 0) -> Tensor:
 class Identity(Operator):
     """`x ↦ x`."""
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __call__(self, x: Tensor) -> Tensor:
         return x
@@ -111,17 +176,20 @@ class Identity(Operator):
     def norm_bound(self, x: Tensor) -> Tensor:
         return constant(1.0, x)
 
-    def _has_resolvent(self) -> bool:
+    def has_resolvent(self) -> bool:
         return True
 
-    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+    def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
         return b / (1 + c)
+
+    def as_diagonal(self, x: Tensor) -> Tensor:
+        return constant(1.0, x).reshape((1,) * x.ndim)
 
 
 class Multiple(Operator):
     """`factor · operator`, with a number or one factor for each sample."""
 
-    _per_sample = ("factor",)
+    batch_fields = ("factor",)
 
     def __init__(self, factor: Scalar, operator: Operator) -> None:
         self.factor = check_value("an operator's factor", factor)
@@ -137,15 +205,23 @@ class Multiple(Operator):
     def norm_bound(self, x: Any) -> Tensor:
         return self._factor(x).abs().flatten().squeeze(0) * self.operator.norm_bound(x)
 
+    def as_matrix(self, x: Tensor) -> Tensor | None:
+        matrix = self.operator.as_matrix(x)
+        return None if matrix is None or matrix.is_sparse else self._factor(x)[:, None] * matrix
+
+    def as_diagonal(self, x: Tensor) -> Tensor | None:
+        diagonal = self.operator.as_diagonal(x)
+        return None if diagonal is None else self._factor(x) * diagonal
+
     def _factor(self, x: Any) -> Tensor:
         return as_sample_weight("factor", self.factor, x if isinstance(x, Tensor) else x[0])
 
-    def _bind(self, x: Any) -> Self:
-        return self._replace(factor=self._factor(x).flatten(), operator=self.operator._bind(x))
+    def fitted_to(self, x: Any) -> Self:
+        return self._replace(factor=self._factor(x).flatten(), operator=self.operator.fitted_to(x))
 
 
 class Adjoint(Operator):
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
@@ -163,12 +239,12 @@ class Adjoint(Operator):
     def H(self) -> Operator:
         return self.operator
 
-    def _bind(self, x: Any) -> Self:
-        return self._replace(operator=self.operator._bind(self(x)))
+    def fitted_to(self, x: Any) -> Self:
+        return self._replace(operator=self.operator.fitted_to(self(x)))
 
 
 class Composition(Operator):
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
         self.outer, self.inner = outer, inner
@@ -182,19 +258,19 @@ class Composition(Operator):
     def norm_bound(self, x: Any) -> Tensor:
         return self.outer.norm_bound(self.inner(x)) * self.inner.norm_bound(x)
 
-    def _bind(self, x: Any) -> Self:
-        inner = self.inner._bind(x)
-        return self._replace(outer=self.outer._bind(inner(x)), inner=inner)
+    def fitted_to(self, x: Any) -> Self:
+        inner = self.inner.fitted_to(x)
+        return self._replace(outer=self.outer.fitted_to(inner(x)), inner=inner)
 
-    def _has_resolvent(self) -> bool:
-        return self.inner._is_unitary() and self.outer._has_resolvent()
+    def has_resolvent(self) -> bool:
+        return self.inner.is_unitary() and self.outer.has_resolvent()
 
-    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
-        return self.inner.adjoint(self.outer._resolvent(self.inner(b), c))
+    def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+        return self.inner.adjoint(self.outer.resolvent(self.inner(b), c))
 
 
 class Sum(Operator):
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(self, first: Operator, second: Operator) -> None:
         self.first, self.second = first, second
@@ -214,14 +290,14 @@ class Sum(Operator):
     def norm_bound(self, x: Tensor) -> Tensor:
         return self.first.norm_bound(x) + self.second.norm_bound(x)
 
-    def _bind(self, x: Tensor) -> Self:
-        return self._replace(first=self.first._bind(x), second=self.second._bind(x))
+    def fitted_to(self, x: Tensor) -> Self:
+        return self._replace(first=self.first.fitted_to(x), second=self.second.fitted_to(x))
 
 
 class RealInput(Operator):
     """A complex operator restricted to real inputs: its adjoint keeps the real part."""
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from torchpd._batch import safe_sqrt
+from torchpd._core.batch import safe_sqrt
 from torchpd.operators._base import Operator
 from torchpd.operators._custom import as_operator, bind_operator
 
@@ -17,7 +17,7 @@ class Block(Operator):
     The norm bound is the root of the sum of the blocks' squared bounds.
     """
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(self, rows: Sequence[Sequence[Any]]) -> None:
         self.rows = tuple(
@@ -44,11 +44,10 @@ class Block(Operator):
         )
 
     def norm_bound(self, x: Any) -> Tensor:
-        first, *rest = self._column_squares(x)
+        first, *rest = Block.column_squares(self, x)
         return safe_sqrt(sum(rest, first))
 
-    def _column_squares(self, x: Any) -> list[Tensor]:
-        """A bound on the squared norm of each column."""
+    def column_squares(self, x: Any) -> list[Tensor]:
         squares = []
         for column, block in zip(self._columns(), _split(x, len(self.rows[0])), strict=True):
             first, *rest = (K.norm_bound(block).square() for K in column if K is not None)
@@ -58,7 +57,7 @@ class Block(Operator):
     def _columns(self) -> list[tuple[Operator | None, ...]]:
         return list(zip(*self.rows, strict=True))
 
-    def _bind(self, x: Any) -> Self:
+    def fitted_to(self, x: Any) -> Self:
         blocks = _split(x, len(self.rows[0]))
         rows = tuple(
             tuple(

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._batch import Scalar, constant, largest, squared
-from torchpd._checks import check_choice, check_tensor
+from torchpd._core.batch import Scalar, constant, largest, squared
+from torchpd._core.checks import check_choice, check_tensor
 from torchpd.operators._base import Operator
 from torchpd.operators._spectral_gain import with_gain
 
@@ -24,7 +24,7 @@ class Convolution(Operator):
     The norm bound comes from the kernel's Fourier symbol.
     """
 
-    _per_sample = ("kernel", "_symbol", "_power")
+    batch_fields = ("kernel", "_symbol", "_power")
 
     def __init__(self, kernel: Tensor, padding: str = "circular") -> None:
         check_tensor("kernel", kernel, "(kh, kw) or (B, kh, kw)", (2, 3))
@@ -142,19 +142,19 @@ class Convolution(Operator):
         half = spectrum[..., : x.shape[-1] // 2 + 1]
         return torch.fft.irfft2(torch.fft.rfft2(x) * half, s=x.shape[-2:])
 
-    def _bind(self, x: Tensor) -> Self:
+    def fitted_to(self, x: Tensor) -> Self:
         return self._replace(kernel=self._fitted(x), _size=(x.shape[-2], x.shape[-1]))
 
-    def _cached(self) -> Self:
+    def precomputed(self) -> Self:
         if self._size is None:
             return self
         symbol = self._symbol_on(self._grid(self._size), self.kernel)
         return self._replace(_symbol=symbol, _power=squared(symbol))
 
-    def _has_resolvent(self) -> bool:
+    def has_resolvent(self) -> bool:
         return self.padding == "circular"
 
-    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+    def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
         power = self._power
         if power is None or power.shape[-2:] != b.shape[-2:]:
             power = squared(self._symbol_on((b.shape[-2], b.shape[-1]), b))

@@ -6,9 +6,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, constant, dot, ratio
-from torchpd._checks import check_sign
-from torchpd._term import map_tensors
+from torchpd._core.batch import Scalar, constant, dot, ratio
+from torchpd._core.checks import check_sign
+from torchpd._core.tree import map_tensors
 from torchpd.operators._base import Operator, RealInput, probe
 from torchpd.operators._matrix import Matrix
 
@@ -54,10 +54,10 @@ class LinearMap(Operator):
 
     def norm_bound(self, x: Tensor) -> Tensor:
         if self.norm is None:
-            return Operator.norm_bound(self._bind(x), x)
+            return Operator.norm_bound(self.fitted_to(x), x)
         return constant(self.norm, x)
 
-    def _bind(self, x: Tensor) -> Self:
+    def fitted_to(self, x: Tensor) -> Self:
         return self._replace(shape=tuple(x.shape[1:]), complex_input=x.is_complex())
 
 
@@ -81,7 +81,7 @@ def as_operator(name: str, operator: Any) -> Operator:
 
 def bind_operator(operator: Operator, x: Any) -> tuple[Operator, Any]:
     """The operator fitted to `x`, and its output there."""
-    operator = operator._bind(x)
+    operator = operator.fitted_to(x)
     output = operator(x)
     blocks = output if isinstance(output, tuple) else (output,)
     if isinstance(x, Tensor) and not x.is_complex() and any(b.is_complex() for b in blocks):

@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._batch import constant
-from torchpd._checks import check_tensor
-from torchpd._context import compiled_graph, plain
+from torchpd._core.batch import constant
+from torchpd._core.checks import check_tensor
+from torchpd._core.tracing import compiled_graph, plain
 from torchpd.operators._base import Operator
 
 
@@ -88,7 +88,7 @@ class Gradient(Operator):
     `(B, C, *space)` to `(B, C, D, *space)`, for signals, images or volumes (`D` = 1, 2 or 3).
     """
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __call__(self, x: Tensor) -> Tensor:
         check_tensor("the input of Gradient", x, "(B, C, *space)", range(3, 9))
@@ -112,7 +112,7 @@ class SymmetrisedGradient(Operator):
     `(B, C, D, *space)` to `(B, C, D², *space)`.
     """
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __call__(self, v: Tensor) -> Tensor:
         jacobian = torch.stack([difference_adjoint(v, axis) for axis in range(3, v.ndim)], dim=2)

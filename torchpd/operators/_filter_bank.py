@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._batch import constant, safe_sqrt, squared
-from torchpd._checks import check_real, check_tensor
+from torchpd._core.batch import constant, safe_sqrt, squared
+from torchpd._core.checks import check_real, check_tensor
 from torchpd.operators._base import Operator
 
 GRID_DENSITY = 16  # frequencies sampled for each degree of the symbol
@@ -22,7 +22,7 @@ class FilterBank(Operator):
     holds for every image size.
     """
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(self, filters: Tensor) -> None:
         check_tensor("filters", filters, "(F, C, kh, kw)", (4,))
@@ -74,5 +74,5 @@ class FilterBank(Operator):
             )
         return constant(self.filters, x)
 
-    def _bind(self, x: Tensor) -> Self:
+    def fitted_to(self, x: Tensor) -> Self:
         return self._replace(filters=self._fitted(x, axis=1))

@@ -5,8 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, constant, largest, safe_sqrt, squared
-from torchpd._checks import check_tensor
+from torchpd._core.batch import Scalar, constant, largest, safe_sqrt, squared
+from torchpd._core.checks import check_tensor
 from torchpd.operators._base import Operator
 from torchpd.operators._sampling import Mask
 
@@ -14,7 +14,7 @@ from torchpd.operators._sampling import Mask
 class FFT(Operator):
     """The orthonormal FFT over the axes `dim`, with the origin of both domains at the centre."""
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(self, dim: tuple[int, ...] = (-2, -1)) -> None:
         self.dim = tuple(dim)
@@ -37,7 +37,7 @@ class FFT(Operator):
         spectrum = transform(torch.fft.ifftshift(x, self.dim), dim=self.dim, norm="ortho")
         return torch.fft.fftshift(spectrum, self.dim)
 
-    def _is_unitary(self) -> bool:
+    def is_unitary(self) -> bool:
         return True
 
 
@@ -49,7 +49,7 @@ class MRI(Operator):
     against k-space, whose centre is in the middle.
     """
 
-    _per_sample = ("coils",)
+    batch_fields = ("coils",)
 
     def __init__(self, mask: Tensor, coils: Tensor | None = None) -> None:
         if coils is not None:
@@ -87,12 +87,12 @@ class MRI(Operator):
             )
         return coils
 
-    def _bind(self, x: Tensor) -> Self:
+    def fitted_to(self, x: Tensor) -> Self:
         coils = None if self.coils is None else self._fitted(x, 1)
-        return self._replace(sampling=self.sampling._bind(self._coil_images(x)), coils=coils)
+        return self._replace(sampling=self.sampling.fitted_to(self._coil_images(x)), coils=coils)
 
-    def _has_resolvent(self) -> bool:
+    def has_resolvent(self) -> bool:
         return self.coils is None
 
-    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
-        return self.sampling._resolvent(b, c)
+    def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+        return self.sampling.resolvent(b, c)

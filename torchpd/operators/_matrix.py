@@ -1,52 +1,66 @@
-"""Dense and sparse matrices."""
+"""Dense and sparse matrices, and the entries of any small operator."""
 
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, constant
-from torchpd._checks import check_tensor
-from torchpd._linalg import ShiftedSystem, matvec, spectral_norm
+from torchpd._core.batch import Scalar, constant
+from torchpd._core.checks import check_tensor
+from torchpd._core.linalg import ShiftedSystem, matvec, spectral_norm
 from torchpd.operators._base import Operator
+from torchpd.operators._entries import Diagonal, Entries, Sparse, wrapped
+
+MOST_PROBED_COLUMNS, MOST_PROBED_ENTRIES = 512, 1 << 23
 
 
 class Matrix(Operator):
     """`x ↦ Ax` along the last axis: `(B, ..., n)` to `(B, ..., m)`.
 
-    `A` is shared `(m, n)`, dense or sparse, or one dense matrix for each sample `(B, m, n)`.
-    The norm bound is the top singular value, or `sqrt(‖A‖₁‖A‖∞)` for a sparse matrix.
+    `A` is shared `(m, n)`, or one for each sample `(B, m, n)`, and dense or sparse. The norm bound
+    is the top singular value, or `sqrt(‖A‖₁‖A‖∞)` for a sparse matrix.
     """
 
     def __init__(self, A: Tensor) -> None:
         check_tensor("A", A, "(m, n) or (B, m, n)", (2, 3))
-        if A.layout != torch.strided:
-            check_tensor("a sparse A", A, "(m, n)", (2,))
-            A = A.to_sparse_coo().coalesce()
         self.A = A
-        self._per_sample = ("A",) if A.ndim == 3 else ()
         self._normal: ShiftedSystem | None = None
 
+    @property
+    def batch_fields(self) -> tuple[str, ...] | None:  # type: ignore[override]
+        return () if self.A.ndim == 2 else ("A",) if self.A.layout == torch.strided else None
+
     def __call__(self, x: Tensor) -> Tensor:
-        return matvec(self._fitted(x, axis=-1), x)
+        return _product(self._fitted(x, axis=-1), x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return matvec(self._fitted(y, axis=-2).transpose(-2, -1).conj(), y)
+        return _product(self._fitted(y, axis=-2).transpose(-2, -1).conj(), y)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         A = self._fitted(x, axis=-1)
-        if not A.is_sparse:
-            return spectral_norm(A)
-        A = A.coalesce()
-        size = A.values().abs()
-        rows, columns = (
-            size.new_zeros(max(n, 1)).index_add(0, index, size).amax()
-            for n, index in zip(A.shape, A.indices(), strict=True)
-        )
-        return (rows * columns).sqrt() * (1 + 64 * torch.finfo(size.dtype).eps)
+        return Sparse(A).norm_bound().squeeze(0) if A.is_sparse else spectral_norm(A)
+
+    def as_matrix(self, x: Tensor) -> Tensor:
+        return self._fitted(x, axis=-1)
+
+    def fitted_to(self, x: Tensor) -> Self:
+        return self._replace(A=self._fitted(x, axis=-1))
+
+    def has_resolvent(self) -> bool:
+        return self.A.layout == torch.strided
+
+    def with_resolvent(self) -> Self:
+        if self._normal is not None:
+            return self
+        return self._replace(_normal=ShiftedSystem(self.A.mH @ self.A))
+
+    def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+        normal = self.fitted_to(b).with_resolvent()._normal
+        assert normal is not None
+        return normal.solve(b, c)
 
     def _fitted(self, x: Tensor, axis: int) -> Tensor:
-        shape = self.A.shape
+        A, shape = self.A, self.A.shape
         batch_fits = len(shape) == 2 or shape[0] in (1, x.shape[0])
         if x.ndim < 2 or x.shape[-1] != shape[axis] or not batch_fits:
             batch = "B" if len(shape) == 2 else shape[0]
@@ -54,20 +68,53 @@ class Matrix(Operator):
                 f"Matrix of shape {tuple(shape)} needs an input of shape "
                 f"({batch}, ..., {shape[axis]}), got {tuple(x.shape)}"
             )
-        return constant(self.A, x)
+        return constant(A if A.layout == torch.strided else A.to_sparse_coo().coalesce(), x)
 
-    def _bind(self, x: Tensor) -> Self:
-        return self._replace(A=self._fitted(x, axis=-1))
 
-    def _has_resolvent(self) -> bool:
-        return not self.A.is_sparse
+def _product(A: Tensor, x: Tensor) -> Tensor:
+    if not A.is_sparse:
+        return matvec(A, x)
+    if A.ndim == 2 or len(A) == 1:
+        return Sparse(A)(x.flatten(0, -2)).reshape(*x.shape[:-1], A.shape[-2])
+    check_tensor("the input of a batch of sparse matrices", x, "(B, n)", (2,))
+    return Sparse(A)(x)
 
-    def _with_resolvent(self) -> Self:
-        if self._normal is not None:
-            return self
-        return self._replace(_normal=ShiftedSystem(self.A.mH @ self.A))
 
-    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
-        normal = self._bind(b)._with_resolvent()._normal
-        assert normal is not None
-        return normal.solve(b, c)
+def stated_entries(operator: Operator, x: Tensor) -> Entries | None:
+    """The matrix that the hooks of `operator` give, for vectors `x` `(B, n)`."""
+    if (diagonal := operator.as_diagonal(x)) is not None:
+        return Diagonal(diagonal.expand(-1, x.shape[1]))
+    matrix = operator.as_matrix(x)
+    return None if matrix is None else wrapped(matrix)
+
+
+def probed(operator: Operator, x: Tensor) -> Operator:
+    """A small `operator` on vectors `x` as a `Matrix`, read from it column by column."""
+    n = x.shape[1]
+    if n > MOST_PROBED_COLUMNS or stated_entries(operator, x) is not None:
+        return operator
+    first = operator(x)
+    is_plain = isinstance(first, Tensor) and first.ndim == 2 and first.dtype == x.dtype
+    if not is_plain or x.is_complex() or first.numel() * n > MOST_PROBED_ENTRIES:
+        return operator
+    basis = torch.eye(n, dtype=x.dtype, device=x.device)[:, None].expand(n, *x.shape)
+    return Matrix(torch.stack([operator(column.clone()) for column in basis], 2))
+
+
+def product(left: Operator, middle: Operator, right: Operator, x: Tensor) -> Operator:
+    """`left @ middle @ right`; as one matrix where it can be, whose norm bound is then tight."""
+    matrix = middle.as_matrix(x) if x.ndim == 2 else None
+    if matrix is None or matrix.is_sparse:
+        return left @ middle @ right
+    after, before = stated_entries(left, middle(x)), stated_entries(right, x)
+    if after is None or before is None:
+        return left @ middle @ right
+    dtype = torch.promote_types(matrix.dtype, x.dtype)
+    return Matrix(_times(before, _times(after, matrix.to(dtype), False).mT, True).mT)
+
+
+def _times(factor: Entries, matrix: Tensor, transposed: bool) -> Tensor:
+    if isinstance(factor, Diagonal):
+        return factor.values[:, :, None] * matrix
+    values = factor.dense().to(matrix.dtype)
+    return (values.mT if transposed else values) @ matrix

@@ -7,16 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, constant, ratio, real_dtype
-from torchpd._checks import check_count, check_real, check_tensor
-from torchpd._context import plain
-from torchpd._linalg import compressed_rows
+from torchpd._core.batch import Pair, Scalar, constant, ratio, real_dtype
+from torchpd._core.checks import check_count, check_real, check_tensor
+from torchpd._core.linalg import compressed_rows
+from torchpd._core.tracing import plain
 from torchpd.operators._base import Operator
 
 RAYS_PER_PASS = 1 << 20  # (angle, pixel) pairs held at once
 LARGEST_STORED = 1 << 25  # beyond this many pairs the matrix is not kept
 MOST_RAYS_FOR_A_PROX = 2048
-Pair = tuple[Tensor, Tensor]
 
 
 class Radon(Operator):
@@ -28,7 +27,7 @@ class Radon(Operator):
     2,048 rays in all, least squares has an exact prox.
     """
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(
         self, size: int | tuple[int, int], angles: int | Tensor, detectors: int | None = None
@@ -45,10 +44,10 @@ class Radon(Operator):
         self._store = _Store()
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._apply(x, self.size, (len(self.angles), self.detectors), transposed=False)
+        return self._product(x, self.size, (len(self.angles), self.detectors), transposed=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._apply(y, (len(self.angles), self.detectors), self.size, transposed=True)
+        return self._product(y, (len(self.angles), self.detectors), self.size, transposed=True)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         # Collatz–Wielandt: K*K has no negative entry, so max (K*Kv)/v bounds it for any v > 0.
@@ -57,7 +56,7 @@ class Radon(Operator):
             v = self.adjoint(self(v / v.amax()))
         return ratio(self.adjoint(self(v)), v).amax().sqrt() * 1.0001
 
-    def _apply(
+    def _product(
         self, x: Tensor, source: tuple[int, int], target: tuple[int, int], transposed: bool
     ) -> Tensor:
         check_tensor("the input of Radon", x, f"(B, C, {source[0]}, {source[1]})", (4,))
@@ -97,11 +96,11 @@ class Radon(Operator):
         pixels = torch.arange(math.prod(self.size), device=like.device).reshape(self.size)
         return rays.flatten(), pixels.expand_as(rays).flatten(), lengths.flatten()
 
-    def _has_resolvent(self) -> bool:
+    def has_resolvent(self) -> bool:
         few = len(self.angles) * self.detectors <= MOST_RAYS_FOR_A_PROX
         return few and not self.angles.requires_grad
 
-    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+    def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
         # Woodbury's formula moves the solve to the rays, of which sparse views have few.
         values, vectors = self._stored(self._spectrum, b)
         y = self(b)

@@ -5,15 +5,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpd._batch import Scalar, constant, largest, squared
-from torchpd._checks import as_point, check_count, check_tensor, check_value
+from torchpd._core.batch import Scalar, constant, largest, squared
+from torchpd._core.checks import as_point, check_count, check_tensor, check_value
 from torchpd.operators._base import Operator
 
 
 class Mask(Operator):
     """`x ↦ mask · x`. The mask is boolean, real or complex, and broadcasts against `x`."""
 
-    _per_sample = ("mask",)
+    batch_fields = ("mask",)
 
     def __init__(self, mask: Tensor) -> None:
         self.mask = check_value("mask", mask)
@@ -27,13 +27,16 @@ class Mask(Operator):
     def norm_bound(self, x: Tensor) -> Tensor:
         return largest(as_point("mask", self.mask, x)).squeeze(0)
 
-    def _bind(self, x: Tensor) -> Self:
+    def fitted_to(self, x: Tensor) -> Self:
         return self._replace(mask=as_point("mask", self.mask, x))
 
-    def _has_resolvent(self) -> bool:
+    def as_diagonal(self, x: Tensor) -> Tensor:
+        return as_point("mask", self.mask, x)
+
+    def has_resolvent(self) -> bool:
         return True
 
-    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+    def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
         return b / (1 + c * squared(as_point("mask", self.mask, b)))
 
 
@@ -43,7 +46,7 @@ class Downsample(Operator):
     With `average=False` it keeps each block's first pixel, to follow a blur of your own.
     """
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(self, factor: int, average: bool = True) -> None:
         self.factor, self.average = check_count("factor", factor), average
@@ -72,9 +75,9 @@ class Downsample(Operator):
     def _gain(self) -> float:
         return 1 / self.factor if self.average else 1.0
 
-    def _has_resolvent(self) -> bool:
+    def has_resolvent(self) -> bool:
         return True
 
-    def _resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+    def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
         # KK* is a multiple of the identity, so Woodbury's formula needs no solve.
         return b - c / (1 + c * self._gain() ** 2) * self.adjoint(self(b))

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._context import compiled_graph, plain
+from torchpd._core.tracing import compiled_graph, plain
 
 
 def with_gain(x: Tensor, gain: Tensor) -> Tensor:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchpd._batch import constant
-from torchpd._checks import check_count, check_tensor
+from torchpd._core.batch import constant
+from torchpd._core.checks import check_count, check_tensor
 from torchpd.operators._base import Operator
 
 
@@ -16,7 +16,7 @@ class Wavelet(Operator):
     `2**levels`.
     """
 
-    _per_sample = ()
+    batch_fields = ()
 
     def __init__(self, wavelet: str = "haar", levels: int = 3) -> None:
         try:
@@ -71,5 +71,5 @@ class Wavelet(Operator):
             x = x + torch.stack([lo * low + hi * high, gaps], -1).flatten(-2).roll(shift, -1)
         return x
 
-    def _is_unitary(self) -> bool:
+    def is_unitary(self) -> bool:
         return True

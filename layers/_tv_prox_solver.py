@@ -1,0 +1,112 @@
+"""PDHG with a falling primal step, for TV denoising and for its linearisation at the solution."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchpd._autodiff.saddle_point import SaddlePoint
+from torchpd._backends.cpu.backend import Denoiser
+from torchpd._core.batch import Pair, Scalar, per_sample
+from torchpd._engine.loop import Answer, converge
+from torchpd._engine.plans import residuals_of
+from torchpd._engine.run import Settings, Solve
+from torchpd._engine.steering import Scheduled
+from torchpd._engine.stepping import Backend, Iterate, Loop, in_turn
+from torchpd._problem import BoundProblem
+from torchpd.functions._base import Function, Sizes
+from torchpd.functions._norms import GroupNorm
+from torchpd.functions._quadratic import SquaredL2
+from torchpd.layers._steps import by_iteration
+from torchpd.methods._gafba import PDHG
+
+FILL = 1.3  # τσL, against PDHG's bound of 4/3
+LAST_CHANGE = 100_000  # steps must stop changing for the convergence proof to apply
+
+
+def denoise_to_tolerance(
+    problem: BoundProblem, start: Pair, settings: Settings, denoiser: Denoiser | None
+) -> Answer:
+    residuals = residuals_of(problem, None, start, settings)
+    run = Solve(_Falling(problem, start, denoiser), residuals, settings, has_solution=True)
+    return converge(run, settings.max_iter, stops=settings.stops)[0]
+
+
+class _Falling(Scheduled):
+    """The data term is 1-strongly convex, so `τ ∝ 1/k` accelerates it (Chambolle, Pock)."""
+
+    def __init__(self, problem: BoundProblem, start: Pair, denoiser: Denoiser | None) -> None:
+        super().__init__(PDHG(), problem, start, [{}])
+        self.denoiser = denoiser
+
+    def interval(self, done: int) -> int:
+        return max(40, done // 3) if done else 100
+
+    def advance(self, backend: Backend, done: int, count: int, loop: Loop = in_turn) -> None:
+        problem, L = self.problem, self.problem.L[:1]
+        k = torch.arange(done, done + count, device=L.device).clamp(max=LAST_CHANGE).to(L.dtype)
+        # Falling more slowly than 1/k later on is faster to high accuracy.
+        tau = (5 / (k + 8) * (1 + k / 1000).sqrt())[:, None]
+        table = {"tau": tau, "sigma": FILL / (tau * L.where(L > 0, 1))}
+        self.schedule = [{name: values[-1] for name, values in table.items()}]
+        if self.denoiser is None:
+            self.iterate = backend.run(self.method, problem, self.iterate, by_iteration(table))
+            return
+        g, h = problem.g, problem.h
+        assert isinstance(g, SquaredL2) and isinstance(h, GroupNorm | _Tangent)
+        assert isinstance(g.target, Tensor) and isinstance(h.weight, Tensor)
+        maps = 3 if isinstance(h, _Tangent) else 1 + h.is_entrywise
+        x, y = self.denoiser.resumed(g.target, h.weight, maps, table, self.iterate.point)
+        self.iterate = Iterate({"x": x, "y": y})
+
+
+class _Tangent(Function):
+    """The linearised dual prox, `v ↦ (v − n⟨n, v⟩)/(1 + σc)`; `weight` stacks `n` and `c`."""
+
+    batch_fields = ("weight",)
+
+    def __init__(self, weight: Tensor) -> None:
+        self.weight = weight
+
+    def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
+        normal, compliance = self.weight[:, :, :2], self.weight[:, :, 2:]
+        tangent = v - normal * (normal * v).sum(2, keepdim=True)
+        return tangent / (1 + per_sample(step, v) * compliance)
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        return Sizes()
+
+
+class DenoisingPoint(SaddlePoint):
+    """The backward system of TV denoising is a denoising problem too, for the same kernels."""
+
+    problem: BoundProblem
+
+    def __init__(
+        self, problem: BoundProblem, answer: Answer, settings: Settings, denoiser: Denoiser | None
+    ) -> None:
+        super().__init__(problem, answer, settings.tol, settings.max_iter)
+        self.settings = dataclasses.replace(settings, tol=self.tol, stops=True)
+        self.denoiser = denoiser
+
+    def solve(self, rhs: Pair, transposed: bool) -> tuple[Pair, Tensor]:
+        if not transposed or self.denoiser is None or rhs[1].any():
+            return super().solve(rhs, transposed)
+        problem = self.problem._replace(g=SquaredL2(rhs[0]).fitted_to(rhs[0]), h=self._tangent())
+        answer = denoise_to_tolerance(problem, rhs, self.settings, self.denoiser)
+        u, q = answer.x, answer.y
+        return (u * (1 + 1 / self.tau), -q / self.sigma - problem.K(u)), answer.residual
+
+    def _tangent(self) -> _Tangent:
+        h = self.problem.h
+        assert isinstance(h, GroupNorm) and isinstance(h.weight, Tensor)
+        v = self.y + self.sigma * self.problem.K(self.x)
+        rigid = torch.finfo(v.dtype).max ** 0.5
+        if h.is_entrywise:
+            outside = (v.abs() >= h.weight).to(v.dtype)
+            both = outside.prod(2, keepdim=True)
+            return _Tangent(torch.cat([outside - both, rigid * both], 2))
+        length = h._lengths(v)
+        compliance = ((length / h.weight - 1) / self.sigma).nan_to_num(rigid).clamp(0, rigid)
+        normal = torch.where((length >= h.weight) & (length > 0), v / length, 0)
+        return _Tangent(torch.cat([normal, compliance], 2))

@@ -1,0 +1,1 @@
+"""Gradients of an answer: through the iterations, or implicit."""

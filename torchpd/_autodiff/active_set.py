@@ -1,0 +1,53 @@
+"""The optimality conditions of a quadratic program: a linear system on its active rows."""
+
+import torch
+from torch import Tensor
+
+from torchpd._autodiff.implicit import Conditions
+from torchpd._core.batch import Pair, choose, norm, ratio
+from torchpd._core.linalg import least_squares
+from torchpd._engine.loop import Answer
+from torchpd._engine.polishing import ActiveSystem, Factors
+from torchpd._engine.program import Program, active_bounds
+
+
+class ActiveSet(Conditions):
+    """For an equilibrated `program` with a box and no `g`.
+
+    `factors` from the polishing are used again if the active rows stayed the same.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        answer: Answer,
+        tol: float,
+        max_iter: int,
+        factors: Factors | None,
+    ) -> None:
+        super().__init__(answer, max(tol, 1e-8), max_iter)
+        assert program.box is not None and program.objective is not None
+        self.program, self.factors = program, factors
+        self.active, self.bounds = active_bounds(program.box, self.y)
+        self.q = program.objective.q
+
+    def residual(self, x: Tensor, y: Tensor) -> Pair:
+        image = ActiveSystem(self.program, self.active)(torch.cat([x, y], 1))
+        first, second = image.tensor_split([x.shape[1]], 1)
+        return -self.q - first, self.bounds - second
+
+    def solve(self, rhs: Pair, transposed: bool) -> tuple[Pair, Tensor]:
+        active, system = self.active, ActiveSystem(self.program.ready(), self.active)
+        b = torch.cat([rhs[0], torch.where(active, rhs[1], 0)], 1)
+        v, error = torch.zeros_like(b), (norm(b) > 0).to(b.dtype)
+        if self.program.is_dense:
+            factors = self.factors
+            if factors is None or not torch.equal(factors.active, active):
+                factors = Factors(system.program, active)
+            v, error = system.refined(factors, b, ratio(error, norm(b))[:, None], 1e-10)
+        if (failed := error > self.tol).any():
+            # A singular system gets its least-squares solution, not one the size of 1/shift.
+            rest = least_squares(system, system, choose(failed, b, 0.0), self.tol, self.max_iter)
+            v, error = choose(failed, rest[0], v), torch.where(failed, rest[1], error)
+        x, y = v.tensor_split([rhs[0].shape[1]], 1)
+        return (x, torch.where(active, y, rhs[1])), error

@@ -1,0 +1,1 @@
+"""What runs the iterations. `selection` is the one place that picks a backend."""

@@ -1,0 +1,1 @@
+"""Numba kernels for the CPU. Numba is imported at the first call."""

@@ -1,0 +1,173 @@
+"""TV iterations on whole planes: cuts them into tiles and blocks, and shares out the work.
+
+An iteration reaches one pixel further, so a tile with a halo runs a block of iterations alone.
+"""
+
+import functools
+import itertools
+import math
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from torchpd._backends.cpu.rows import DATA, GRADIENTS, STATE, Array
+from torchpd._backends.cpu.simd import LANES
+from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
+from torchpd._backends.cpu.tiles import WAVE, add_halos, advance_tiles, pull_back_tiles
+from torchpd._core.batch import smallest_square
+
+WIDEST, TALLEST = 352, 512  # a tile with its halo
+TAPED_BLOCK, LONGEST_BLOCK = 17, 25
+KEPT_BYTES = 48 << 20  # of scratch, for each calling thread; fresh pages are slow to touch
+CHECKPOINT_BYTES = 12 << 20  # the backward pass takes planes in groups of about this size
+Fields = tuple[Array, ...]
+_kept = threading.local()
+
+
+class Planes:
+    """The problem for images `z` `(P, 1, H, W)`, whose number of weight maps gives the mode.
+
+    Each row of `steps` is `(r, σ, α, cx, cy)`, as `rows` defines them. A state is `(x, y)`.
+    """
+
+    def __init__(self, z: Array, weight: Array, steps: Array, *, taped: bool = False) -> None:
+        floor = smallest_square(torch.float32 if z.dtype == np.float32 else torch.float64)
+        self.z, self.steps, self.maps = z, steps, weight.shape[1]
+        self.problem = self.maps - 1, z, weight, z.dtype.type(floor)
+        threads = worthwhile_threads(z.size * len(steps))
+        self.block = _block(len(steps)) if taped else min(len(steps), LONGEST_BLOCK)
+        self.tiles, height, self.across = _tiling(z.shape, self.block + 1, threads)
+        self.chunks, self.has_halos = height * self.across, len(self.tiles) > len(z)
+        self.threads = min(threads, len(self.tiles))
+        self.used = 0
+
+    def start(self) -> Fields:
+        """`x = z` and `y = 0`."""
+        return self.z, np.empty((0, 2, 0, 0), self.z.dtype)
+
+    def advance(self, state: Fields) -> Fields:
+        """The state after all the steps."""
+        scratch = self._scratch(0)
+        for steps in self._blocks() if self.has_halos else [self.steps]:
+            state = self._advance(state, steps, scratch)
+        return state
+
+    def advance_with_checkpoints(self, checkpoints: Fields) -> Fields:
+        """`advance` from `start`; each field of `checkpoints` gets the states between blocks."""
+        state, scratch = self.start(), self._scratch(0)
+        for k, steps in enumerate(self._blocks()):
+            kept = tuple(field[k] for field in checkpoints) if k < len(checkpoints[0]) else None
+            state = self._advance(state, steps, scratch, kept)
+        return state
+
+    def pull_back(self, to_state: Fields, known: Sequence[Fields]) -> Fields:
+        """The gradients of `z`, of the weights as whole maps, and of the steps, from `start`.
+
+        `known` holds the states between blocks, or none of them.
+        """
+        blocks, starts, scratch = self._blocks(), [self.start(), *known], self._scratch(self.block)
+        for steps in blocks[len(known) : -1]:
+            starts.append(self._advance(starts[-1], steps, scratch))
+        to_z, to_weight = (np.zeros(self._shape(n), self.z.dtype) for n in (1, self.maps))
+        holders = len(self.tiles) if self.has_halos else self.threads
+        gradients = self._empty(holders, self.chunks * GRADIENTS)
+        to_steps = np.zeros((len(blocks), len(self.tiles), self.block, 5 * LANES), self.z.dtype)
+
+        def task(thread: int, part: slice) -> None:
+            inputs = self.tiles[part], scratch[thread], self.problem, blocks[-1], starts[-1]
+            own = gradients[part if self.has_halos else slice(thread, thread + 1)]
+            pull_back_tiles(*inputs, to_state, totals, own, to_steps[len(starts) - 1, part])
+
+        while blocks:
+            totals = *self._empty_state(), to_z, to_weight
+            in_parallel(task, len(self.tiles), self.threads)
+            if self.has_halos:
+                add_halos(self.tiles, gradients, totals)
+            to_state = totals[:2]
+            del blocks[-1], starts[-1]
+        by_step = to_steps.sum(1).reshape(-1, 5, LANES).sum(2)[: len(self.steps)]
+        return to_z + to_state[0], to_weight, by_step
+
+    def _advance(
+        self, state: Fields, steps: Array, scratch: list[Fields], out: Fields | None = None
+    ) -> Fields:
+        result = out or self._empty_state()
+
+        def task(thread: int, part: slice) -> None:
+            advance_tiles(self.tiles[part], scratch[thread], self.problem, steps, state, result)
+
+        in_parallel(task, len(self.tiles), self.threads)
+        return result
+
+    def _blocks(self) -> list[Array]:
+        return [self.steps[k : k + self.block] for k in range(0, len(self.steps), self.block)]
+
+    def _scratch(self, taped: int) -> list[Fields]:
+        shapes = (
+            ((self.chunks + taped * (taped - 1) * self.across) * STATE,),
+            (self.chunks * DATA,),
+            (max(WAVE, 2 * taped), 2 * self.across * LANES),
+        )
+        return [tuple(self._empty(*shape) for shape in shapes) for _ in range(self.threads)]
+
+    def _shape(self, fields: int) -> tuple[int, ...]:
+        return len(self.z), fields, *self.z.shape[2:]
+
+    def _empty_state(self) -> Fields:
+        return tuple(np.empty(self._shape(fields), self.z.dtype) for fields in (1, 2))
+
+    def _empty(self, *shape: int) -> Array:
+        """Scratch that starts on a cache line, and lasts until this thread's next `Planes`."""
+        size = math.prod(shape) * self.z.itemsize
+        if not hasattr(_kept, "bytes"):
+            _kept.bytes = np.empty(KEPT_BYTES, np.uint8)
+        buffer = _kept.bytes[self.used : self.used + size + 64]
+        self.used += size + 64
+        if len(buffer) < size + 64:
+            buffer = np.empty(size + 64, np.uint8)
+        start = -buffer.ctypes.data % 64
+        return buffer[start : start + size].view(self.z.dtype).reshape(shape)
+
+
+def checkpoint_count(shape: Sequence[int], itemsize: int, iterations: int) -> int:
+    """How many states between blocks a forward pass keeps: all of them if they are small."""
+    count = (iterations - 1) // _block(iterations)
+    return count if 3 * math.prod(shape) * itemsize * count <= CHECKPOINT_BYTES else 0
+
+
+def groups(z: Array, iterations: int) -> list[slice]:
+    """Planes whose checkpoints are made together: few, but the same number for each thread."""
+    checkpoints = 3 * z[0].nbytes * max(1, (iterations - 1) // _block(iterations))
+    size, threads = max(1, CHECKPOINT_BYTES // checkpoints), torch.get_num_threads()
+    if size < len(z) and z.shape[2] <= TALLEST and z.shape[3] <= WIDEST:
+        size = max(1, size // threads) * threads
+    return [slice(first, first + size) for first in range(0, len(z), size)]
+
+
+def _block(iterations: int) -> int:
+    """Longer blocks need a longer tape, and shorter ones more checkpoints."""
+    return min(iterations, LONGEST_BLOCK, max(TAPED_BLOCK, math.isqrt(iterations // 2)))
+
+
+@functools.lru_cache(64)
+def _tiling(shape: tuple[int, ...], halo: int, threads: int) -> tuple[Array, int, int]:
+    """The tiles, their greatest height, and their greatest width in chunks."""
+    planes, _, height, width = shape
+    down = 1 if height <= TALLEST else math.ceil(height / (TALLEST - 2 * halo))
+    across = 1 if width <= WIDEST else math.ceil(width / (WIDEST - 2 * halo))
+    # Cut further until the threads have even work, while a core still outweighs its halo.
+    while (count := planes * down * across) % threads and count < 4 * threads:
+        if height // (down + 1) < 3 * halo:
+            break
+        down += 1
+
+    def cuts(size: int, parts: int) -> list[tuple[int, int, int, int]]:
+        edges = itertools.pairwise(size * i // parts for i in range(parts + 1))
+        return [(max(0, a - halo), min(size, b + halo), a, b) for a, b in edges]
+
+    boxes = itertools.product(range(planes), cuts(height, down), cuts(width, across))
+    tiles = np.array([(p, *r[:2], *c[:2], *r[2:], *c[2:]) for p, r, c in boxes], dtype=np.int64)
+    heights, widths = (tiles[:, 2:5:2] - tiles[:, 1:5:2]).T
+    return tiles, int(heights.max()), math.ceil(widths.max() / LANES)

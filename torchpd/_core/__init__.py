@@ -1,0 +1,1 @@
+"""Batches, checks, trees of tensors and linear algebra."""

@@ -1,0 +1,124 @@
+"""Batched linear algebra that PyTorch lacks: matrix-vector products and linear solves."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchpd._core.batch import choose, dot, finite_part, norm, per_sample, ratio
+from torchpd._core.tree import Node
+
+LinearFunction = Callable[[Tensor], Tensor]
+
+
+def matvec(matrix: Tensor, x: Tensor) -> Tensor:
+    """A shared `(m, n)` or batched `(B, m, n)` matrix times the last axis of `x`."""
+    if matrix.dtype != x.dtype:
+        dtype = torch.promote_types(matrix.dtype, x.dtype)
+        matrix, x = matrix.to(dtype), x.to(dtype)
+    if matrix.ndim == 2 or matrix.shape[0] == 1:
+        return F.linear(x, matrix if matrix.ndim == 2 else matrix[0])
+    rows = x.unsqueeze(1).flatten(1, -2)
+    return (rows @ matrix.mT).reshape(*x.shape[:-1], matrix.shape[1])
+
+
+def compressed_rows(index: Tensor, values: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """A sparse matrix and its transpose, in the layout with the fastest products."""
+    matrix = torch.sparse_coo_tensor(
+        index, values, tuple(shape), device=values.device, check_invariants=False
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return matrix.to_sparse_csr(), matrix.t().to_sparse_csr()
+
+
+def spectral_norm(matrix: Tensor) -> Tensor:
+    """An upper bound on `‖matrix‖₂`: the top singular value, raised to cover its rounding."""
+    if 0 in matrix.shape[-2:]:
+        return matrix.abs().sum((-2, -1))
+    top: Tensor = torch.linalg.svdvals(finite_part(matrix))[..., 0]
+    return top * (1 + 64 * torch.finfo(top.dtype).eps)
+
+
+def cholesky(matrix: Tensor, shift: float) -> Tensor:
+    """The factor of `matrix`, whose diagonal is raised in place by `shift` of itself, or more."""
+    raised = matrix.diagonal(dim1=1, dim2=2)
+    diagonal = raised.clone()
+    shifts = torch.full_like(diagonal[:, :1], max(shift, torch.finfo(matrix.dtype).eps))
+    for _ in range(12):
+        raised.copy_(diagonal + shifts * diagonal)
+        factor, failures = torch.linalg.cholesky_ex(matrix, upper=True)  # the faster half
+        if not failures.any():
+            break
+        shifts = choose(failures > 0, shifts * 30, shifts)
+    return factor.mT
+
+
+def conjugate_gradients(apply: LinearFunction, b: Tensor, iterations: int) -> Tensor:
+    """A fixed number of steps on `apply(x) = b`, with `apply` positive semidefinite."""
+    x = torch.zeros_like(b)
+    residual = direction = b
+    energy = dot(b, b)
+    rounding = energy.detach() * torch.finfo(energy.dtype).eps ** 2
+    for _ in range(iterations):
+        image = apply(direction)
+        # A solved sample takes no more steps: they would be quotients of rounding errors.
+        moving = energy > 100 * rounding
+        length = per_sample(ratio(energy, dot(direction, image) * moving), b)
+        x = x + length * direction
+        residual = residual - length * image
+        energy, previous = dot(residual, residual), energy
+        direction = residual + per_sample(ratio(energy, previous * moving), b) * direction
+    return x
+
+
+def least_squares(
+    apply: LinearFunction, transpose: LinearFunction, b: Tensor, tol: float, max_iter: int
+) -> tuple[Tensor, Tensor]:
+    """The shortest `x` that minimises `‖apply(x) − b‖` (CGLS), and that norm relative to `‖b‖`.
+
+    `b` is `(B, n)`. The matrix may be singular, as it is wherever a dual is not unique.
+    """
+    size = norm(b)
+    residual = ratio(b, size[:, None])
+    direction = transpose(residual)
+    x, energy = torch.zeros_like(direction), dot(direction, direction)
+    rounding = (10 * torch.finfo(energy.dtype).eps) ** 2
+    for k in range(max_iter):
+        error = dot(residual, residual)
+        moving = (error > tol**2) & (energy > rounding * error)
+        if k % 10 == 0 and not moving.any():
+            break
+        image = apply(direction)
+        length = ratio(energy, dot(image, image) * moving)[:, None]
+        x, residual = x + length * direction, residual - length * image
+        gradient = transpose(residual)
+        energy, previous = dot(gradient, gradient), energy
+        direction = gradient + ratio(energy, previous * moving)[:, None] * direction
+    return x * size[:, None], norm(residual)
+
+
+class ShiftedSystem(Node):
+    """Solves `(I + c·M)x = b` for any `c ≥ 0` from one decomposition of a semidefinite `M`."""
+
+    batch_fields = ("matrix", "values", "vectors")
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix if matrix.ndim == 3 else matrix[None]
+        values, self.vectors = torch.linalg.eigh(finite_part(self.matrix.detach()))
+        self.values = values.clamp(min=0)
+
+    def solve(self, b: Tensor, c: float | Tensor) -> Tensor:
+        values = self.values.reshape(-1, *(1,) * (b.ndim - 2), b.shape[-1])
+
+        def inverse(r: Tensor) -> Tensor:
+            return matvec(self.vectors, matvec(self.vectors.mH, r) / (1 + c * values))
+
+        x = inverse(b)
+        # The gradient of `eigh` is infinite at repeated eigenvalues. Each refinement instead
+        # makes one more derivative in the matrix exact.
+        for _ in range(2 if self.matrix.requires_grad else 0):
+            x = x + inverse(b - x - c * matvec(self.matrix, x))
+        return x

@@ -1,0 +1,160 @@
+"""The base of functions, operators and problems: modules that hold a problem's tensors."""
+
+from abc import ABCMeta
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchpd._core.batch import finite_part, nonfinite, total
+from torchpd._core.tree import Node, Tree, members
+
+_BOOKKEEPING = frozenset(vars(nn.Module()))
+_TUPLES = "members"  # the submodule that shows a model the terms in a term's tuples
+
+
+class _TermType(ABCMeta):
+    def __new__(cls, name: str, bases: tuple[type, ...], *rest: Any, **options: Any) -> Any:
+        # `class Own(nn.Module, Operator)` would have no order, since an operator is a module.
+        if any(isinstance(base, _TermType) for base in bases):
+            bases = tuple(base for base in bases if base is not nn.Module)
+        return super().__new__(cls, name, bases, *rest, **options)
+
+    def __setattr__(cls, name: str, value: Any) -> None:
+        # A dataclass takes away the hash, by which a model tells its modules apart.
+        super().__setattr__(name, object.__hash__ if name == "__hash__" else value)
+
+
+class Term(Node, nn.Module, metaclass=_TermType):
+    """A module whose Parameters are trained, saved and moved by a model that holds it.
+
+    It sets up as a module when it is first used as one. So a subclass may be a frozen dataclass
+    or leave out `super().__init__()`, and the copies that a solve makes are cheap.
+    """
+
+    call_super_init = True
+    _allows_infinity = False
+    # For each hook, the methods that it is a shortcut for. A subclass that overrides one of them,
+    # but not the hook, gets the hook of the class that has this table.
+    _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__hash__ is None:
+            cls.__hash__ = object.__hash__
+        for root in cls.__mro__[1:]:
+            for hook, sources in vars(root).get("_shortcuts", {}).items():
+                owner = next(base for base in cls.__mro__ if hook in vars(base))
+                if owner is not root and any(_outdates(cls, owner, root, s) for s in sources):
+                    setattr(cls, hook, cls._fallback(hook, getattr(root, hook)))
+
+    @classmethod
+    def _fallback(cls, hook: str, general: Any) -> Any:
+        return general
+
+    def precomputed(self) -> Self:
+        """This fitted term, with whatever it would otherwise recompute in every iteration."""
+        return self
+
+    def __repr__(self) -> str:
+        fields = (f"{k}={_brief(v)}" for k, v in self._fields().items() if not k.startswith("_"))
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _BOOKKEEPING and "_modules" not in self.__dict__:
+            self._set_up()
+            return self.__dict__[name]
+        return nn.Module.__getattr__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The compiler sets up its stand-in for a new module, but not the module itself.
+        is_set_up = not torch.compiler.is_compiling() and "_modules" in self.__dict__
+        (nn.Module if is_set_up else object).__setattr__(self, name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+
+    def register_buffer(self, *arguments: Any, **options: Any) -> None:
+        self._set_up()
+        super().register_buffer(*arguments, **options)
+
+    def register_parameter(self, *arguments: Any, **options: Any) -> None:
+        self._set_up()
+        super().register_parameter(*arguments, **options)
+
+    def train(self, mode: bool = True) -> Self:
+        for child in self.children():
+            child.train(mode)
+        self.__dict__["training"] = mode
+        return self
+
+    def _set_up(self) -> None:
+        if "_modules" in self.__dict__:
+            return
+        fields = dict(self.__dict__)
+        self.__dict__.update(vars(nn.Module()) | fields)
+        for name, value in fields.items():
+            if isinstance(value, nn.Parameter | nn.Module):
+                registry = "_parameters" if isinstance(value, Tensor) else "_modules"
+                self.__dict__[registry][name] = value
+                if not hasattr(type(self), name):  # a dataclass's default would hide it
+                    del self.__dict__[name]
+        if held := members(value for value in fields.values() if type(value) is tuple):
+            self._modules[_TUPLES] = nn.ModuleList(t for t in held if isinstance(t, Term))
+
+    def _fields(self) -> dict[str, Any]:
+        own = self.__dict__
+        if "_modules" not in own:
+            return own
+        fields = {**own["_parameters"], **own["_buffers"], **own["_modules"], **own}
+        return {k: v for k, v in fields.items() if k not in _BOOKKEEPING and k != _TUPLES}
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        # A model that was stored while terms were no modules has none of their keys.
+        if prefix and not any(key.startswith(prefix) for key in state):
+            state.update(self.state_dict(prefix=prefix, keep_vars=True))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _outdates(cls: type, owner: type, root: type, source: str) -> bool:
+    """Whether `cls` replaces the method `source` on which a hook of `owner` rests."""
+    theirs = getattr(owner, source, None)
+    return theirs is not getattr(root, source, None) and getattr(cls, source) is not theirs
+
+
+def prepared(node: Tree) -> Tree:
+    """`node` with all its terms precomputed."""
+    assert isinstance(node, Node)
+    return node._rebuilt(lambda part: part.precomputed() if isinstance(part, Term) else part)
+
+
+def scrubbed(node: Tree, spoilt: Tensor) -> tuple[Tree, Tensor]:
+    """Zero the non-finite entries, and add their samples to the mask `spoilt`.
+
+    Otherwise `0 · NaN` would reach the gradient of whatever the batch shares.
+    """
+    assert isinstance(node, Node)
+    masks = []
+
+    def scrub(term: Any) -> Node:
+        clean = {}
+        for name in term.batch_fields or ():
+            if not isinstance(value := getattr(term, name), Tensor):
+                continue
+            if isinstance(term, Term) and term._allows_infinity:
+                masks.append(total(value.isnan()) > 0)
+                clean[name] = torch.where(value.isnan(), 0, value)
+            else:
+                masks.append(nonfinite(value))
+                clean[name] = finite_part(value)
+        return term._replace(**clean)
+
+    node = node._rebuilt(scrub)
+    for mask in masks:
+        spoilt = spoilt | mask
+    return node, spoilt
+
+
+def _brief(value: Any) -> str:
+    return f"tensor{tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)

@@ -1,0 +1,1 @@
+"""The one solver: scaling, the loop, restarts, residuals, certificates and polishing."""

@@ -1,0 +1,112 @@
+"""The one solver loop: it advances a batch until each sample has ended."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import Pair
+from torchpd._core.tree import merged
+from torchpd._result import History, Status
+from torchpd.methods._base import Steps
+
+
+class Answer(NamedTuple):
+    """Where a batch stands. Every tensor has the batch first."""
+
+    x: Tensor
+    y: Tensor
+    residual: Tensor
+    status: Tensor  # `MAX_ITER` while a sample runs
+    iterations: Tensor
+    steps: Steps
+    ergodic: Pair | None = None
+
+
+class Run:
+    """A batch on its way to a tolerance."""
+
+    def interval(self, done: int) -> int:
+        """Iterations until the next review. Growing as `√done` keeps reviews cheap."""
+        return max(10, 2 * math.isqrt(done))
+
+    def advance(self, done: int, count: int) -> None:
+        raise NotImplementedError
+
+    def review(self, done: int, is_last: bool) -> Answer:
+        raise NotImplementedError
+
+    def keep(self, samples: Tensor) -> bool:
+        """Drop all other samples if that is possible, and say whether it was."""
+        return False
+
+    def adapt(self, done: int) -> None:
+        """Restart, or change steps, in the light of the last review."""
+
+
+def converge(
+    run: Run, max_iter: int, progress: bool = False, history: bool = False, stops: bool = True
+) -> tuple[Answer, History | None]:
+    """Advance `run` until every sample has ended; each keeps the answer it ended with.
+
+    Without `stops`, samples end only at `max_iter`.
+    """
+    checks, residuals = [], []
+    done, final = 0, None
+    bar = _progress_bar(max_iter) if progress else None
+    while True:
+        count = min(run.interval(done), max_iter - done)
+        run.advance(done, count)
+        done += count
+        answer = run.review(done, done == max_iter)
+        if final is None:
+            final, rows = answer, torch.arange(len(answer.status), device=answer.status.device)
+            running = torch.ones_like(rows, dtype=torch.bool)
+        decided = (answer.status != int(Status.MAX_ITER)) & stops
+        ended = running & (decided | (done == max_iter))
+        if history or bar is not None:
+            latest = final.residual.index_copy(0, rows[running], answer.residual[running])
+            checks.append(done)
+            residuals.append(latest)
+        if bar is not None:
+            bar.set_postfix_str(f"residual {max(latest.tolist(), default=0):.1e}", refresh=False)
+            bar.update(count)
+        if len(places := ended.nonzero()[:, 0]) or not len(rows):
+            everyone = len(places) == len(final.status)
+            final = answer if everyone else _recorded(final, answer, rows[places], places)
+            running = running & ~ended
+            if not len(survivors := running.nonzero()[:, 0]):
+                break
+            if run.keep(survivors):
+                rows, running = rows[survivors], running[survivors]
+        run.adapt(done)
+    if bar is not None:
+        bar.close()
+    return final, History(torch.tensor(checks), torch.stack(residuals)) if history else None
+
+
+def answer_at(
+    x: Tensor, y: Tensor, residual: Tensor, tol: float, done: int, steps: Steps
+) -> Answer:
+    """The answer whose status follows from its residual alone."""
+    status = torch.where(residual <= tol, int(Status.CONVERGED), int(Status.MAX_ITER))
+    status = torch.where(residual.isnan(), int(Status.NONFINITE), status)
+    steps = {name: value.expand(len(x)) for name, value in steps.items()}
+    return Answer(x, y, residual, status, torch.full_like(status, done), steps)
+
+
+def default_tolerance(dtype: torch.dtype) -> float:
+    return 1e-7 if dtype in (torch.float64, torch.complex128) else 1e-5
+
+
+def _recorded(final: Answer, answer: Answer, rows: Tensor, places: Tensor) -> Answer:
+    return merged(lambda old, new: old.index_copy(0, rows, new[places]), final, answer)
+
+
+def _progress_bar(total: int) -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        raise ImportError("progress=True needs tqdm: install it, or the extra 'train'") from None
+    return tqdm(total=total, desc="solve")

@@ -1,0 +1,70 @@
+"""The independent parts of a program, each of which has units of its own."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import largest, or_else
+from torchpd._engine.program import Program
+
+
+class Parts(NamedTuple):
+    """Labels below `number` for the columns and rows of a program's independent parts."""
+
+    columns: Tensor
+    rows: Tensor
+    number: int
+
+    def largest(self, values: Tensor, labels: Tensor) -> Tensor:
+        """Of `values` `(B, k)` in each part: `(B, number)`."""
+        if self.number == 1:
+            return largest(values)[:, None]
+        sizes = values.abs().expand(-1, len(labels))
+        empty = sizes.new_zeros(len(sizes), self.number)
+        return empty.scatter_reduce(1, labels.expand_as(sizes), sizes, "amax")
+
+    def spread(self, values: Tensor, labels: Tensor) -> Tensor:
+        """One value for each part, as one that broadcasts against the entries."""
+        return values if self.number == 1 else values[:, labels]
+
+    def quantile(self, values: Tensor, labels: Tensor, part: float) -> Tensor:
+        """Of the nonzero `values` `(B, k)` in each part: `(B, number)`, and zero where it has none."""
+        sizes = values.abs().expand(-1, len(labels))
+        if self.number == 1 or not len(labels):
+            return nonzero_quantile(sizes, part).expand(-1, self.number)
+        by_size, order = or_else(sizes, torch.inf).sort(1)
+        ordered = by_size.gather(1, labels[order].argsort(dim=1, stable=True))
+        counts = torch.bincount(labels, minlength=self.number)
+        known = sizes.new_zeros(len(sizes), self.number).index_add(1, labels, (sizes > 0).to(sizes))
+        places = counts.cumsum(0) - counts + (part * (known - 1).relu()).long()
+        return torch.where(known > 0, ordered.gather(1, places.clamp(max=len(labels) - 1)), 0)
+
+
+def parts_of(program: Program) -> Parts:
+    """Variables are in one part if a chain of rows, or of entries of `P`, links them."""
+    (m, n), device = program.K.shape, program.K.values.device
+    labels = torch.zeros(n + m, dtype=torch.long, device=device)
+    if program.box is None or program.has_g or program.objective is None:
+        return Parts(labels[:n], labels[n:], 1)  # a function may link them too
+    if any(matrix is not None and matrix.has_full_row() for matrix in (program.K, program.P)):
+        return Parts(labels[:n], labels[n:], 1)
+    rows, columns = program.K.pattern()
+    links = [(rows + n, columns)] + ([] if program.P is None else [program.P.pattern()])
+    ends = torch.cat([torch.stack(link) for link in links], 1)
+    labels = torch.arange(n + m, device=device)
+    while not torch.equal(*(pairs := labels[ends])):
+        labels = labels.scatter_reduce(0, pairs.amax(0), pairs.amin(0), "amin")
+        while not torch.equal(labels, roots := labels[labels]):
+            labels = roots
+    names, labels = labels.unique(return_inverse=True)
+    return Parts(labels[:n], labels[n:], len(names))
+
+
+def nonzero_quantile(sizes: Tensor, part: float) -> Tensor:
+    """Of the nonzero entries of `(B, k)`, as `(B, 1)`; zero if there are none."""
+    if sizes.shape[1] == 0:
+        return sizes.new_zeros(len(sizes), 1)
+    zeros = (sizes == 0).sum(1, keepdim=True)
+    place = zeros + (part * (sizes.shape[1] - 1 - zeros)).long()
+    return sizes.sort(1).values.gather(1, place.clamp(max=sizes.shape[1] - 1))

@@ -1,0 +1,186 @@
+"""A problem on vectors whose operator has known entries. It can be scaled, factored and polished."""
+
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import Pair, constant, widest
+from torchpd._engine.packing import Layout, PackedFunction
+from torchpd._problem import Terms
+from torchpd.functions._base import Function, QuadraticForm, Sizes, Zero
+from torchpd.functions._combinations import Substituted, sum_of_forms
+from torchpd.functions._separable import SeparableSum
+from torchpd.functions._sets import Box, Equals
+from torchpd.methods._metrics import by_entry
+from torchpd.operators._entries import Dense, Diagonal, Entries, wrapped
+from torchpd.operators._matrix import probed, stated_entries
+
+
+class Objective(Function):
+    """`½⟨x, Px⟩ + ⟨q, x⟩`, where `P` is symmetric or None, and `q` is `(B, n)`."""
+
+    batch_fields = ("q",)
+
+    def __init__(self, P: Entries | None, q: Tensor) -> None:
+        self.P, self.q, self._is_linear = P, q, P is None
+
+    def curvature(self, x: Tensor) -> Tensor:
+        return torch.zeros_like(x) if self.P is None else self.P(x)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.q if self.P is None else self.P(x) + self.q
+
+    def lipschitz(self, x: Tensor) -> Tensor:
+        return constant(0.0, x) if self.P is None else self.P.norm_bound()
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        return Sizes(slope=self.q)
+
+
+class Program(Terms):
+    """`objective` is `f` if that is quadratic or absent, and `box` holds the bounds if `h` is one.
+
+    Its tensors may be in a higher precision than `like`, in which the user's functions run.
+    """
+
+    batch_fields = ("box",)
+    K: Entries
+
+    def __init__(self, terms: Terms, objective: Objective | None, like: Tensor) -> None:
+        super().__init__(terms.f, terms.g, terms.h, terms.K, None)
+        self.objective, self.like = objective, like.new_empty(0)
+        self.box = self.h.as_box() if self.K.shape[0] else (self.K.values.real.new_zeros(1, 0),) * 2
+
+    @property
+    def P(self) -> Entries | None:
+        return None if self.objective is None else self.objective.P
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.K, Dense) and isinstance(self.P, Dense | None)
+
+    def scaled(self, rows: Tensor, columns: Tensor) -> "Program":
+        """In the variables `x/columns` and `y/rows`."""
+        S, R = by_entry(columns), by_entry(rows)
+        f, objective = self.f, self.objective
+        if objective is not None:
+            P = None if objective.P is None else objective.P.scaled(columns, columns)
+            f = objective = Objective(P, columns * objective.q)
+        elif self.f is not None:
+            f = Substituted(self.f, *S, self.like)
+        g = Substituted(self.g, *S, self.like) if self.has_g else self.g
+        if (target := self.h.as_equality()) is not None:
+            h: Function = Equals(rows * target)
+        elif self.box is not None:
+            h = _box(rows * self.box[0], rows * self.box[1])
+        else:
+            h = Substituted(self.h, *R.inverted(), self.like)
+        K = self.K.scaled(rows, columns)
+        return Program(Terms(None if self.f is None else f, g, h, K, None), objective, self.like)
+
+    def with_cost(self, q: Tensor) -> Self:
+        assert self.objective is not None
+        objective = Objective(self.objective.P, q)
+        return self._replace(f=objective, objective=objective)
+
+    def with_matrices(self, change: Callable[[Entries], Entries]) -> Self:
+        if self.objective is None or self.P is None:
+            return self._replace(K=change(self.K))
+        objective = Objective(change(self.P), self.objective.q)
+        return self._replace(f=objective, objective=objective, K=change(self.K))
+
+    def convexified(self) -> Self:
+        """Without the negative curvature that rounding left in a dense `P`, along which an
+        iterate would run away."""
+        if self.objective is None or not isinstance(self.P, Dense):
+            return self
+        P = self.P.values
+        identity = torch.eye(P.shape[1], dtype=P.dtype, device=P.device)
+        if not torch.linalg.cholesky_ex(P + 1e-12 * identity).info.any():
+            return self
+        values, vectors = torch.linalg.eigh(P)
+        P = P - (vectors * values.clamp(max=0)[:, None]) @ vectors.mT
+        objective = Objective(Dense(P), self.objective.q)
+        return self._replace(f=objective, objective=objective)
+
+    def ready(self) -> Self:
+        return self.with_matrices(lambda matrix: matrix.ready())
+
+    def with_g_as_rows(self, x: Tensor, y: Tensor) -> "Program":
+        """`g(x) + h(Kx)` as one function of `(Kx, x)`, for a dense `K`."""
+        K = self.K.dense()
+        identity = torch.eye(K.shape[2], dtype=K.dtype, device=K.device).expand(len(K), -1, -1)
+        both = SeparableSum(self.h, self.g)
+        h = PackedFunction(both, Layout((y, x))) if self.K.shape[0] else self.g
+        terms = Terms(self.f, Zero(), h, Dense(torch.cat([K, identity], 1)), None)
+        return Program(terms, self.objective, self.like)
+
+
+def with_entries(terms: Terms, x: Tensor) -> Terms:
+    """`terms` with a matrix for each small operator that does not state its entries."""
+    if x.ndim != 2 or terms.l is not None or x.numel() == 0:
+        return terms
+    f, g = (None if part is None else part._with_entries(x) for part in (terms.f, terms.g))
+    return terms._replace(f=f, g=g, K=probed(terms.K, x))
+
+
+def as_program(terms: Terms, x: Tensor, y: Tensor) -> Program | None:
+    """`terms` in the precision of `x`, if the entries of `K` can be had."""
+    K = _entries(terms, x, y)
+    if K is None:
+        return None
+    form = _form(terms.f, x)
+    objective = None if form is None else _objective(form, x)
+    return Program(Terms(terms.f, terms.g, terms.h, K, None), objective, x)
+
+
+def as_quadratic_program(terms: Terms, x: Tensor, y: Tensor) -> tuple[Program, Tensor] | None:
+    """The same in double precision, if `f` is quadratic; a quadratic `g` joins it. With it come
+    the samples whose matrices were not finite, and now have zeros there."""
+    form = _form(terms.f, x) if x.ndim == 2 else None
+    if form is None or (K := _entries(terms, x, y)) is None:
+        return None
+    g, other = terms.g, _form(terms.g, x) if terms.has_g else None
+    if other is not None and (both := sum_of_forms(form, other)) is not None:
+        g, form = Zero(), both
+    if (objective := _objective(form, widest(x))) is None:
+        return None
+    P, spoilt = objective.P, K.spoilt()
+    if P is not None:
+        objective, spoilt = Objective(P.finite(), objective.q), spoilt | P.spoilt()
+    K = K.with_values(widest(K.values)).finite()
+    return Program(Terms(objective, g, terms.h, K, None), objective, x), spoilt
+
+
+def _entries(terms: Terms, x: Tensor, y: Tensor) -> Entries | None:
+    fits = x.ndim == y.ndim == 2 and terms.l is None and x.dtype == y.dtype and x.numel() > 0
+    return stated_entries(terms.K, x) if fits else None
+
+
+def _form(function: Function | None, x: Tensor) -> QuadraticForm | None:
+    return None if x.is_complex() else (Zero() if function is None else function).as_quadratic(x)
+
+
+def _objective(form: QuadraticForm, like: Tensor) -> Objective | None:
+    q, diagonal, matrix = (None if part is None else constant(part, like) for part in form)
+    assert q is not None
+    P: Entries | None = None if diagonal is None else Diagonal(diagonal.expand(-1, like.shape[1]))
+    if matrix is not None:
+        if P is not None and matrix.layout != torch.strided:
+            return None
+        P = wrapped(matrix if P is None else matrix + P.dense()).symmetric()
+    return Objective(P, q.expand_as(like))
+
+
+def _box(lower: Tensor, upper: Tensor) -> Box:
+    """Without the check of the bounds, which reads them."""
+    return Box()._replace(lower=lower, upper=upper)
+
+
+def active_bounds(box: Pair, y: Tensor) -> Pair:
+    """The rows that `y` holds at a bound, and those bounds (zero for the other rows)."""
+    lower, upper = box
+    active = (y != 0) | (lower == upper)
+    return active, torch.where(active, torch.where(y > 0, upper, lower), 0)

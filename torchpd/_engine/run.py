@@ -1,0 +1,135 @@
+"""A solve to a tolerance: it steps, measures, polishes, and looks for proof that it cannot end."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpd._core.tree import Node, selected
+from torchpd._engine.certificates import infeasibility, proof_for, unboundedness
+from torchpd._engine.loop import Answer, Run, answer_at
+from torchpd._engine.polishing import Polisher, polished_multipliers, polished_ray
+from torchpd._engine.residuals import Residuals
+from torchpd._engine.steering import Review, Scheduled
+from torchpd._engine.stepping import Backend, Loop, in_turn
+from torchpd._result import Status
+
+SUSPICION = 10.0  # the strength of a certificate from which the dual tells no balance
+NEAR, NEAR_RAY = 0.1, 1e-3  # and from which it is worth a projection
+LATER = 1.2  # times the iterations so far, until the next one
+DRIFT = 10.0  # times the tolerance: the most that `x` may have moved since the last review
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to run. `precision` is the relative rounding of the data."""
+
+    tol: float
+    max_iter: int
+    precision: float
+    backend: Backend
+    loop: Loop = in_turn
+    stops: bool = True
+    ergodic: bool = False
+    history: bool = False
+    progress: bool = False
+    may_omit: bool = True  # whether the outcome's shapes may depend on the data
+
+
+class Solve(Run, Node):
+    """`has_solution` is for a problem that is known to have one, and spares the certificates.
+
+    With `takes_any_ray`, `UNBOUNDED` says only that the objective falls for ever along a ray, and
+    the caller must see that the problem is feasible.
+    """
+
+    batch_fields = ("last",)
+    last: Review
+    next_projection = 0.0
+
+    def __init__(
+        self,
+        steering: Scheduled,
+        residuals: Residuals,
+        settings: Settings,
+        polisher: Polisher | None = None,
+        has_solution: bool = False,
+        takes_any_ray: bool = False,
+    ) -> None:
+        self.steering, self.residuals, self.settings = steering, residuals, settings
+        self.polisher, self.has_solution = polisher, has_solution
+        self.takes_any_ray = takes_any_ray
+
+    def interval(self, done: int) -> int:
+        return self.steering.interval(done)
+
+    def advance(self, done: int, count: int) -> None:
+        self.steering.advance(self.settings.backend, done, count, self.settings.loop)
+
+    def review(self, done: int, is_last: bool) -> Answer:
+        steering, residuals, tol = self.steering, self.residuals, self.settings.tol
+        self.last = review = steering.review(residuals)
+        x, y, residual, waits = review.x, review.y, review.errors.worst, None
+        if self.polisher is not None:
+            steps = steering.nominal_steps
+            x, y, residual, waits = self.polisher.improved(residuals, review, steps, done, is_last)
+        elif residuals.is_strict and not self.has_solution:
+            # Along a direction of little curvature a small residual still leaves far to go.
+            residual = residual.maximum(self._drift(x) / DRIFT)
+        answer = answer_at(x, y, residual, tol, done, steering.steps)
+        status = answer.status
+        if waits is not None:
+            status = torch.where(waits & (status == 0), int(Status.MAX_ITER), status)
+        if not self.has_solution and (status == int(Status.MAX_ITER)).any():
+            status = self._certified(status, done, is_last)
+        ergodic = steering.iterate.ergodic
+        return answer._replace(status=status, ergodic=None if ergodic is None else ergodic.mean())
+
+    def keep(self, samples: Tensor) -> bool:
+        smaller = selected(self, samples)
+        if smaller is not None:
+            self.__dict__.update(smaller.__dict__)
+        return smaller is not None
+
+    def adapt(self, done: int) -> None:
+        self.steering.adapt(self.last, done)
+
+    @torch.no_grad()
+    def _drift(self, x: Tensor) -> Tensor:
+        size = self.residuals.known_units(x, self.steering.nominal_steps).size
+        return self.residuals.distance(x, self.steering.before[0], size)
+
+    @torch.no_grad()
+    def _certified(self, status: Tensor, done: int, is_last: bool) -> Tensor:
+        residuals, tol, (x, y, errors, _) = self.residuals, self.settings.tol, self.last
+        if (ray := self.steering.ray(self.last, done)) is None:
+            return status
+        units = residuals.known_units(x, self.steering.nominal_steps)
+        close, proof = max(tol, 1e-6, 100 * residuals.rounding), proof_for(residuals)
+        running, (dx, dy) = status == int(Status.MAX_ITER), ray
+        infeasible = unbounded = torch.zeros_like(errors.mean)
+        violated = running & (errors.primal > tol) & (residuals.problem.l is None)
+        receding = running & (errors.dual > tol) & (self.takes_any_ray | (errors.primal <= close))
+        if violated.any() and dy.any():
+            infeasible = infeasibility(residuals, units, x, dy).where(violated, 0)
+        if receding.any():
+            unbounded = unboundedness(residuals, units, x, y, dx).where(receding, 0)
+
+        if self.polisher is not None and residuals.program and done >= self.next_projection:
+            # Iterates find a certificate's shape long before they find its digits.
+            if ((infeasible > NEAR) & (infeasible <= proof)).any():
+                dy = polished_multipliers(residuals.program, dy)
+                found = infeasibility(residuals, units, x, dy).where(infeasible > NEAR, 0)
+                infeasible, self.next_projection = infeasible.maximum(found), LATER * done
+            if ((unbounded > NEAR_RAY) & (unbounded <= proof)).any():
+                dx = polished_ray(residuals.program, dx)
+                found = unboundedness(residuals, units, x, y, dx).where(unbounded > NEAR_RAY, 0)
+                unbounded, self.next_projection = unbounded.maximum(found), LATER * done
+
+        self.last = self.last._replace(infeasible=infeasible > SUSPICION)
+        infeasible = infeasible > proof
+        if self.polisher is None and not is_last and residuals.problem.h.as_equality() is not None:
+            # The answer is then the minimiser over the least-squares solutions, once `x` has settled.
+            infeasible = infeasible & ((errors.dual <= close) | (self._drift(x) <= close))
+        status = torch.where(unbounded > proof, int(Status.UNBOUNDED), status)
+        return torch.where(infeasible, int(Status.INFEASIBLE), status)

@@ -1,0 +1,91 @@
+"""Runs a method's step, and keeps running means of its iterates."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import Pair, per_sample
+from torchpd._problem import BoundProblem
+from torchpd.methods._base import Method, State, Steps
+from torchpd.operators._base import Operator
+
+
+class Sum(NamedTuple):
+    """Weighted sums of `x` and `y`, and the sum `(B,)` of the weights."""
+
+    x: Tensor
+    y: Tensor
+    weight: Tensor
+
+    @classmethod
+    def empty(cls, x: Tensor, y: Tensor) -> "Sum":
+        return cls(torch.zeros_like(x), torch.zeros_like(y), x.real.new_zeros(len(x)))
+
+    def plus(self, x: Tensor, y: Tensor, weight: Tensor | None) -> "Sum":
+        if weight is None:
+            return Sum(self.x + x, self.y + y, self.weight + 1)
+        x, y = per_sample(weight, x) * x, per_sample(weight, y) * y
+        return Sum(self.x + x, self.y + y, self.weight + weight)
+
+    def mean(self) -> Pair:
+        return self.x / per_sample(self.weight, self.x), self.y / per_sample(self.weight, self.y)
+
+
+class Iterate(NamedTuple):
+    """A method's own state, and the sums since the start and since the last restart."""
+
+    state: State
+    ergodic: Sum | None = None
+    epoch: Sum | None = None
+
+    @property
+    def point(self) -> Pair:
+        return self.state["x"], self.state["y"]
+
+
+Step = Callable[[Iterate, Any], Iterate]
+Loop = Callable[[Step, Iterate, Sequence[Any]], Iterate]
+
+
+def stepped(method: Method, problem: BoundProblem, iterate: Iterate, steps: Steps) -> Iterate:
+    state, ergodic, epoch = iterate
+    new = method.step(problem, state, steps)
+    if ergodic is not None:
+        ergodic = ergodic.plus(new["x"], new["y"], method.mean_weight(state))
+    if epoch is not None:
+        epoch = epoch.plus(new["x"], new["y"], method.mean_weight(state))
+    return Iterate(new, ergodic, epoch)
+
+
+def in_turn(step: Step, iterate: Iterate, schedule: Sequence[Any]) -> Iterate:
+    """Apply `step` once for each entry of `schedule`, reading nothing back to the host."""
+    for setting in schedule:
+        iterate = step(iterate, setting)
+    return iterate
+
+
+class Backend:
+    """What runs the steps. This one, of plain torch operations, defines the right result."""
+
+    def operator(self, K: Operator) -> Operator:
+        """`K`, or a faster operator that gives the same."""
+        return K
+
+    def run(
+        self,
+        method: Method,
+        problem: BoundProblem,
+        iterate: Iterate,
+        schedule: Sequence[Steps],
+        loop: Loop = in_turn,
+    ) -> Iterate:
+        """One step for each entry of `schedule`."""
+        return loop(functools.partial(stepped, method, problem), iterate, schedule)
+
+
+def part_of(schedule: Sequence[Steps], done: int, count: int) -> list[Steps]:
+    """The steps of `count` iterations after `done`. The last entry serves for ever."""
+    return [schedule[min(k, len(schedule) - 1)] for k in range(done, done + count)]

@@ -1,1 +1,0 @@
-"""PAPC for quadratic and linear programs: what runs inside `QPLayer`."""

@@ -1,0 +1,53 @@
+"""Refuses a matrix that is not positive semidefinite."""
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import dot, largest, ratio, widest, working_precision
+from torchpd._core.tracing import readable
+from torchpd.operators._base import probe
+from torchpd.operators._entries import Dense, Entries, wrapped
+
+SLACK = 1e-5  # of ‖P‖∞ at a unit diagonal: covers a matrix that was stored in single precision
+SEARCH_STEPS = 200
+LARGEST_FACTORED = 2048
+
+
+def check_convex(matrix: Tensor) -> None:
+    """Exact, except that a large sparse matrix is searched for negative curvature."""
+    if not readable(matrix) or 0 in matrix.shape:
+        return
+    P: Entries = wrapped(widest(matrix)).symmetric().finite()
+    if P.shape[0] <= LARGEST_FACTORED:
+        P = Dense(P.dense())
+    diagonal = P.diagonal().real
+    # In each variable's own units, down to what the rounding of the largest entry could leave.
+    rounding = 10 * torch.finfo(working_precision(matrix).dtype).eps * largest(diagonal)[:, None]
+    units = (diagonal.abs() + rounding / SLACK + torch.finfo(diagonal.dtype).tiny ** 0.5).rsqrt()
+    P, diagonal = P.scaled(units, units), diagonal * units * units
+    sums = P.absolute()(torch.ones_like(diagonal))
+    slack = SLACK * largest(sums)[:, None].clamp(min=1)
+    failed = (diagonal < -SLACK / 100).any(1)
+    if (2 * diagonal < sums).any():  # or else it is diagonally dominant
+        if isinstance(P, Dense):
+            shifted = P.values + torch.diag_embed(slack.expand_as(diagonal))
+            failed = failed | (torch.linalg.cholesky_ex(shifted).info > 0)
+        else:
+            failed = failed | _curves_down(P.ready(), slack, probe(diagonal))
+    if failed.any():
+        where = f" in sample {int(failed.int().argmax())}" if len(failed) > 1 else ""
+        raise ValueError(f"P is not convex{where}: it must be positive semidefinite")
+
+
+def _curves_down(P: Entries, slack: Tensor, residual: Tensor) -> Tensor:
+    """Conjugate gradients meet a direction of negative curvature if the start has any of one."""
+    direction, energy = residual, dot(residual, residual)
+    found = torch.zeros_like(energy, dtype=torch.bool)
+    for _ in range(SEARCH_STEPS):
+        image = P(direction) + slack * direction
+        curvature = dot(direction, image)
+        found = found | ((curvature < 0) & (energy > 1e-20))
+        residual = residual - ratio(energy, curvature)[:, None] * image
+        energy, previous = dot(residual, residual), energy
+        direction = residual + ratio(energy, previous)[:, None] * direction
+    return found
