@@ -28,6 +28,7 @@ def denoise_to_tolerance(
     problem: BoundProblem, start: Pair, settings: Settings, denoiser: Denoiser | None
 ) -> Answer:
     residuals = residuals_of(problem, None, start, settings)
+    residuals.checks_move = False
     run = Solve(_Falling(problem, start, denoiser), residuals, settings, has_solution=True)
     return converge(run, settings.max_iter, stops=settings.stops)[0]
 

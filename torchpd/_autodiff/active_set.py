@@ -6,8 +6,9 @@ from torch import Tensor
 from torchpd._autodiff.implicit import Conditions
 from torchpd._core.batch import Pair, choose, norm, ratio
 from torchpd._core.linalg import least_squares
+from torchpd._core.tree import selected
+from torchpd._engine.active_system import ActiveSystem, Factors, with_inverse
 from torchpd._engine.loop import Answer
-from torchpd._engine.polishing import ActiveSystem, Factors
 from torchpd._engine.program import Program, active_bounds
 
 
@@ -41,13 +42,27 @@ class ActiveSet(Conditions):
         b = torch.cat([rhs[0], torch.where(active, rhs[1], 0)], 1)
         v, error = torch.zeros_like(b), (norm(b) > 0).to(b.dtype)
         if self.program.is_dense:
-            factors = self.factors
-            if factors is None or not torch.equal(factors.active, active):
-                factors = Factors(system.program, active)
-            v, error = system.refined(factors, b, ratio(error, norm(b))[:, None], 1e-10)
+            v, error = self._direct(b, ratio(error, norm(b))[:, None])
         if (failed := error > self.tol).any():
             # A singular system gets its least-squares solution, not one the size of 1/shift.
             rest = least_squares(system, system, choose(failed, b, 0.0), self.tol, self.max_iter)
             v, error = choose(failed, rest[0], v), torch.where(failed, rest[1], error)
         x, y = v.tensor_split([rhs[0].shape[1]], 1)
         return (x, torch.where(active, y, rhs[1])), error
+
+    def _direct(self, b: Tensor, weights: Tensor) -> Pair:
+        program, active, factors = self.program, self.active, self.factors
+        program = program if program.inverse is not None else with_inverse(program)
+        if factors is None or len(factors.active) != len(active):
+            factors = Factors(program, active)
+        stale = (factors.active != active).any(1)
+        fresh = choose(~stale, b, 0.0)
+        v, error = ActiveSystem(program, active).refined(factors, fresh, weights, 1e-10)
+        if len(few := stale.nonzero()[:, 0]):
+            part = selected(program, few)
+            assert part is not None
+            system = ActiveSystem(part, active[few])
+            v[few], error[few] = system.refined(
+                Factors(part, active[few]), b[few], weights[few], 1e-10
+            )
+        return v, error

@@ -1,7 +1,8 @@
 """Batched linear algebra that PyTorch lacks: matrix-vector products and linear solves."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 import torch.nn.functional as F
@@ -29,9 +30,22 @@ def compressed_rows(index: Tensor, values: Tensor, shape: Sequence[int]) -> tupl
     matrix = torch.sparse_coo_tensor(
         index, values, tuple(shape), device=values.device, check_invariants=False
     )
+    with _without_beta_warning():
+        return matrix.to_sparse_csr(), matrix.t().to_sparse_csr()
+
+
+def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    with _without_beta_warning():
+        return torch.sparse_csr_tensor(
+            starts, columns, values, shape, device=values.device, check_invariants=False
+        )
+
+
+@contextmanager
+def _without_beta_warning() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return matrix.to_sparse_csr(), matrix.t().to_sparse_csr()
+        yield
 
 
 def spectral_norm(matrix: Tensor) -> Tensor:

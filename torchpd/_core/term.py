@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._core.batch import finite_part, nonfinite, total
+from torchpd._core.tracing import cheap_to_read
 from torchpd._core.tree import Node, Tree, members
 
 _BOOKKEEPING = frozenset(vars(nn.Module()))
@@ -141,6 +142,8 @@ def scrubbed(node: Tree, spoilt: Tensor) -> tuple[Tree, Tensor]:
         clean = {}
         for name in term.batch_fields or ():
             if not isinstance(value := getattr(term, name), Tensor):
+                continue
+            if cheap_to_read(value) and value.detach().sum().isfinite():
                 continue
             if isinstance(term, Term) and term._allows_infinity:
                 masks.append(total(value.isnan()) > 0)

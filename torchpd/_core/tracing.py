@@ -34,6 +34,11 @@ def plain(x: Tensor) -> bool:
     return readable(x) and not transformed() and not forward_mode()
 
 
+def cheap_to_read(x: Tensor) -> bool:
+    """Whether a look at the values of `x` may save work: it would stall a GPU."""
+    return x.is_cpu and plain(x)
+
+
 def compiled_graph() -> bool:
     """Whether `torch.compile`, and not `torch.export`, is tracing the call with no transform."""
     if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():

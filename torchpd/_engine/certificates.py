@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, dot, largest, norm, per_sample, ratio, total
-from torchpd._engine.residuals import Residuals
+from torchpd._engine.residuals import ProgramResiduals, Residuals
 from torchpd._engine.units import Units
 from torchpd.functions._base import Function
 
@@ -36,13 +36,12 @@ def infeasibility(residuals: Residuals, units: Units, x: Tensor, dy: Tensor) -> 
     if problem.has_g:
         held, point = _normal(problem.g, x, -left, units.size)
         left = left + held
-    row_terms = residuals.terms(point, d)[0] + edge.abs()
+    row_terms = residuals.row_terms(point) + edge.abs()
     shortfall = dot(d, problem.K(point) - edge) - _slack(residuals) * total(d.abs() * row_terms)
-    if residuals.K is None:
-        gain = ratio(largest(units.image), largest(units.size))
-        terms = per_sample(gain * largest(d), x)
-    else:
+    if isinstance(residuals, ProgramResiduals):
         terms = residuals.K.adjoint(d.abs())
+    else:
+        terms = per_sample(ratio(largest(units.image), largest(units.size)) * largest(d), x)
     left = _beyond_rounding(residuals, left, terms)
     return _strength(shortfall, total(left * (x.abs() + units.size)))
 
@@ -55,14 +54,14 @@ def unboundedness(residuals: Residuals, units: Units, x: Tensor, y: Tensor, dx: 
     d = _cleaned(residuals, dx)
     image = problem.K(d)
     reach = largest(x.abs() + units.size).clamp(min=1) * residuals.precision**-1.5
-    row_terms, bends = residuals.terms(d, torch.zeros_like(y))
+    row_terms = residuals.row_terms(d)
     push = 0 * reach
     if program is not None and program.objective is not None:
         slopes = program.objective.q
-        if program.P is not None and bends is not None:
+        if program.P is not None and isinstance(residuals, ProgramResiduals):
             # Only the part of `x` that `P` sees counts, and that stays bounded along a ray.
             seen = ratio(program.P(x).abs() + units.force, program.P.diagonal().abs())
-            bend = _beyond_rounding(residuals, program.P(d), bends)
+            bend = _beyond_rounding(residuals, program.P(d), residuals.column_terms(d, 0 * y))
             push = FLATNESS * total(bend * (seen + units.size))
     else:
         slopes = problem.descent(x + per_sample(reach, d) * d, torch.zeros_like(d))

@@ -1,5 +1,6 @@
 """Fits a problem and a starting point to each other, and maps answers back."""
 
+import functools
 import math
 from typing import Any
 
@@ -16,6 +17,7 @@ from torchpd._core.batch import (
 )
 from torchpd._core.checks import check_tensor
 from torchpd._core.term import prepared, scrubbed
+from torchpd._core.tracing import cheap_to_read
 from torchpd._core.tree import map_tensors
 from torchpd._engine.loop import Answer
 from torchpd._engine.packing import Layout, PackedOperator, packed
@@ -57,11 +59,10 @@ class Instance:
         terms, output = _fitted(problem, x)
         y = _dual_start(dual0, output)
 
-        self.spoilt = nonfinite(_blocks(x)[0])
-        for block in _blocks(x)[1:] + (() if dual0 is None else _blocks(y)):
-            self.spoilt = self.spoilt | nonfinite(block)
-        x = map_tensors(finite_part, x)
-        y = y if dual0 is None else map_tensors(finite_part, y)
+        given = _blocks(x) + (() if dual0 is None else _blocks(y))
+        self.spoilt = functools.reduce(torch.logical_or, map(nonfinite, given))
+        if not cheap_to_read(self.spoilt) or self.spoilt.any():
+            x, y = map_tensors(finite_part, (x, y))
         terms, self.spoilt = scrubbed(terms, self.spoilt)
 
         scales = None if block_steps is None else tuple(step**0.5 for step in block_steps)
@@ -110,7 +111,8 @@ class Instance:
         )
 
     def _finished(self, layout: Layout, value: Tensor) -> Any:
-        value = choose(~self.spoilt, value, torch.nan)
+        if not cheap_to_read(value) or self.spoilt.any():
+            value = choose(~self.spoilt, value, torch.nan)
         if not (any(layout.complex) or value.is_complex()):
             value = value.to(self.dtype)
         elif not value.is_complex():

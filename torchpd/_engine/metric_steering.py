@@ -28,7 +28,8 @@ from torchpd.methods._relaxed import Relaxed
 
 # Easy programs end within this many plain iterations. After it, Halpern's averaging begins, and
 # each row gets its own step.
-EASY, FIRST_REVIEW = 200, 20
+EASY_REVIEWS = 30, 70, 110, 135, 165, 200
+EASY = EASY_REVIEWS[-1]
 LONGEST_EPOCH = 0.15
 WORTH_CHANGING = 0.4  # in the logarithm of the scale
 MOST_FACTORED = 1 << 28  # entries held for a batch's own metrics
@@ -106,15 +107,15 @@ class MetricSteered(Scheduled):
         return {"tau": 1 / scale, "sigma": scale}
 
     def interval(self, done: int) -> int:
-        return FIRST_REVIEW if done == 0 else 45 if done < EASY else 25
+        return next((review - done for review in EASY_REVIEWS if review > done), 25)
 
     def review(self, residuals: Residuals) -> Review:
         move, y = self.iterate.point
         x = self.epoch.x + self.metric.point(move)
-        return Review(x, y, residuals(x, y, self.nominal_steps, exact_duals=True))
+        return Review(x, y, residuals(x, y, self.nominal_steps))
 
     def ray(self, review: Review, done: int) -> Pair | None:
-        return self._last_step() if done > FIRST_REVIEW else None
+        return self._last_step() if done > EASY_REVIEWS[0] else None
 
     def adapt(self, review: Review, done: int) -> None:
         super().adapt(review, done)
@@ -172,7 +173,7 @@ class MetricSteered(Scheduled):
         dual = norm((review.y - epoch.y) / (root * multiplier_unit))[:, None]
         factor = (dual / primal / steps.scale).nan_to_num(1.0, 1e4).clamp(1e-2, 1e2)
         # A smaller step would let an infeasible `x` run further, and so confirm itself.
-        lags = review.errors.overall[0] > 0.5 * review.errors.overall[1]
+        lags = review.errors.overall_primal > 0.5 * review.errors.overall_dual
         factor = torch.where(lags[:, None], factor.clamp(min=1), factor)
         scale = (steps.scale * factor.sqrt()).clamp(
             self.first_scale / RANGE, self.first_scale * RANGE

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchpd._core.batch import largest, or_else
 from torchpd._engine.program import Program
 
+SAMPLED = 128  # entries, from which a quantile is taken
+
 
 class Parts(NamedTuple):
     """Labels below `number` for the columns and rows of a program's independent parts."""
@@ -15,6 +17,10 @@ class Parts(NamedTuple):
     columns: Tensor
     rows: Tensor
     number: int
+
+    @property
+    def sides(self) -> tuple[Tensor, Tensor]:
+        return self.rows, self.columns
 
     def largest(self, values: Tensor, labels: Tensor) -> Tensor:
         """Of `values` `(B, k)` in each part: `(B, number)`."""
@@ -31,8 +37,13 @@ class Parts(NamedTuple):
     def quantile(self, values: Tensor, labels: Tensor, part: float) -> Tensor:
         """Of the nonzero `values` `(B, k)` in each part: `(B, number)`, and zero where it has none."""
         sizes = values.abs().expand(-1, len(labels))
+        if self.number == 1 and part == 0:
+            return or_else(sizes, torch.inf).amin(1, True).nan_to_num(posinf=0.0)
         if self.number == 1 or not len(labels):
-            return nonzero_quantile(sizes, part).expand(-1, self.number)
+            sample = sampled(sizes)
+            return nonzero_quantile(sample if sample.any(1).all() else sizes, part).expand(
+                -1, self.number
+            )
         by_size, order = or_else(sizes, torch.inf).sort(1)
         ordered = by_size.gather(1, labels[order].argsort(dim=1, stable=True))
         counts = torch.bincount(labels, minlength=self.number)
@@ -59,6 +70,10 @@ def parts_of(program: Program) -> Parts:
             labels = roots
     names, labels = labels.unique(return_inverse=True)
     return Parts(labels[:n], labels[n:], len(names))
+
+
+def sampled(sizes: Tensor) -> Tensor:
+    return sizes[:, :: sizes.shape[1] // SAMPLED | 1]
 
 
 def nonzero_quantile(sizes: Tensor, part: float) -> Tensor:

@@ -7,16 +7,22 @@ from typing import NamedTuple, Self
 import torch
 
 from torchpd._core.batch import Pair, choose, widest
-from torchpd._core.tracing import plain
-from torchpd._core.tree import Node
+from torchpd._core.tracing import cheap_to_read
+from torchpd._core.tree import Node, map_tensors
+from torchpd._engine.active_system import Factors, with_inverse
 from torchpd._engine.forbidding_costs import with_capped_costs
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import Answer, answer_at, converge
 from torchpd._engine.metric_steering import MetricSteered
 from torchpd._engine.parts import parts_of
-from torchpd._engine.polishing import Factors, Polisher
+from torchpd._engine.polishing import Polisher
 from torchpd._engine.program import Program, as_program, as_quadratic_program, with_entries
-from torchpd._engine.residuals import Residuals
+from torchpd._engine.residuals import (
+    ActiveSetResiduals,
+    ProgramResiduals,
+    Residuals,
+    VectorResiduals,
+)
 from torchpd._engine.run import Settings, Solve
 from torchpd._engine.scaling import equilibrated, evened
 from torchpd._engine.steering import Balanced, Scheduled
@@ -42,6 +48,7 @@ class Outcome(NamedTuple):
     answer: Answer
     history: History | None = None
     scales: Pair | None = None  # rows, columns
+    program: Program | None = None  # in those variables, without gradients
     factors: Factors | None = None
 
 
@@ -64,7 +71,7 @@ class Plan(Node):
         """The terms that `outcome.answer` solves."""
         if outcome.scales is None or self.program is None:
             return self.problem
-        return self.program.scaled(*outcome.scales)
+        return self.program.scaled(*outcome.scales, outcome.program)
 
     def nominal(self, answer: Answer) -> Answer:
         """`answer` with steps that suit `solved_problem` in the plain metric."""
@@ -162,6 +169,20 @@ class MetricPlan(Plan):
         self.is_exact = self.program.box is not None
 
     def run(self, settings: Settings) -> Outcome:
+        # Operations are a quarter cheaper in inference mode, but a user's prox might keep a tensor.
+        if not (self.is_exact and settings.may_omit) or torch.is_inference_mode_enabled():
+            return self._run(settings)
+        with torch.inference_mode():
+            outcome = self._run(settings)
+        # Autograd cannot save a tensor of that mode; it never meets the factors.
+        copies = map_tensors(torch.clone, outcome._replace(program=None, factors=None))
+        assert outcome.program is not None
+        program = outcome.program.with_matrices(
+            lambda M: map_tensors(torch.clone, M.with_values(M.values))
+        )
+        return copies._replace(program=program, factors=outcome.factors)
+
+    def _run(self, settings: Settings) -> Outcome:
         program, (x, y) = self.program.with_matrices(lambda M: M.shared()), map(widest, self.start)
         if self.lifted is not None:
             y = torch.cat([y, torch.zeros_like(x)], 1)
@@ -171,7 +192,7 @@ class MetricPlan(Plan):
         if not settings.may_omit:  # every entry of a `vmap` must give the same shapes
             scales, outcome = (
                 (rows.expand_as(y), columns.expand_as(x)),
-                outcome._replace(factors=None),
+                outcome._replace(program=None, factors=None),
             )
         return self._with_least_squares(outcome._replace(scales=scales), settings, None)
 
@@ -196,21 +217,25 @@ class MetricPlan(Plan):
 
     def _solved(self, program: Program, start: Pair, settings: Settings) -> Outcome:
         (x, y), parts, outcomes = start, parts_of(program), []
-        program = program.convexified().ready()
+        program = with_inverse(program).ready()
         data = data_of(program, x, y)
         units = units_by_part(program, parts, data, x)
 
         def solve(variant: Program) -> Answer:
             own_data = data if variant is program else data_of(variant, x, y)
             own = units if variant is program else units_by_part(variant, parts, own_data, x)
-            limits = settings.tol, settings.precision
-            residuals = Residuals(variant, own, own_data, x, *limits, parts)
-            polisher = Polisher(x, y) if self.is_exact and program.is_dense else None
+            arguments = variant, parts, own, own_data, x, settings.tol, settings.precision
+            residuals = (ActiveSetResiduals if self.is_exact else ProgramResiduals)(*arguments)
+            polisher = None
+            if isinstance(residuals, ActiveSetResiduals) and program.is_dense:
+                polisher = Polisher(residuals, start)
             steering = MetricSteered(variant, start, parts, own)
             run = Solve(steering, residuals, settings, polisher, takes_any_ray=self.is_exact)
             answer, history = _converged(run)
             outcomes.append(
-                Outcome(answer, history, None, run.polisher.factors if run.polisher else None)
+                Outcome(
+                    answer, history, None, program, run.polisher.factors if run.polisher else None
+                )
             )
             return answer
 
@@ -277,7 +302,7 @@ def _evened(instance: Instance) -> bool:
     if program is None or any(isinstance(M, Sparse) for M in (program.K, program.P)):
         return False
     rows, columns = evened(program, x, y, WORTH_SCALING_UNROLLED, reads=False)
-    if x.is_cpu and plain(x) and (rows == 1).all() and (columns == 1).all():
+    if cheap_to_read(x) and (rows == 1).all() and (columns == 1).all():
         return False
     scaled = program.scaled(rows, columns), x / columns, y / rows
     instance.rescale(Scaling(by_entry(columns), by_entry(rows)), scaled)
@@ -291,9 +316,12 @@ def residuals_of(
     data, x = data_of(problem, *start), start[0].detach()
     limits = settings.tol, settings.precision
     if program is None:
-        return Residuals(problem, overall_units(problem, data, *start), data, x, *limits)
+        kind = VectorResiduals if x.ndim == 2 and x.shape[1] <= SMALL else Residuals
+        return kind(problem, overall_units(problem, data, *start), data, x, *limits)
     parts = parts_of(program)
-    return Residuals(program, units_by_part(program, parts, data, x), data, x, *limits, parts)
+    return ProgramResiduals(
+        program, parts, units_by_part(program, parts, data, x), data, x, *limits
+    )
 
 
 def _converged(run: Solve) -> tuple[Answer, History | None]:

@@ -1,7 +1,7 @@
 """A problem on vectors whose operator has known entries. It can be scaled, factored and polished."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -45,11 +45,12 @@ class Program(Terms):
     Its tensors may be in a higher precision than `like`, in which the user's functions run.
     """
 
-    batch_fields = ("box",)
+    batch_fields = ("box", "inverse")
     K: Entries
 
     def __init__(self, terms: Terms, objective: Objective | None, like: Tensor) -> None:
         super().__init__(terms.f, terms.g, terms.h, terms.K, None)
+        self.inverse: Tensor | None = None  # of `P`, for direct solves
         self.objective, self.like = objective, like.new_empty(0)
         self.box = self.h.as_box() if self.K.shape[0] else (self.K.values.real.new_zeros(1, 0),) * 2
 
@@ -61,12 +62,15 @@ class Program(Terms):
     def is_dense(self) -> bool:
         return isinstance(self.K, Dense) and isinstance(self.P, Dense | None)
 
-    def scaled(self, rows: Tensor, columns: Tensor) -> "Program":
-        """In the variables `x/columns` and `y/rows`."""
+    def scaled(self, rows: Tensor, columns: Tensor, known: "Program | None" = None) -> "Program":
+        """In the variables `x/columns` and `y/rows`.
+
+        `known` is that program without gradients, and gives the matrices that need none.
+        """
         S, R = by_entry(columns), by_entry(rows)
         f, objective = self.f, self.objective
         if objective is not None:
-            P = None if objective.P is None else objective.P.scaled(columns, columns)
+            P = objective.P and _scaled(objective.P, columns, columns, known and known.P)
             f = objective = Objective(P, columns * objective.q)
         elif self.f is not None:
             f = Substituted(self.f, *S, self.like)
@@ -77,8 +81,9 @@ class Program(Terms):
             h = _box(rows * self.box[0], rows * self.box[1])
         else:
             h = Substituted(self.h, *R.inverted(), self.like)
-        K = self.K.scaled(rows, columns)
-        return Program(Terms(None if self.f is None else f, g, h, K, None), objective, self.like)
+        K = _scaled(self.K, rows, columns, known and known.K)
+        program = Program(Terms(None if self.f is None else f, g, h, K, None), objective, self.like)
+        return program._replace(inverse=known and known.inverse)
 
     def with_cost(self, q: Tensor) -> Self:
         assert self.objective is not None
@@ -90,20 +95,6 @@ class Program(Terms):
             return self._replace(K=change(self.K))
         objective = Objective(change(self.P), self.objective.q)
         return self._replace(f=objective, objective=objective, K=change(self.K))
-
-    def convexified(self) -> Self:
-        """Without the negative curvature that rounding left in a dense `P`, along which an
-        iterate would run away."""
-        if self.objective is None or not isinstance(self.P, Dense):
-            return self
-        P = self.P.values
-        identity = torch.eye(P.shape[1], dtype=P.dtype, device=P.device)
-        if not torch.linalg.cholesky_ex(P + 1e-12 * identity).info.any():
-            return self
-        values, vectors = torch.linalg.eigh(P)
-        P = P - (vectors * values.clamp(max=0)[:, None]) @ vectors.mT
-        objective = Objective(Dense(P), self.objective.q)
-        return self._replace(f=objective, objective=objective)
 
     def ready(self) -> Self:
         return self.with_matrices(lambda matrix: matrix.ready())
@@ -172,6 +163,12 @@ def _objective(form: QuadraticForm, like: Tensor) -> Objective | None:
             return None
         P = wrapped(matrix if P is None else matrix + P.dense()).symmetric()
     return Objective(P, q.expand_as(like))
+
+
+def _scaled(matrix: Entries, rows: Tensor, columns: Tensor, known: Any) -> Entries:
+    if known is None or matrix.values.requires_grad:
+        return matrix.scaled(rows, columns)
+    return known
 
 
 def _box(lower: Tensor, upper: Tensor) -> Box:

@@ -17,6 +17,7 @@ from torchpd._result import Status
 SUSPICION = 10.0  # the strength of a certificate from which the dual tells no balance
 NEAR, NEAR_RAY = 0.1, 1e-3  # and from which it is worth a projection
 LATER = 1.2  # times the iterations so far, until the next one
+STALLED = 0.5  # of the error at the last review
 DRIFT = 10.0  # times the tolerance: the most that `x` may have moved since the last review
 
 
@@ -43,8 +44,9 @@ class Solve(Run, Node):
     the caller must see that the problem is feasible.
     """
 
-    batch_fields = ("last",)
+    batch_fields = ("last", "overall")
     last: Review
+    overall: Tensor | float = torch.inf
     next_projection = 0.0
 
     def __init__(
@@ -72,16 +74,21 @@ class Solve(Run, Node):
         x, y, residual, waits = review.x, review.y, review.errors.worst, None
         if self.polisher is not None:
             steps = steering.nominal_steps
-            x, y, residual, waits = self.polisher.improved(residuals, review, steps, done, is_last)
-        elif residuals.is_strict and not self.has_solution:
+            x, y, residual, waits = self.polisher.improved(review, steps, done, is_last)
+        elif residuals.is_strict and not self.has_solution and (residual <= tol).any():
             # Along a direction of little curvature a small residual still leaves far to go.
             residual = residual.maximum(self._drift(x) / DRIFT)
         answer = answer_at(x, y, residual, tol, done, steering.steps)
         status = answer.status
         if waits is not None:
-            status = torch.where(waits & (status == 0), int(Status.MAX_ITER), status)
-        if not self.has_solution and (status == int(Status.MAX_ITER)).any():
-            status = self._certified(status, done, is_last)
+            status = torch.where(waits, int(Status.MAX_ITER), status)
+        if not self.has_solution:
+            # While the error falls there is nothing to prove.
+            overall, self.overall = self.overall, review.errors.overall
+            stalled = (status == int(Status.MAX_ITER)) & (
+                (self.overall > STALLED * overall) | is_last
+            )
+            status = self._certified(status, stalled, done, is_last) if stalled.any() else status
         ergodic = steering.iterate.ergodic
         return answer._replace(status=status, ergodic=None if ergodic is None else ergodic.mean())
 
@@ -100,14 +107,14 @@ class Solve(Run, Node):
         return self.residuals.distance(x, self.steering.before[0], size)
 
     @torch.no_grad()
-    def _certified(self, status: Tensor, done: int, is_last: bool) -> Tensor:
+    def _certified(self, status: Tensor, running: Tensor, done: int, is_last: bool) -> Tensor:
         residuals, tol, (x, y, errors, _) = self.residuals, self.settings.tol, self.last
         if (ray := self.steering.ray(self.last, done)) is None:
             return status
         units = residuals.known_units(x, self.steering.nominal_steps)
         close, proof = max(tol, 1e-6, 100 * residuals.rounding), proof_for(residuals)
-        running, (dx, dy) = status == int(Status.MAX_ITER), ray
-        infeasible = unbounded = torch.zeros_like(errors.mean)
+        dx, dy = ray
+        infeasible = unbounded = torch.zeros_like(errors.primal)
         violated = running & (errors.primal > tol) & (residuals.problem.l is None)
         receding = running & (errors.dual > tol) & (self.takes_any_ray | (errors.primal <= close))
         if violated.any() and dy.any():

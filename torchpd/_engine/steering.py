@@ -57,7 +57,7 @@ class Scheduled(Node):
         return self.steps
 
     def interval(self, done: int) -> int:
-        return max(10, 2 * math.isqrt(done), len(self.schedule) - done)
+        return max(20 if done else 10, 3 * math.isqrt(done), len(self.schedule) - done)
 
     def advance(self, backend: Backend, done: int, count: int, loop: Loop = in_turn) -> None:
         schedule = part_of(self.schedule, done, count)
@@ -100,12 +100,14 @@ class Balanced(Scheduled):
         assert self.iterate.epoch is not None
         last, (x, y) = super().review(residuals), self.iterate.epoch.mean()
         mean = Review(x, y, residuals(x, y, self.nominal_steps))
-        better = (mean.errors.mean < 0.99 * last.errors.mean) & (last.errors.worst > residuals.tol)
+        better = (mean.errors.overall < 0.99 * last.errors.overall) & (
+            last.errors.worst > residuals.tol
+        )
         return merged(lambda ours, theirs: choose(better, ours, theirs), mean, last)
 
     def adapt(self, review: Review, done: int) -> None:
         super().adapt(review, done)
-        x, y, error, epoch = review.x, review.y, review.errors.mean, self.epoch
+        x, y, error, epoch = review.x, review.y, review.errors.overall, self.epoch
         due = epoch.is_over(error, done, LONGEST_EPOCH)
         self.epoch = epoch.following(due, x, y, error, done)
         if not due.any():

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import flat, or_else, per_sample, ratio, real_dtype
-from torchpd._engine.parts import Parts, nonzero_quantile
+from torchpd._engine.parts import Parts, nonzero_quantile, sampled
 from torchpd._engine.program import Program
 from torchpd._problem import BoundProblem, Terms
 from torchpd.functions._base import Sizes
 from torchpd.methods._steps import positive_norm
 
-SAMPLED = 512  # entries, from which a quantile is taken
 OUTLIER = 100.0  # times the lowest tenth
 JUNK = 1e-11  # of the largest datum: real programs hold much that rounding left of a zero
 CONVEXITY_RATE = 8**0.5  # τ = 0.35/μ suits a strongly convex problem
@@ -52,7 +51,7 @@ def typical(values: Tensor, exact: bool = False) -> Tensor:
     sizes = flat(values.abs())
     if sizes.shape[1] <= 1:
         return sizes.sum(1)
-    sample = sizes[:, :: sizes.shape[1] // SAMPLED | 1]
+    sample = sampled(sizes)
     if not exact:
         sample = sample * (sample > 4 * torch.finfo(sizes.dtype).eps * sample.amax(1, True))
     limit = or_else(OUTLIER * nonzero_quantile(sample, 0.1), torch.finfo(sizes.dtype).max ** 0.75)
@@ -97,14 +96,15 @@ def units_by_part(program: Program, parts: Parts, data: Data, x: Tensor) -> Unit
         return zero + parts.quantile(sizes * (sizes > junk), labels, 0.25)
 
     curvature = None if program.P is None else program.P.diagonal()
-    reach = None if curvature is None else ratio(1 + 0 * curvature, curvature)
+    reach = None if curvature is None else or_else(curvature, torch.inf).reciprocal()
     sizes = [of(data.h.point, parts.rows, 1 / lengths), of(data.g.point, parts.columns)]
     sizes += [of(data.f.point, parts.columns)]
     sizes += [] if reach is None else [of(data.f.slope, parts.columns, reach)]
     size = _least(sizes)
     forces = [of(data.f.slope, parts.columns), of(data.g.slope, parts.columns)]
     force = _least([*forces, of(data.h.slope, parts.rows, lengths)])
-    force = or_else(force, size * of(curvature, parts.columns))
+    if curvature is not None and not force.all():
+        force = or_else(force, size * of(curvature, parts.columns))
     columns, rows = parts.columns, parts.rows
     image = parts.spread(size, rows) * lengths
     return Units(parts.spread(size, columns), parts.spread(force, columns), image)

@@ -17,7 +17,10 @@ def check_convex(matrix: Tensor) -> None:
     """Exact, except that a large sparse matrix is searched for negative curvature."""
     if not readable(matrix) or 0 in matrix.shape:
         return
-    P: Entries = wrapped(widest(matrix)).symmetric().finite()
+    P: Entries = wrapped(widest(matrix)).symmetric()
+    if isinstance(P, Dense) and not torch.linalg.cholesky_ex(P.values).info.any():
+        return
+    P = P.finite()
     if P.shape[0] <= LARGEST_FACTORED:
         P = Dense(P.dense())
     diagonal = P.diagonal().real

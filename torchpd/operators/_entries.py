@@ -3,10 +3,11 @@
 from typing import Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._core.batch import Pair, finite_part, largest, nonfinite
-from torchpd._core.linalg import compressed_rows, matvec, spectral_norm
+from torchpd._core.linalg import csr, matvec, spectral_norm
 from torchpd.operators._base import Operator
 
 
@@ -149,6 +150,7 @@ class Sparse(Entries):
             self.columns = self.columns + sample[0] * self.shape[1]
         self.batch_fields = () if self.count == 1 else None
         self.compressed: Pair | None = None
+        self.order = _RowOrder()
 
     @property
     def blocks(self) -> int:
@@ -166,7 +168,9 @@ class Sparse(Entries):
         places, shared = (rows * size + columns).unique(return_inverse=True)
         halves = torch.cat([self.values, self.values.conj()]) / 2
         values = halves.new_zeros(len(places)).index_add(0, shared, halves)
-        return self.with_values(values)._replace(rows=places // size, columns=places % size)
+        return self.with_values(values)._replace(
+            rows=places // size, columns=places % size, order=_RowOrder()
+        )
 
     def scaled(self, rows: Tensor, columns: Tensor) -> Self:
         rows, columns = (scales.expand(self.count, -1).flatten() for scales in (rows, columns))
@@ -192,9 +196,7 @@ class Sparse(Entries):
     def ready(self) -> Self:
         if self.values.requires_grad and torch.is_grad_enabled():
             return self
-        size = tuple(self.count * side for side in self.shape)
-        index = torch.stack([self.rows, self.columns])
-        return self._replace(compressed=compressed_rows(index, self.values.detach(), size))
+        return self._replace(compressed=self.order.compressed(self))
 
     def spoilt(self) -> Tensor:
         marks = self.with_values(self.values.detach() * 0)
@@ -212,6 +214,28 @@ class Sparse(Entries):
             result = x.new_zeros(len(x), self.count * length)
             result = result.index_add(1, write, self.values * x[:, read])
         return result.reshape(batch, length)
+
+
+class _RowOrder:
+    """The index arrays of a sparse pattern and its transpose, sorted once for all its values."""
+
+    indices: tuple[Tensor, ...] = ()
+
+    def compressed(self, matrix: Sparse) -> Pair:
+        m, n = (matrix.count * side for side in matrix.shape)
+        if not self.indices:
+            rows, (columns, order) = matrix.rows, matrix.columns.sort(stable=True)
+            starts = (
+                F.pad(i.bincount(minlength=k).cumsum(0), (1, 0))
+                for i, k in ((rows, m), (columns, n))
+            )
+            dtype = torch.int32 if max(m, n, len(rows)) < 2**31 else torch.int64
+            self.indices = *(i.to(dtype) for i in (*starts, matrix.columns, rows[order])), order
+        row_starts, column_starts, columns, rows, order = self.indices
+        values = matrix.values.detach()
+        return csr(row_starts, columns, values, (m, n)), csr(
+            column_starts, rows, values[order], (n, m)
+        )
 
 
 def wrapped(matrix: Tensor) -> Dense | Sparse:

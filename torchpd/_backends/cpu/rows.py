@@ -112,9 +112,19 @@ def _raised(state: Array, row: Any, j: int, step: Any, floor: Any) -> Any:
 
 @inlined
 def sweep(
-    mode: int, state: Array, data: Array, above: Array, places: Any, step: Any, floor: Any
+    mode: int,
+    corrects: bool,
+    state: Array,
+    data: Array,
+    above: Array,
+    places: Any,
+    step: Any,
+    floor: Any,
 ) -> None:
-    """`places` is the first chunk of the data, the old `row`, and the first chunk of the new."""
+    """`places` is the first chunk of the data, the old `row`, and the first chunk of the new.
+
+    Unless it `corrects`, `cx` and `cy` are zero.
+    """
     (r, sigma, _, cx, cy), (source, row, target) = step, places
     change_before = y_before = lane_numbers(state) * 0
     ahead = _raised(state, row, 0, step, floor)
@@ -135,8 +145,10 @@ def sweep(
             v0 = shrink * (v0 - along * w0) * min(row[2], 1)
             v1 = if_less(lane_numbers(state), row[3] - j * LANES, shrink * (v1 - along * w1), 0)
         change = v1 - y1
-        x = x - cx * _adjoint(above, 2 * j * LANES, v0 - y0, change_before, change)
-        y0, y1 = v0 + cy * d0, v1 + cy * d1
+        if corrects:
+            x = x - cx * _adjoint(above, 2 * j * LANES, v0 - y0, change_before, change)
+            v0, v1 = v0 + cy * d0, v1 + cy * d1
+        y0, y1 = v0, v1
         pull = _adjoint(above, (2 * j + 1) * LANES, y0, y_before, y1)
         d = r * (load(data, given + Z) - x - pull)
         store(state, new + X, x + d)

@@ -75,12 +75,14 @@ def _sweep(scratch: Any, problem: Any, steps: Array, k: int, lag: int, places: A
     step = r, steps[k, 1], steps[k, 2], steps[k, 3], steps[k, 4]
     arguments = state, data, above[lag], places, step, floor
     # A constant mode in each copy keeps the branch out of the loop.
-    if mode == rows.ISOTROPIC:
-        rows.sweep(rows.ISOTROPIC, *arguments)
+    if mode == rows.ISOTROPIC and step[3] == 0 and step[4] == 0:
+        rows.sweep(rows.ISOTROPIC, False, *arguments)
+    elif mode == rows.ISOTROPIC:
+        rows.sweep(rows.ISOTROPIC, True, *arguments)
     elif mode == rows.ANISOTROPIC:
-        rows.sweep(rows.ANISOTROPIC, *arguments)
+        rows.sweep(rows.ANISOTROPIC, True, *arguments)
     else:
-        rows.sweep(rows.LINEARISED, *arguments)
+        rows.sweep(rows.LINEARISED, False, *arguments)
 
 
 @kernel

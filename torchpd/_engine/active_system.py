@@ -1,0 +1,95 @@
+"""The optimality conditions on the active rows of a quadratic program, and their factors."""
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import Pair, choose, norm
+from torchpd._core.linalg import cholesky, matvec
+from torchpd._core.tree import Node
+from torchpd._engine.program import Objective, Program
+from torchpd.operators._entries import Dense
+
+PRIMAL_SHIFT, DUAL_SHIFT = 1e-6, 1e-12
+REFINEMENTS = 12
+
+
+def with_inverse(program: Program) -> Program:
+    """A dense, equilibrated `program` with `P⁻¹`, shifted only where `P` is nearly singular.
+
+    There `P` also loses the negative curvature that rounding left, along which `x` would run away.
+    """
+    if program.objective is None or not isinstance(program.P, Dense):
+        return program
+    P = program.P.values
+    factor, failures = torch.linalg.cholesky_ex(P)
+    singular = (failures > 0) | (factor.diagonal(dim1=1, dim2=2).amin(1) ** 2 < 100 * PRIMAL_SHIFT)
+    if singular.any():
+        identity = torch.eye(P.shape[1], dtype=P.dtype, device=P.device)
+        if torch.linalg.cholesky_ex(P + 1e-12 * identity).info.any():
+            values, vectors = torch.linalg.eigh(P)
+            P = P - (vectors * values.clamp(max=0)[:, None]) @ vectors.mT
+            objective = Objective(Dense(P), program.objective.q)
+            program = program._replace(f=objective, objective=objective)
+        factor = choose(singular, cholesky(P + PRIMAL_SHIFT * identity, 0), factor)
+    return program._replace(inverse=torch.cholesky_inverse(factor))
+
+
+class Factors(Node):
+    """Of a dense `ActiveSystem`: `P⁻¹`, and Cholesky's of `KP⁻¹Kᵀ` on each sample's active rows."""
+
+    batch_fields = ()  # they stay those of the batch that they were made for
+
+    def __init__(self, program: Program, active: Tensor) -> None:
+        self.active, K = active, program.K.dense()
+        batch, n, count = len(active), K.shape[2], int(active.sum(1).max())
+        self.kept, self.rows = kept, rows = active.to(K.dtype).topk(count, sorted=False)
+        inverse = program.inverse
+        if inverse is None:
+            inverse = torch.eye(n, dtype=K.dtype, device=K.device)[None] / PRIMAL_SHIFT
+        self.inverse = inverse
+        if len(K) == len(inverse) == 1 and K.shape[1] ** 2 <= batch * count * n:
+            schur = (K[0] @ inverse[0] @ K[0].T)[rows[:, :, None], rows[:, None]]
+        else:
+            chosen = K.expand(batch, -1, -1)[torch.arange(batch, device=K.device)[:, None], rows]
+            schur = chosen @ (inverse[0] if len(inverse) == 1 else inverse) @ chosen.mT
+        schur.mul_(kept[:, :, None]).mul_(kept[:, None])
+        diagonal = schur.diagonal(dim1=1, dim2=2)
+        diagonal += diagonal == 0
+        self.factor = cholesky(schur, DUAL_SHIFT)
+
+    def solve(self, program: Program, rhs: Tensor) -> Tensor:
+        """Exact but for the shifts."""
+        first, second = rhs.tensor_split([program.K.shape[1]], 1)
+        excess = (program.K(matvec(self.inverse, first)) - second).gather(1, self.rows) * self.kept
+        half = torch.linalg.solve_triangular(self.factor, excess[:, :, None], upper=False)
+        found = torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[:, :, 0]
+        y = torch.zeros_like(second).scatter(1, self.rows, found)
+        x = matvec(self.inverse, first - program.K.adjoint(y))
+        return torch.cat([x, torch.where(self.active, y, second)], 1)
+
+
+class ActiveSystem:
+    """The symmetric matrix `[[P, Kᵀ], [K, 0]]` on the `active` rows, and `I` on the others."""
+
+    def __init__(self, program: Program, active: Tensor) -> None:
+        self.program, self.active = program, active
+
+    def __call__(self, v: Tensor) -> Tensor:
+        K, P = self.program.K, self.program.P
+        x, y = v.tensor_split([K.shape[1]], 1)
+        first = K.adjoint(self.active * y)
+        first = first if P is None else first + P(x)
+        return torch.cat([first, torch.where(self.active, K(x), y)], 1)
+
+    def refined(self, factors: Factors, rhs: Tensor, weights: Tensor, enough: float) -> Pair:
+        """A solution, refined until the norm of its weighted residual is `enough`; and that norm."""
+        v, residual, error = torch.zeros_like(rhs), rhs, norm(weights * rhs)
+        for _ in range(REFINEMENTS):
+            trial = v + factors.solve(self.program, residual)
+            left = rhs - self(trial)
+            better = (size := norm(weights * left)) < 0.5 * error
+            v, residual = choose(better, trial, v), choose(better, left, residual)
+            error = torch.where(better, size, error)
+            if not (better & (error > enough)).any():
+                break
+        return v, error
