@@ -1,4 +1,4 @@
-"""QPLayer with its defaults beside OSQP, on the Maros–Mészáros QPs and the Netlib LPs.
+"""QPLayer and `solve` with their defaults beside OSQP, on the Maros–Mészáros QPs and the Netlib LPs.
 
 python benchmarks/real_programs.py MAROS_FOLDER NETLIB_FOLDER
 """
@@ -17,7 +17,8 @@ import scipy.io
 import scipy.sparse as sp
 import torch
 
-from torchpd import Status
+from torchpd import Problem, Status, solve
+from torchpd.functions import Box, Linear, Quadratic
 from torchpd.layers import QPLayer
 
 ACCURACY, ITERATIONS = 1e-4, 20_000
@@ -53,10 +54,14 @@ def cases(maros: Path, netlib: Path) -> Iterator[Case]:
         yield Case(f"{path.parent.name} LP", path.stem, None, data["c"], A, lower, upper, optimum)
 
 
-def ours(case: Case) -> tuple[Any, str, int]:
+def ours(case: Case, as_layer: bool = True) -> tuple[Any, str, int]:
     P, A = (None if M is None else torch.tensor(M) for M in (case.P, case.A))
     q, lower, upper = (torch.tensor(v)[None] for v in (case.q, case.lower, case.upper))
-    result = QPLayer(max_iter=ITERATIONS).solve(P, q, A, lower, upper)
+    if as_layer:
+        result = QPLayer(max_iter=ITERATIONS).solve(P, q, A, lower, upper)
+    else:
+        f = Linear(q) if P is None else Quadratic(P, q)
+        result = solve(Problem(f=f, h=Box(lower, upper), K=A), torch.zeros_like(q))
     return result.x[0].numpy(), Status(int(result.status)).name, int(result.iterations)
 
 
@@ -105,9 +110,10 @@ def main() -> None:
     arguments = parser.parse_args()
     counts: Counter[tuple[str, str, str]] = Counter()
     seconds: Counter[str] = Counter()
+    solvers = {"QPLayer": ours, "solve": lambda case: ours(case, False), "OSQP": with_osqp}
     for case in cases(arguments.maros, arguments.netlib):
         line = f"{case.name:10}"
-        for name, solver in (("torchpd", ours), ("OSQP", with_osqp)):
+        for name, solver in solvers.items():
             start = time.perf_counter()
             x, status, iterations = solver(case)
             seconds[name] += time.perf_counter() - start  # type: ignore[assignment]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchpd._core.batch import constant, per_sample
 from torchpd._engine.instance import Instance
-from torchpd._engine.plans import MethodPlan
+from torchpd._engine.method_plan import MethodPlan
 from torchpd._problem import Problem
 from torchpd.functions._norms import L1
 from torchpd.functions._quadratic import SquaredL2

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpd._backends.selection import backend_for
 from torchpd._core.batch import Scalar
 from torchpd._engine.instance import Instance
-from torchpd._engine.plans import MethodPlan
+from torchpd._engine.method_plan import MethodPlan
 from torchpd._engine.stepping import Backend
 from torchpd._result import Result
 from torchpd.layers._measurements import Measurements

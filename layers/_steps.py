@@ -35,7 +35,7 @@ class LearnedSteps(nn.Module):
             self.register_parameter(name, nn.Parameter(torch.full((self.count,), value)))
 
     def forward(self, method: Method, problem: Constants, rate: Tensor, boost: float = 0) -> Steps:
-        """Each step as `(count, 1 or B)`. `rate` is the unit of `1/τ`, and `boost` raises `log τ`."""
+        """Each step as `(count, 1 or B)`. `rate` is the unit of `1/τ`; `boost` adds to `log τ`."""
         raw = {name: constant(getattr(self, name), problem.L)[:, None] for name in self.names}
         raw["tau"] = raw["tau"] + boost
         return from_parameters(method, problem, raw, rate)

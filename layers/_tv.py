@@ -12,7 +12,7 @@ from torchpd._core.batch import Pair, Scalar, constant, finite_part, flat
 from torchpd._core.checks import check_choice, check_sign
 from torchpd._core.tracing import without_autocast
 from torchpd._engine.instance import Instance
-from torchpd._engine.plans import MethodPlan
+from torchpd._engine.method_plan import MethodPlan
 from torchpd._engine.stepping import Iterate
 from torchpd._result import Result
 from torchpd._solve import UNROLLED

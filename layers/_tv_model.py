@@ -109,7 +109,7 @@ class TVModel:
         return Problem(f, g, tuple(h), Block(rows)), x
 
     def restated(self, result: Result, gain: Tensor | None) -> Result:
-        """The `result` of `problem(..., gain)`, with the dual and steps of the undivided objective."""
+        """The `result` of `problem(..., gain)`, with the undivided objective's dual and steps."""
         if gain is None:
             return result
         divisor, dual = self._divisor(gain), result.dual

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchpd._autodiff.saddle_point import SaddlePoint
 from torchpd._backends.cpu.backend import Denoiser
 from torchpd._core.batch import Pair, Scalar, per_sample
-from torchpd._engine.loop import Answer, converge
-from torchpd._engine.plans import residuals_of
+from torchpd._engine.loop import Answer
+from torchpd._engine.method_plan import residuals_of
 from torchpd._engine.run import Settings, Solve
 from torchpd._engine.steering import Scheduled
 from torchpd._engine.stepping import Backend, Iterate, Loop, in_turn
@@ -30,7 +30,7 @@ def denoise_to_tolerance(
     residuals = residuals_of(problem, None, start, settings)
     residuals.checks_move = False
     run = Solve(_Falling(problem, start, denoiser), residuals, settings, has_solution=True)
-    return converge(run, settings.max_iter, stops=settings.stops)[0]
+    return run.to_the_end()[0]
 
 
 class _Falling(Scheduled):

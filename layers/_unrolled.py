@@ -8,7 +8,7 @@ from torchpd._backends.selection import BACKENDS, backend_for
 from torchpd._core.checks import check_choice, check_count, check_sign
 from torchpd._core.tracing import without_autocast
 from torchpd._engine.instance import Instance
-from torchpd._engine.plans import MethodPlan, fitted_method
+from torchpd._engine.method_plan import MethodPlan, fitted_method
 from torchpd._engine.stepping import Backend
 from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem

@@ -7,7 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
+from torchpd import Problem
+from torchpd.functions import ElasticNet, Equals, Huber, Linear, SquaredL2
 from torchpd.methods._registry import METHODS
+from torchpd.operators import Matrix
 
 ALL_METHODS = list(METHODS)
 
@@ -92,3 +95,14 @@ def outputs(layer, backend, y, weight, **options):
     result = layer.solve(y, weight=weight, **options)
     loss = result.x.pow(3).sum().real + result.dual.sin().sum().real
     return [result.x, result.dual, *torch.autograd.grad(loss, [y, weight, *layer.parameters()])]
+
+
+def small_problem(method, A, b):
+    """One with a unique solution and multiplier, in the class of `method`."""
+    if method == "linearised-alm":
+        return Problem(
+            f=Linear(A[0]), h=SquaredL2(b @ A), K=Matrix(A.T @ A + torch.eye(A.shape[1]))
+        )
+    if method == "papc":
+        return Problem(f=Huber(0.5) + SquaredL2(), h=Equals(b), K=Matrix(A))
+    return Problem(g=ElasticNet(0.3, 1.0), h=Equals(b), K=Matrix(A))

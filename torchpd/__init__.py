@@ -6,7 +6,7 @@ from torchpd._result import ConvergenceWarning, History, Result, Status
 from torchpd._solve import solve
 from torchpd.methods._base import StepsizeError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
     "History",

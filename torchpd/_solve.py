@@ -18,7 +18,9 @@ from torchpd._core.tracing import plain, untraced, without_autocast
 from torchpd._core.vmap import opaque
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import default_tolerance
-from torchpd._engine.plans import MethodPlan, Outcome, Plan, fitted_method, metric_plan
+from torchpd._engine.method_plan import MethodPlan, fitted_method
+from torchpd._engine.metric_plan import metric_plan
+from torchpd._engine.plan import Outcome, Plan
 from torchpd._engine.program import Program
 from torchpd._engine.run import Settings
 from torchpd._engine.stepping import Backend, in_turn

@@ -60,12 +60,14 @@ class Factors(Node):
     def solve(self, program: Program, rhs: Tensor) -> Tensor:
         """Exact but for the shifts."""
         first, second = rhs.tensor_split([program.K.shape[1]], 1)
+        rows, columns = program.stiffness or (1.0, 1.0)
+        first = first / columns
         excess = (program.K(matvec(self.inverse, first)) - second).gather(1, self.rows) * self.kept
         half = torch.linalg.solve_triangular(self.factor, excess[:, :, None], upper=False)
         found = torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[:, :, 0]
         y = torch.zeros_like(second).scatter(1, self.rows, found)
         x = matvec(self.inverse, first - program.K.adjoint(y))
-        return torch.cat([x, torch.where(self.active, y, second)], 1)
+        return torch.cat([x, torch.where(self.active, y * rows, second)], 1)
 
 
 class ActiveSystem:
@@ -82,7 +84,7 @@ class ActiveSystem:
         return torch.cat([first, torch.where(self.active, K(x), y)], 1)
 
     def refined(self, factors: Factors, rhs: Tensor, weights: Tensor, enough: float) -> Pair:
-        """A solution, refined until the norm of its weighted residual is `enough`; and that norm."""
+        """A solution, refined until its weighted residual is `enough`; and that residual."""
         v, residual, error = torch.zeros_like(rhs), rhs, norm(weights * rhs)
         for _ in range(REFINEMENTS):
             trial = v + factors.solve(self.program, residual)

@@ -22,7 +22,7 @@ def proof_for(residuals: Residuals) -> float:
 
 @torch.no_grad()
 def infeasibility(residuals: Residuals, units: Units, x: Tensor, dy: Tensor) -> Tensor:
-    """Farkas: if `d` is normal to the domain of `h` at `p`, a feasible `x` has `⟨K*d, x⟩ ≤ ⟨d, p⟩`."""
+    """Farkas: for `d` normal to the domain of `h` at `p`, a feasible `x` has `⟨d, Kx − p⟩ ≤ 0`."""
     dy = _cleaned(residuals, dy)
     problem, box = residuals.problem, residuals.program and residuals.program.box
     if box:

@@ -29,6 +29,11 @@ class DualSteps(NamedTuple):
     def by_row(self) -> Tensor:
         return self.scale * self.shape * self.rows
 
+    @property
+    def stiffness(self) -> tuple[Tensor, Tensor]:
+        """Force over size, for each row and each column."""
+        return self.scale * self.rows, self.scale * self.columns
+
 
 def _normal_matrix(program: Program, steps: Tensor, proximal: Tensor | float) -> Tensor:
     K = program.K.dense()

@@ -28,13 +28,13 @@ from torchpd.methods._relaxed import Relaxed
 
 # Easy programs end within this many plain iterations. After it, Halpern's averaging begins, and
 # each row gets its own step.
-EASY_REVIEWS = 30, 70, 110, 135, 165, 200
+EASY_REVIEWS = 25, 65, 105, 135, 165, 200
 EASY = EASY_REVIEWS[-1]
-LONGEST_EPOCH = 0.15
+LONGEST_EPOCH = 0.07
 WORTH_CHANGING = 0.4  # in the logarithm of the scale
 MOST_FACTORED = 1 << 28  # entries held for a batch's own metrics
 EQUALITY_BOOST = 100.0
-SPREAD = 1e4  # a row's step stays within this factor of its sample's scale
+SPREAD = 1e6  # a row's step stays within this factor of its sample's scale
 RANGE = 1e12  # and that within this factor of its first value
 DOUBT = 0.1  # multipliers and slacks below this part of the epoch's movement count as zero
 # In the metric `τ·Lf < 1`, so `Relaxed` allows ρ up to 1.5, and up to 2 for a linear objective.
@@ -191,7 +191,7 @@ class MetricSteered(Scheduled):
 
 
 def _natural_steps(program: Program, parts: Parts, units: Units) -> tuple[Tensor, Tensor, Tensor]:
-    """Each sample's first scale, and how the steps of its parts' rows and columns differ from it."""
+    """Each sample's first scale, and the factors on it for each part's rows and columns."""
     natural = or_else(
         ratio(units.force, units.size), or_else(units.force, 1) / or_else(units.size, 1)
     )

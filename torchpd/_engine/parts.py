@@ -35,7 +35,7 @@ class Parts(NamedTuple):
         return values if self.number == 1 else values[:, labels]
 
     def quantile(self, values: Tensor, labels: Tensor, part: float) -> Tensor:
-        """Of the nonzero `values` `(B, k)` in each part: `(B, number)`, and zero where it has none."""
+        """Of the nonzero `values` `(B, k)` in each part: `(B, number)`; zero if it has none."""
         sizes = values.abs().expand(-1, len(labels))
         if self.number == 1 and part == 0:
             return or_else(sizes, torch.inf).amin(1, True).nan_to_num(posinf=0.0)

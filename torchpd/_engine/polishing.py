@@ -1,4 +1,4 @@
-"""Polishing: direct solves on the active rows, for a quadratic program's solution or certificate."""
+"""Direct solves on the active rows, for a quadratic program's solution or certificate."""
 
 import torch
 from torch import Tensor
@@ -89,6 +89,7 @@ def polished_ray(program: Program, dx: Tensor) -> Tensor:
     """The nearest direction that `P` does not bend and that crosses no bound, if `dx` is close."""
     assert program.box is not None
     (lower, upper), n, held = program.box, dx.shape[1], None
+    program = program._replace(stiffness=None)
     for _ in range(RAY_ROUNDS):
         image = program.K(dx)
         crossing = torch.where(image > 0, upper, lower).isfinite()
@@ -105,7 +106,7 @@ def polished_multipliers(program: Program, dy: Tensor) -> Tensor:
     """The nearest direction with `Kᵀdy = 0`, on rows that have the bound it pushes against."""
     assert program.box is not None
     (lower, upper), (_, n), used = program.box, program.K.shape, None
-    linear = program._replace(objective=None, inverse=None)
+    linear = program._replace(objective=None, inverse=None, stiffness=None)
     for _ in range(RAY_ROUNDS):
         allowed = (dy != 0) & torch.where(dy > 0, upper, lower).isfinite()
         if used is not None and torch.equal(allowed, dy != 0):

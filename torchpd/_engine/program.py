@@ -1,4 +1,4 @@
-"""A problem on vectors whose operator has known entries. It can be scaled, factored and polished."""
+"""A problem on vectors whose operator has known entries, so that it can be scaled and factored."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -45,12 +45,13 @@ class Program(Terms):
     Its tensors may be in a higher precision than `like`, in which the user's functions run.
     """
 
-    batch_fields = ("box", "inverse")
+    batch_fields = ("box", "inverse", "stiffness")
     K: Entries
 
     def __init__(self, terms: Terms, objective: Objective | None, like: Tensor) -> None:
         super().__init__(terms.f, terms.g, terms.h, terms.K, None)
         self.inverse: Tensor | None = None  # of `P`, for direct solves
+        self.stiffness: Pair | None = None  # without `P`: force over size, by row and by column
         self.objective, self.like = objective, like.new_empty(0)
         self.box = self.h.as_box() if self.K.shape[0] else (self.K.values.real.new_zeros(1, 0),) * 2
 
@@ -83,7 +84,9 @@ class Program(Terms):
             h = Substituted(self.h, *R.inverted(), self.like)
         K = _scaled(self.K, rows, columns, known and known.K)
         program = Program(Terms(None if self.f is None else f, g, h, K, None), objective, self.like)
-        return program._replace(inverse=known and known.inverse)
+        return (
+            program._replace(inverse=known.inverse, stiffness=known.stiffness) if known else program
+        )
 
     def with_cost(self, q: Tensor) -> Self:
         assert self.objective is not None

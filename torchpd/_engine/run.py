@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchpd._core.tree import Node, selected
 from torchpd._engine.certificates import infeasibility, proof_for, unboundedness
-from torchpd._engine.loop import Answer, Run, answer_at
+from torchpd._engine.loop import Answer, Run, answer_at, converge
 from torchpd._engine.polishing import Polisher, polished_multipliers, polished_ray
 from torchpd._engine.residuals import Residuals
 from torchpd._engine.steering import Review, Scheduled
 from torchpd._engine.stepping import Backend, Loop, in_turn
-from torchpd._result import Status
+from torchpd._result import History, Status
 
 SUSPICION = 10.0  # the strength of a certificate from which the dual tells no balance
 NEAR, NEAR_RAY = 0.1, 1e-3  # and from which it is worth a projection
@@ -61,6 +61,10 @@ class Solve(Run, Node):
         self.steering, self.residuals, self.settings = steering, residuals, settings
         self.polisher, self.has_solution = polisher, has_solution
         self.takes_any_ray = takes_any_ray
+
+    def to_the_end(self) -> tuple[Answer, History | None]:
+        s = self.settings
+        return converge(self, s.max_iter, s.progress, s.history, s.stops)
 
     def interval(self, done: int) -> int:
         return self.steering.interval(done)
@@ -136,7 +140,7 @@ class Solve(Run, Node):
         self.last = self.last._replace(infeasible=infeasible > SUSPICION)
         infeasible = infeasible > proof
         if self.polisher is None and not is_last and residuals.problem.h.as_equality() is not None:
-            # The answer is then the minimiser over the least-squares solutions, once `x` has settled.
+            # `x` goes on to the minimiser over the least-squares solutions.
             infeasible = infeasible & ((errors.dual <= close) | (self._drift(x) <= close))
         status = torch.where(unbounded > proof, int(Status.UNBOUNDED), status)
         return torch.where(infeasible, int(Status.INFEASIBLE), status)

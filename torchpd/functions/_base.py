@@ -178,7 +178,7 @@ class Function(Term):
         return self
 
     def _ties(self, x: Tensor) -> Tensor | None:
-        """For vectors, a label `(n,)` that the entries share which need one step; None if none do."""
+        """For vectors, labels `(n,)` that are equal where entries need one step; or None."""
         return None if self.is_entrywise else x.new_zeros(x.shape[1], dtype=torch.long)
 
     def _tied_step(self, step: Tensor) -> Tensor:

@@ -76,7 +76,7 @@ class Method:
         return None
 
     def mean_weight(self, state: State) -> Tensor | None:
-        """The weight `(B,)` in the ergodic mean of the iterate after `state`; None for all alike."""
+        """The weight `(B,)` in the ergodic mean of the iterate after `state`, if they differ."""
         return None
 
     def _admitted(self, steps: Mapping[str, Tensor]) -> dict[str, Interval]:

@@ -82,8 +82,10 @@ class GAFBA(Method):
         return state | {"next_x": x, "next_y": y}
 
     def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
-        x: Tensor = state.get("next_x", state["x"])
-        y: Tensor = state.get("next_y", state["y"])
+        x, y = (
+            state["next_x" if "next_x" in state else "x"],
+            state["next_y" if "next_y" in state else "y"],
+        )
         if self.mu in (0, 1):
             return self._cached_step(problem, x, y, state, steps)
         alpha, mu = (value + torch.zeros_like(steps["tau"]) for value in self._shape(steps))

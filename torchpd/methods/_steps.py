@@ -48,9 +48,9 @@ def initial_parameters(method: Method, balance: float = 1.0) -> dict[str, float]
 def from_parameters(
     method: Method, problem: Constants, raw: Mapping[str, Tensor], rate: Tensor
 ) -> Steps:
-    """Steps strictly inside the region, for any finite `raw` and positive `rate`, the unit of `1/τ`.
+    """Steps strictly inside the region, for any finite `raw` and any positive `rate`.
 
-    Shapes broadcast against `(B,)`.
+    `rate` is the unit of `1/τ`. Shapes broadcast against `(B,)`.
     """
     steps: Steps = {}
     for name in method.intervals(steps):

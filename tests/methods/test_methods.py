@@ -3,7 +3,17 @@
 import cvxpy as cp
 import pytest
 import torch
-from support import ALL_METHODS, close, gradcheck_module, minimiser, rand, randn, scramble, zeros
+from support import (
+    ALL_METHODS,
+    close,
+    gradcheck_module,
+    minimiser,
+    rand,
+    randn,
+    scramble,
+    small_problem,
+    zeros,
+)
 
 from torchpd import Problem, Status, solve
 from torchpd.functions import (
@@ -12,30 +22,19 @@ from torchpd.functions import (
     ElasticNet,
     Equals,
     Huber,
-    Linear,
     Nuclear,
     Proximable,
     Quadratic,
+    Restricted,
     Smooth,
     SquaredL2,
 )
 from torchpd.layers import UnrolledLayer
-from torchpd.methods import PAPC, Method, Metric, PrimalPDHG, per_sample
+from torchpd.methods import PAPC, PDHG, Method, Metric, PrimalPDHG, Relaxed, per_sample
 from torchpd.operators import Identity, Matrix
 
 SMOOTH = ["gafba", "gcp-ppa", "gafba1", "afba", "condat-vu"]
 ANY_H = [*SMOOTH, "pdhg", "fast-gafba", "extended-gafba", "accelerated-pdhg"]
-
-
-def small_problem(method, A, b):
-    """One with a unique solution and multiplier, in the class of `method`."""
-    if method == "linearised-alm":
-        return Problem(
-            f=Linear(A[0]), h=SquaredL2(b @ A), K=Matrix(A.T @ A + torch.eye(A.shape[1]))
-        )
-    if method == "papc":
-        return Problem(f=Huber(0.5) + SquaredL2(), h=Equals(b), K=Matrix(A))
-    return Problem(g=ElasticNet(0.3, 1.0), h=Equals(b), K=Matrix(A))
 
 
 def solved(problem, x0, method, **options):
@@ -44,7 +43,10 @@ def solved(problem, x0, method, **options):
     return result.x
 
 
-@pytest.mark.parametrize("method", [*ALL_METHODS, "auto", PrimalPDHG("dual")])
+@pytest.mark.parametrize(
+    "method",
+    [*ALL_METHODS, "auto", PrimalPDHG("dual"), Relaxed("pdhg"), Relaxed("pdhg", 2, halpern=True)],
+)
 def test_default_steps_match_cvxpy(method):
     A, b, x = randn(4, 9), randn(2, 4), cp.Variable(9)
     found = solved(small_problem(method, A, b), zeros(2, 9), method)
@@ -191,3 +193,35 @@ def test_inconsistent_system_gives_the_minimiser_over_least_squares_solutions(me
 def test_a_method_that_does_not_fit_names_those_that_do():
     with pytest.raises(ValueError, match=r"papc does not fit.*no prox term g.*These do: gafba"):
         solve(Problem(g=L1(), h=L1()), zeros(1, 2), "papc")
+
+
+@pytest.mark.parametrize("method", ["dp-alm", "auto"])
+def test_a_separable_function_restricted_to_a_box(method):
+    A, x = randn(2, 6), cp.Variable(6)
+    b = (rand(1, 6) - 0.2) @ A.T
+    problem = Problem(g=Restricted(ElasticNet(0.3, 1.0), -0.2, 0.8), h=Equals(b), K=A)
+    constraints = [A.numpy() @ x == b[0].numpy(), x >= -0.2, x <= 0.8]
+    expected = minimiser(x, 0.3 * cp.norm1(x) + cp.sum_squares(x) / 2, constraints)
+    close(solved(problem, zeros(1, 6), method), expected, 1e-5)
+    close(Restricted(L1(), 0.5, 1.0).prox(torch.tensor([[0.0, 1.2, 3]]), 0.4), [[0.5, 0.8, 1]])
+    with pytest.raises(TypeError, match="sum over entries"):
+        Restricted(Nuclear(), 0, 1)
+
+
+def test_a_methods_own_state_stays_its_own():
+    class Counting(PDHG):
+        def init(self, problem, x, y, steps):
+            return {"x": x, "y": y, "step_count": x[:, 0] * 0, "ergodic_x": x, "epoch_y": y}
+
+        def step(self, problem, state, steps):
+            return (
+                state
+                | super().step(problem, state, steps)
+                | {"step_count": state["step_count"] + 1}
+            )
+
+    problem = small_problem("pdhg", randn(2, 4), randn(1, 2))
+    for tol in (0, None):
+        result, expected = (solve(problem, zeros(1, 4), m, tol, 300) for m in (Counting(), "pdhg"))
+        assert set(result.steps) == {"tau", "sigma"} and result.ergodic is None
+        close(result.x, expected.x, 0)

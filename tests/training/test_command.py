@@ -154,7 +154,7 @@ def test_resume_gives_the_uninterrupted_result(interruption, capsys):
 
 
 def test_a_format_1_run_resumes():
-    stored = torch.load(Path(__file__).parent / "fixtures" / "format1.pt", weights_only=True)
+    stored = torch.load(Path(__file__).parents[1] / "fixtures" / "format1.pt", weights_only=True)
     stored["run"]["steps"] += 2
     Path("old").mkdir()
     torch.save(stored, "old/checkpoint.pt")

@@ -11,6 +11,7 @@ from support import ALL_METHODS, randn, zeros
 from torchpd import Problem, StepsizeError, solve
 from torchpd.functions import L1, Equals, SquaredL2
 from torchpd.layers import GAFBALayer, PAPCLayer, TVLayer, UnrolledLayer
+from torchpd.methods import Relaxed
 
 WITH_F = ["gafba", "gcp-ppa", "gafba1", "afba", "condat-vu", "papc", "lp-alm", "primal-pdhg"]
 PINNED = {
@@ -118,3 +119,19 @@ def test_per_iteration_steps_end_in_a_fixed_tail():
 def test_fixed_steps_outside_are_refused(method, steps, message):
     with pytest.raises(StepsizeError, match=message):
         solve(Problem(f=SquaredL2(), h=L1()), randn(1, 2), method, steps=steps)
+
+
+@pytest.mark.parametrize("inner", ["papc", "condat-vu"])
+@given(
+    values=st.lists(extreme, min_size=2, max_size=2),
+    rho=st.floats(0.1, 1.99),
+    curvature=st.floats(-6, 6),
+)
+def test_relaxed_steps_are_inside_in_float32(inner, values, rho, curvature):
+    layer, Lf = UnrolledLayer(2, Relaxed(inner, rho)), 10**curvature
+    for parameter, value in zip(layer.parameters(), values, strict=True):
+        parameter.data.fill_(value)
+    steps = layer.solve(Problem(f=SquaredL2(1.0, Lf), h=Equals(1.0)), torch.ones(1, 2)).steps
+    tau, sigma = steps["tau"].item(), steps["sigma"].item()
+    smooth = tau * Lf / 2 / min(1, 2 - rho)
+    assert 0 < smooth < 1 and 0 < tau * sigma < (1 if inner == "papc" else 1 - smooth)

@@ -2,11 +2,20 @@
 
 import pytest
 import torch
-from support import ALL_METHODS, close, gradcheck_module, outputs, rand, randn, scramble, zeros
-from test_methods import small_problem
+from support import (
+    ALL_METHODS,
+    close,
+    gradcheck_module,
+    outputs,
+    rand,
+    randn,
+    scramble,
+    small_problem,
+    zeros,
+)
 from torch._dynamo.utils import counters
 
-from torchpd._backends import compiled as _compiled
+from torchpd._backends import compiled
 from torchpd.layers import TVLayer, UnrolledLayer
 from torchpd.operators import Convolution
 
@@ -15,8 +24,8 @@ from torchpd.operators import Convolution
 def traced_only(monkeypatch):
     """Trace as usual and refuse graph breaks, but spare the C++ compiler."""
     torch.compiler.reset()
-    stride = torch.compile(_compiled._stride, backend="aot_eager", dynamic=False, fullgraph=True)
-    monkeypatch.setattr(_compiled, "_compiled_stride", lambda: stride)
+    stride = torch.compile(compiled._stride, backend="aot_eager", dynamic=False, fullgraph=True)
+    monkeypatch.setattr(compiled, "_compiled_stride", lambda: stride)
 
 
 def assert_backends_agree(layer, y, weight, **options):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from support import ALL_METHODS, close, rand, randn, tensor, zeros
 
 from torchpd import ConvergenceWarning, Problem, Status, solve
+from torchpd._engine import restarts
 from torchpd.functions import L1, L21, Box, ElasticNet, Equals, Linear, Smooth, SquaredL2
 from torchpd.layers import GAFBALayer, PAPCLayer
 from torchpd.operators import Gradient, LinearMap, Matrix
@@ -195,3 +196,25 @@ def test_layers_run_on_to_a_tolerance(kind):
 def test_bad_arguments(options, error, message):
     with pytest.raises(error, match=message):
         solve(Problem(h=L1()), **{"x0": zeros(1, 2), **options})
+
+
+@pytest.mark.parametrize("method", ["auto", "pdhg"])
+def test_steps_stop_changing(method, monkeypatch):
+    monkeypatch.setattr(restarts, "MOST_RESTARTS", 2)
+    A = randn(12, 30)
+    problem = Problem(g=Box(0), h=Equals(rand(1, 30) @ A.T), K=A)
+    problem = (
+        Problem(f=Linear(rand(30)), g=problem.g, h=problem.h, K=A) if method == "auto" else problem
+    )
+    sigmas = [
+        solve(problem, zeros(1, 30), method, 1e-30, k).steps["sigma"] for k in (10, 400, 1200)
+    ]
+    assert sigmas[0] != sigmas[1] == sigmas[2]
+
+
+def test_restarts_are_capped_as_the_guarantee_says():
+    epoch, error = restarts.Epoch.first(zeros(1, 1), zeros(1, 1)), tensor([1.0])
+    for done in range(1, 300):
+        error = error / 10
+        epoch = epoch.following(epoch.is_over(error, done, 0.36), epoch.x, epoch.y, error, done)
+    assert epoch.restarts == 100

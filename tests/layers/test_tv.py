@@ -223,3 +223,13 @@ def test_moves_and_a_new_mask():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("shape", [(12,), (9, 11), (4, 5, 6)])
+@pytest.mark.parametrize("start", ["ramp", "zero"])
+def test_tgv_leaves_a_ramp_unbent(shape, start):
+    axes = torch.meshgrid([torch.arange(n).double() for n in shape], indexing="ij")
+    ramp = sum(axis / (10 + 7 * k) for k, axis in enumerate(axes))[None, None]
+    count, x0 = (5, ramp) if start == "ramp" else (1500, 0 * ramp)
+    with torch.no_grad():
+        close(TVLayer(count, 0.2, tgv=1.5)(ramp, x0=x0), ramp, 1e-3)

@@ -12,7 +12,7 @@ from torchpd.layers import LearnedTV, estimate_noise
 from torchpd.operators import MRI, Convolution, Downsample, Gradient, Mask, Radon
 from torchpd.training import psnr
 
-FIXTURE = Path(__file__).parent / "fixtures" / "format1.pt"
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "format1.pt"
 both_regularisers = pytest.mark.parametrize("filter_size", [None, 3])
 OPERATORS = {
     "none": lambda: None,

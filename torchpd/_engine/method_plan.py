@@ -1,0 +1,151 @@
+"""The plan that runs any method on any problem that it fits."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+
+from torchpd._core.batch import Pair, choose
+from torchpd._core.tracing import cheap_to_read
+from torchpd._engine.instance import Instance
+from torchpd._engine.loop import Answer, answer_at
+from torchpd._engine.parts import parts_of
+from torchpd._engine.plan import Outcome, Plan
+from torchpd._engine.program import Program, as_program, with_entries
+from torchpd._engine.residuals import (
+    ProgramResiduals,
+    Residuals,
+    VectorResiduals,
+)
+from torchpd._engine.run import Settings, Solve
+from torchpd._engine.scaling import evened
+from torchpd._engine.steering import Balanced, Scheduled
+from torchpd._engine.stepping import Iterate, Sum, part_of
+from torchpd._engine.units import data_of, natural_rate, overall_units, units_by_part
+from torchpd._problem import BoundProblem, bound
+from torchpd._result import Status
+from torchpd.methods._base import Method, Steps
+from torchpd.methods._metrics import Scaling, by_entry
+from torchpd.methods._registry import fitting_method
+from torchpd.operators._entries import Sparse
+
+# The spread of scales below which a problem is left as it is: when solved, and when unrolled.
+WORTH_SCALING, WORTH_SCALING_UNROLLED = 10.0, 100.0
+LONGEST_VECTOR = 512  # without entries, a longer one is judged as an image is
+
+
+class MethodPlan(Plan):
+    """`method` on a `schedule`, or else on balanced steps with the other parameters in `shape`."""
+
+    problem: BoundProblem
+
+    def __init__(
+        self,
+        method: Method,
+        problem: BoundProblem,
+        start: Pair,
+        schedule: Sequence[Steps] = (),
+        shape: Steps | None = None,
+        may_scale: bool = False,
+    ) -> None:
+        self.method, self.problem, self.start = method, problem, start
+        self.schedule, self.shape, self.may_scale = list(schedule), shape, may_scale
+
+    def with_entries(self) -> Self:
+        terms = with_entries(self.problem, self.start[0])
+        return self._replace(program=as_program(terms, *self.start))
+
+    def unrolled(self, settings: Settings) -> Iterate:
+        """The state after exactly `max_iter` iterations. Nothing is read back."""
+        schedule = part_of(self.schedule, 0, settings.max_iter)
+        state = self.method.init(self.problem, *self.start, schedule[0])
+        first = Iterate(state, Sum.empty(*self.start) if settings.ergodic else None)
+        return settings.backend.run(self.method, self.problem, first, schedule, settings.loop)
+
+    def measured(self, iterate: Iterate, settings: Settings) -> Answer:
+        """The answer of a run of fixed length."""
+        (steps,) = part_of(self.schedule, settings.max_iter - 1, 1)
+        residuals = residuals_of(self.problem, None, self.start, settings)
+        residual = residuals(*iterate.point, steps).worst
+        answer = answer_at(*iterate.point, residual, settings.tol, settings.max_iter, steps)
+        return answer._replace(ergodic=None if iterate.ergodic is None else iterate.ergodic.mean())
+
+    def run(self, settings: Settings) -> Outcome:
+        problem, program, (x, y), found = self.problem, self.program, self.start, None
+        if self.may_scale and program is not None:
+            with torch.no_grad():
+                found = evened(program, x, y, WORTH_SCALING, reads=True)
+            if any((side != 1).any() for side in found):
+                program, x, y = program.scaled(*found).ready(), x / found[1], y / found[0]
+                problem = bound(program, x, y)
+            elif settings.may_omit:
+                found = None
+        if self.shape is None:
+            steering = Scheduled(self.method, problem, (x, y), self.schedule, settings.ergodic)
+        else:
+            rate = natural_rate(problem, x, y)
+            steering = Balanced(self.method, problem, (x, y), rate, self.shape, settings.ergodic)
+        run = Solve(steering, residuals_of(problem, program, (x, y), settings), settings)
+        outcome = Outcome(*run.to_the_end(), found)
+        return with_least_squares(self, outcome, settings, self.method)
+
+
+def with_least_squares(
+    plan: Plan, outcome: Outcome, settings: Settings, method: Method | None
+) -> Outcome:
+    """Where `Kx = b` has no solution, `x` should be least-squares in the rows as they came."""
+    answer, scales = outcome.answer, outcome.scales
+    infeasible = answer.status == int(Status.INFEASIBLE)
+    if scales is None or plan.problem.h.as_equality() is None or not infeasible.any():
+        return outcome
+    stated = bound(plan.problem, *plan.start)
+    unscaled = MethodPlan(fitting_method(method, stated), stated, plan.start, shape={})
+    x = unscaled.run(dataclasses.replace(settings, progress=False)).answer.x / scales[1]
+    return outcome._replace(answer=answer._replace(x=choose(infeasible, x, answer.x)))
+
+
+def fitted_method(
+    instance: Instance, method: Method | None, evens: bool
+) -> tuple[Method, BoundProblem, bool]:
+    """The method to use and its problem, and whether `instance` moved into the method's own metric.
+
+    With `evens`, a matrix whose rows or variables differ widely in size is scaled first, in a
+    fixed number of differentiable passes.
+    """
+    problem = bound(instance.terms, instance.x, instance.y)
+    method = fitting_method(method, problem)
+    scaling = method._scaling(problem, instance.x, instance.y)
+    if scaling is not None:
+        instance.rescale(scaling, scaling.apply(problem, instance.x, instance.y))
+    elif not (evens and _evened(instance)):
+        return method, problem, False
+    return method, bound(instance.terms, instance.x, instance.y), scaling is not None
+
+
+def _evened(instance: Instance) -> bool:
+    x, y = instance.x, instance.y
+    program = as_program(instance.terms, x, y)
+    if program is None or any(isinstance(M, Sparse) for M in (program.K, program.P)):
+        return False
+    rows, columns = evened(program, x, y, WORTH_SCALING_UNROLLED, reads=False)
+    if cheap_to_read(x) and (rows == 1).all() and (columns == 1).all():
+        return False
+    scaled = program.scaled(rows, columns), x / columns, y / rows
+    instance.rescale(Scaling(by_entry(columns), by_entry(rows)), scaled)
+    return True
+
+
+@torch.no_grad()
+def residuals_of(
+    problem: BoundProblem, program: Program | None, start: Pair, settings: Settings
+) -> Residuals:
+    data, x = data_of(problem, *start), start[0].detach()
+    limits = settings.tol, settings.precision
+    if program is None:
+        kind = VectorResiduals if x.ndim == 2 and x.shape[1] <= LONGEST_VECTOR else Residuals
+        return kind(problem, overall_units(problem, data, *start), data, x, *limits)
+    parts = parts_of(program)
+    return ProgramResiduals(
+        program, parts, units_by_part(program, parts, data, x), data, x, *limits
+    )
