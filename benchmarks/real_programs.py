@@ -1,4 +1,4 @@
-"""QPLayer and `solve` with their defaults beside OSQP, on the Maros–Mészáros QPs and the Netlib LPs.
+"""QPLayer and `solve` beside OSQP, on the Maros–Mészáros QPs and the Netlib LPs.
 
 python benchmarks/real_programs.py MAROS_FOLDER NETLIB_FOLDER
 """
