@@ -218,3 +218,15 @@ def test_restarts_are_capped_as_the_guarantee_says():
         error = error / 10
         epoch = epoch.following(epoch.is_over(error, done, 0.36), epoch.x, epoch.y, error, done)
     assert epoch.restarts == 100
+
+
+@pytest.mark.parametrize("method", ["auto", "gafba"])
+def test_complex_matrices(method):
+    A, truth = randn(6, 3, dtype=torch.complex128), randn(2, 3, dtype=torch.complex128)
+    for problem in (
+        Problem(f=SquaredL2(truth @ A.T, operator=A), g=L1(1e-9)),
+        Problem(g=L1(), h=Equals(truth @ A.T), K=A),
+    ):
+        result = solve(problem, 0 * truth, method)
+        assert result.converged.all()
+        close(result.x, truth, 1e-5)

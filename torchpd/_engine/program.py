@@ -53,7 +53,9 @@ class Program(Terms):
         self.inverse: Tensor | None = None  # of `P`, for direct solves
         self.stiffness: Pair | None = None  # without `P`: force over size, by row and by column
         self.objective, self.like = objective, like.new_empty(0)
-        self.box = self.h.as_box() if self.K.shape[0] else (self.K.values.real.new_zeros(1, 0),) * 2
+        self.box = self.h.as_box()
+        if not (self.K.shape[0] or like.is_complex()):
+            self.box = (self.K.values.new_zeros(1, 0),) * 2
 
     @property
     def P(self) -> Entries | None:
