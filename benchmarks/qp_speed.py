@@ -1,17 +1,17 @@
 """QPLayer beside qpth, ProxSuite and cvxpylayers: forward and backward, in float64.
 
-python benchmarks/qp_speed.py [dense] [sparse]
+python benchmarks/qp_speed.py [dense] [sparse] [--device D]
+
+The device holds the problems of QPLayer and qpth. The other peers stay on the CPU.
 """
 
 import functools
-import sys
-import time
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from measure import memory, seconds
+from measure import memory, now, parser_for, seconds
 from torch import Tensor
 
 from torchpd.layers import QPLayer
@@ -85,7 +85,7 @@ def solved(layer: Layer, vectors: list[Tensor], probe: Tensor) -> tuple[Tensor, 
     return x.detach(), torch.cat(torch.autograd.grad((x * probe).sum(), vectors), 1)
 
 
-def dense() -> None:
+def dense(device: torch.device) -> None:
     for batch, n, inequalities, equalities, shared in SIZES:
         lead = () if shared else (batch,)
         root = torch.randn(*lead, n, n) / n**0.5
@@ -100,10 +100,14 @@ def dense() -> None:
             answers[name] = solved(*arguments)
 
         for name, build in PEERS.items():
-            runs[name] = functools.partial(keep, name, build(M), vectors, probe)
+            where = device if name in ("torchpd", "qpth") else "cpu"
+            placed = [vector.detach().to(where).requires_grad_() for vector in vectors]
+            layer = build(Matrices(*(matrix.to(where) for matrix in M)))
+            runs[name] = functools.partial(keep, name, layer, placed, probe.to(where))
         slowest = {"diffcp": runs.pop("diffcp")}  # up to half a minute a call
         times = seconds(runs) | seconds(slowest, 1)
         print(f"batch {batch}, {n} variables, {'shared' if shared else 'per-sample'} matrices")
+        answers = {name: [part.cpu() for part in answer] for name, answer in answers.items()}
         x, gradient = answers["torchpd"]
         for name, t in times.items():
             errors = (answers[name][1] - gradient).norm(dim=1) / gradient.norm(dim=1)
@@ -115,7 +119,7 @@ def dense() -> None:
             )
 
 
-def sparse(n: int = 100_000) -> None:
+def sparse(device: torch.device, n: int = 100_000) -> None:
     """Smoothing a signal under bounds on its values and its slopes."""
     i = torch.arange(n)
 
@@ -132,12 +136,13 @@ def sparse(n: int = 100_000) -> None:
         torch.randn(1, n, requires_grad=True),
         torch.full((1, 2 * n - 1), 0.5, requires_grad=True),
     )
-    start = time.perf_counter()
+    P, q, A, bound = (part.detach().to(device).requires_grad_() for part in (P, q, A, bound))
+    start = now()
     result = QPLayer().solve(P, q, A, -bound, bound)
     result.x.square().sum().backward()
     print(
         f"{n} variables | converged {result.converged.item()} in {result.iterations.item()} | "
-        f"{time.perf_counter() - start:.1f} s | process peak {memory('VmHWM'):.0f} MB"
+        f"{now() - start:.1f} s | process peak {memory('VmHWM'):.0f} MB"
     )
 
 
@@ -146,5 +151,8 @@ if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     warnings.filterwarnings("ignore", module="qpth|diffcp|cvxpy")
     parts = {"sparse": sparse, "dense": dense}  # sparse first, while the peak is its own
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    parser = parser_for(__doc__)
+    parser.add_argument("parts", nargs="*")
+    arguments = parser.parse_args()
+    for part in arguments.parts or parts:
+        parts[part](arguments.device)

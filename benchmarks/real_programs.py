@@ -1,11 +1,10 @@
 """QPLayer and `solve` beside OSQP, on the Maros–Mészáros QPs and the Netlib LPs.
 
-python benchmarks/real_programs.py MAROS_FOLDER NETLIB_FOLDER
+python benchmarks/real_programs.py MAROS_FOLDER NETLIB_FOLDER [--device D]
 """
 
-import argparse
 import csv
-import time
+import functools
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +15,7 @@ import osqp
 import scipy.io
 import scipy.sparse as sp
 import torch
+from measure import now, parser_for
 
 from torchpd import Problem, Status, solve
 from torchpd.functions import Box, Linear, Quadratic
@@ -54,15 +54,17 @@ def cases(maros: Path, netlib: Path) -> Iterator[Case]:
         yield Case(f"{path.parent.name} LP", path.stem, None, data["c"], A, lower, upper, optimum)
 
 
-def ours(case: Case, as_layer: bool = True) -> tuple[Any, str, int]:
-    P, A = (None if M is None else torch.tensor(M) for M in (case.P, case.A))
-    q, lower, upper = (torch.tensor(v)[None] for v in (case.q, case.lower, case.upper))
+def ours(case: Case, as_layer: bool = True, device: Any = None) -> tuple[Any, str, int]:
+    P, A = (None if M is None else torch.tensor(M, device=device) for M in (case.P, case.A))
+    q, lower, upper = (
+        torch.tensor(v, device=device)[None] for v in (case.q, case.lower, case.upper)
+    )
     if as_layer:
         result = QPLayer(max_iter=ITERATIONS).solve(P, q, A, lower, upper)
     else:
         f = Linear(q) if P is None else Quadratic(P, q)
         result = solve(Problem(f=f, h=Box(lower, upper), K=A), torch.zeros_like(q))
-    return result.x[0].numpy(), Status(int(result.status)).name, int(result.iterations)
+    return result.x[0].numpy(force=True), Status(int(result.status)).name, int(result.iterations)
 
 
 def with_osqp(case: Case) -> tuple[Any, str, int]:
@@ -104,19 +106,24 @@ def verdict(case: Case, x: Any, status: str) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_for(__doc__)
     parser.add_argument("maros", type=Path)
     parser.add_argument("netlib", type=Path)
     arguments = parser.parse_args()
     counts: Counter[tuple[str, str, str]] = Counter()
     seconds: Counter[str] = Counter()
-    solvers = {"QPLayer": ours, "solve": lambda case: ours(case, False), "OSQP": with_osqp}
+    layer = functools.partial(ours, device=arguments.device)
+    solvers = {
+        "QPLayer": layer,
+        "solve": functools.partial(layer, as_layer=False),
+        "OSQP": with_osqp,
+    }
     for case in cases(arguments.maros, arguments.netlib):
         line = f"{case.name:10}"
         for name, solver in solvers.items():
-            start = time.perf_counter()
+            start = now()
             x, status, iterations = solver(case)
-            seconds[name] += time.perf_counter() - start  # type: ignore[assignment]
+            seconds[name] += now() - start  # type: ignore[assignment]
             counts[case.group, name, verdict(case, x, status)] += 1
             line += f"  {name} {status:10} {iterations:6} {verdict(case, x, status):20}"
         print(line, flush=True)

@@ -38,7 +38,7 @@ class FilterSolver(Regulariser):
         # 1 where a filter lies wholly in the image, and 0 where it would read the padding.
         inside = constant(1.0, images).expand(max(0, height - size + 1), max(0, width - size + 1))
         inside = F.pad(inside, (size // 2,) * 4)[:height, :width]
-        bank = self._backend().operator(self.bank(images))
+        bank = self._backend(images).operator(self.bank(images))
         return bank(images) * (size * inside), inside * FILTER_UNIT
 
     def planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:

@@ -15,6 +15,7 @@ from torchpd._core.checks import (
     check_sign,
     check_tensor,
 )
+from torchpd._core.devices import without_reads
 from torchpd._core.linalg import conjugate_gradients
 from torchpd._core.term import prepared
 from torchpd._core.tracing import without_autocast
@@ -119,7 +120,7 @@ class LearnedTV(nn.Module):
         Without it, a denoiser estimates the level; with an operator, the network works blind.
         Train and use a model the same way.
         """
-        with without_autocast(y):
+        with without_autocast(y), without_reads():
             return self.solver.reconstructed(*self._predict(y, operator, noise), iterations)
 
     def solve(
@@ -131,12 +132,12 @@ class LearnedTV(nn.Module):
         iterations: int | None = None,
     ) -> Result:
         """The same call, with the dual, the status and the residual."""
-        with without_autocast(y):
+        with without_autocast(y), without_reads():
             return self.solver.solved(*self._predict(y, operator, noise), iterations)
 
     def weights(self, y: Tensor, operator: Any = None, *, noise: Scalar | None = None) -> Tensor:
         """The predicted `w`: `(B, C, 1 or 2, H, W)` for differences, `(B, F, H, W)` for filters."""
-        with without_autocast(y):
+        with without_autocast(y), without_reads():
             return self._predict(y, operator, noise)[1]
 
     def _predict(

@@ -25,5 +25,12 @@ def estimate_noise(y: Tensor) -> Tensor:
         detail, variance = detail.diff(order, axis), variance * math.comb(2 * order, order)
     if variance == 1:
         detail = torch.zeros_like(detail)
-    middle = flat(detail).abs().median(dim=1).values
+    middle = _median(flat(detail).abs())
     return middle / (MEDIAN_OF_HALF_NORMAL * math.sqrt(variance))
+
+
+def _median(values: Tensor) -> Tensor:
+    """The lower one. PyTorch's own is refused by deterministic CUDA, since it gives an index."""
+    if values.is_cpu:
+        return values.median(dim=1).values
+    return values.sort(dim=1).values[:, (values.shape[1] - 1) // 2]

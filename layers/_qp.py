@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpd._core.batch import Pair, Scalar, choose, constant, finite_part, total, widest
+from torchpd._core.batch import Pair, Scalar, choose, constant, finite_part, total
 from torchpd._core.checks import check_count, check_real, check_tensor, check_value
+from torchpd._core.devices import has_float64, has_sparse
 from torchpd._core.tracing import untraced, without_autocast
+from torchpd._core.tree import map_tensors
 from torchpd._engine.instance import Instance
 from torchpd._problem import Problem
 from torchpd._result import Result, Status, warn_unless_converged
@@ -68,13 +70,25 @@ class QPLayer(nn.Module):
     ) -> Result:
         """The same call, with the dual `(B, m)`, the status and the residual."""
         with without_autocast(q):
-            return untraced(self._solve, P, q, A, (lower, upper), (x0, dual0))
+            return untraced(self._on_a_fit_device, P, q, A, (lower, upper), (x0, dual0))
+
+    def _on_a_fit_device(self, P: Any, q: Any, A: Any, *rest: Any) -> Result:
+        """The solve needs double precision, and may need sparse tensors. The CPU has both."""
+        _check_matrices(P, q, A)
+        is_sparse = any(M is not None and M.layout != torch.strided for M in (P, A))
+        if has_float64(q.device) and (has_sparse(q.device) or not is_sparse):
+            return self._solve(P, q, A, *rest)
+        result = self._solve(*map_tensors(Tensor.cpu, (P, q, A, *rest)))
+
+        def back(value: Tensor) -> Tensor:
+            return (value.to(q.dtype) if value.dtype == torch.float64 else value).to(q.device)
+
+        return Result(**map_tensors(back, vars(result)))
 
     def _solve(
         self, P: Any, q: Any, A: Any, bounds: tuple[Any, Any], start: tuple[Any, Any]
     ) -> Result:
-        _check_matrices(P, q, A)
-        dtype, q = q.dtype, widest(q) if not q.is_mps else q.float()
+        dtype, q = q.dtype, q.double()
         A = q.new_zeros(0, q.shape[1]) if A is None else A
         lower, upper = _bounds(*bounds, q, A.shape[-2])
         batch = _batch_size(P=P, A=A, q=q[:, None], lower=lower[:, None], upper=upper[:, None])

@@ -40,5 +40,5 @@ class Regulariser(Unrolling):
         x = result.x[0] if isinstance(result.x, tuple) else result.x
         return dataclasses.replace(result, x=given.finished(x))
 
-    def _backend(self) -> Backend:
-        return backend_for(self.backend, images=True)
+    def _backend(self, x: Tensor) -> Backend:
+        return backend_for(self.backend, images=x)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchpd._backends.cpu.backend import Denoiser
+from torchpd._backends.denoising import Denoiser
 from torchpd._backends.selection import IMAGE_BACKENDS, denoiser_for
 from torchpd._core.batch import Pair, Scalar, constant, finite_part, flat
 from torchpd._core.checks import check_choice, check_sign
-from torchpd._core.tracing import without_autocast
+from torchpd._core.devices import without_reads
+from torchpd._core.tracing import cheap_to_read, without_autocast
 from torchpd._engine.instance import Instance
 from torchpd._engine.method_plan import MethodPlan
 from torchpd._engine.stepping import Iterate
@@ -44,8 +45,8 @@ class TVLayer(Regulariser):
 
     `coupled` takes one norm over all channels. `huber=δ` rounds `|·|` off below `δ`. `tgv=r` is
     second-order TGV, whose second term has weight `r·weight`. `data` is "l2", "l1" or "poisson",
-    and `bounds=(lower, upper)` a box. `backend` is "auto", "eager", "compile" or "fused"; the
-    other options are `UnrolledLayer`'s.
+    and `bounds=(lower, upper)` a box. `backend` is "auto", "eager", "compile", "fused" or
+    "triton"; the other options are `UnrolledLayer`'s.
     """
 
     initial_weight: Tensor | None
@@ -73,7 +74,8 @@ class TVLayer(Regulariser):
         initial = None
         if weight is not None:
             initial = torch.as_tensor(check_sign("weight", weight)).detach().clone()
-            initial = initial if initial.is_floating_point() else initial.float()
+            if not (isinstance(weight, Tensor) and weight.is_floating_point()):
+                initial = initial.to(torch.get_default_dtype())
             self.log_gain = nn.Parameter(torch.zeros_like(initial))
         self.register_buffer("initial_weight", initial)
 
@@ -95,7 +97,7 @@ class TVLayer(Regulariser):
         x0: Tensor | None = None,
     ) -> Tensor:
         """The reconstruction, started from `x0` or else from the back-projection of `y`."""
-        with without_autocast(y):
+        with without_autocast(y), without_reads():
             return self.reconstructed(*self._inputs(y, operator, weight, x0), iterations)
 
     def solve(
@@ -108,7 +110,7 @@ class TVLayer(Regulariser):
         x0: Tensor | None = None,
     ) -> Result:
         """The same call, with the dual, the status and the residual."""
-        with without_autocast(y):
+        with without_autocast(y), without_reads():
             return self.solved(*self._inputs(y, operator, weight, x0), iterations)
 
     def responses(self, images: Tensor) -> tuple[Tensor, float]:
@@ -136,7 +138,7 @@ class TVLayer(Regulariser):
             )
         instance, plan = self.planned(given, weight)
         x, dual = map(finite_part, self._denoised(denoiser, given, weight, iterations))
-        settings = self._options(iterations).settings(instance)
+        settings = self._options(instance, iterations).settings(instance)
         result = instance.result(plan.measured(Iterate({"x": x, "y": dual}), settings))
         return dataclasses.replace(result, x=given.finished(result.x))
 
@@ -146,7 +148,7 @@ class TVLayer(Regulariser):
         given = Measurements(y, operator, x0)
         return given, self._model.fitted(self.weight if weight is None else weight, given.start)
 
-    def _step_unit(self, given: Measurements, weight: Tensor) -> Tensor:
+    def _step_unit(self, given: Measurements, weight: Tensor) -> Scalar:
         """Of τ, `(B,)`. The curvature of least squares fixes it; the other terms take the peak."""
         peak, is_least_squares = given.peak, self._model.data == "l2"
         unit = torch.ones_like(peak) if is_least_squares else peak
@@ -155,6 +157,8 @@ class TVLayer(Regulariser):
         # Only the weight moves what the operator hides, so a small one needs long steps.
         pull = flat(finite_part(weight)).mean(1) / given.norm
         pull = pull / (given.norm * peak) if is_least_squares else pull
+        if is_least_squares and cheap_to_read(pull) and (pull > SMALL_WEIGHT).all():
+            return 1.0  # one step for all samples is cheaper
         return unit * SMALL_WEIGHT / pull.clamp(SMALL_WEIGHT / 1000, SMALL_WEIGHT)
 
     def _gain(self, given: Measurements) -> Tensor | None:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchpd._autodiff.saddle_point import SaddlePoint
-from torchpd._backends.cpu.backend import Denoiser
+from torchpd._backends.denoising import Denoiser
 from torchpd._core.batch import Pair, Scalar, per_sample
+from torchpd._core.tracing import plain
 from torchpd._engine.loop import Answer
 from torchpd._engine.method_plan import residuals_of
 from torchpd._engine.run import Settings, Solve
@@ -62,17 +63,25 @@ class _Falling(Scheduled):
 
 
 class _Tangent(Function):
-    """The linearised dual prox, `v ↦ (v − n⟨n, v⟩)/(1 + σc)`; `weight` stacks `n` and `c`."""
+    """The linearised dual prox, `v ↦ (v − n⟨n, v⟩)/(1 + σc)` in each group along `axes`."""
 
-    batch_fields = ("weight",)
+    batch_fields = ("normal", "compliance")
 
-    def __init__(self, weight: Tensor) -> None:
-        self.weight = weight
+    def __init__(self, normal: Tensor, compliance: Tensor, axes: tuple[int, ...]) -> None:
+        self.normal, self.compliance, self.axes = normal, compliance, axes
+
+    @property
+    def weight(self) -> Tensor:
+        """`n` and `c` as the kernels take them, with one `n` and one `c` for both directions."""
+        if self.axes:
+            return torch.cat([self.normal, self.compliance], 2)
+        both = self.normal.abs().prod(2, keepdim=True)
+        return torch.cat([self.normal * (1 - both), torch.finfo(both.dtype).max ** 0.5 * both], 2)
 
     def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
-        normal, compliance = self.weight[:, :, :2], self.weight[:, :, 2:]
-        tangent = v - normal * (normal * v).sum(2, keepdim=True)
-        return tangent / (1 + per_sample(step, v) * compliance)
+        along = (self.normal.conj() * v).real
+        along = along.sum(self.axes, keepdim=True) if self.axes else along
+        return (v - self.normal * along) / (1 + per_sample(step, v) * self.compliance)
 
     def typical_sizes(self, x: Tensor) -> Sizes:
         return Sizes()
@@ -91,7 +100,7 @@ class DenoisingPoint(SaddlePoint):
         self.denoiser = denoiser
 
     def solve(self, rhs: Pair, transposed: bool) -> tuple[Pair, Tensor]:
-        if not transposed or self.denoiser is None or rhs[1].any():
+        if not (transposed and plain(rhs[0])) or rhs[1].any():
             return super().solve(rhs, transposed)
         problem = self.problem._replace(g=SquaredL2(rhs[0]).fitted_to(rhs[0]), h=self._tangent())
         answer = denoise_to_tolerance(problem, rhs, self.settings, self.denoiser)
@@ -102,12 +111,9 @@ class DenoisingPoint(SaddlePoint):
         h = self.problem.h
         assert isinstance(h, GroupNorm) and isinstance(h.weight, Tensor)
         v = self.y + self.sigma * self.problem.K(self.x)
-        rigid = torch.finfo(v.dtype).max ** 0.5
-        if h.is_entrywise:
-            outside = (v.abs() >= h.weight).to(v.dtype)
-            both = outside.prod(2, keepdim=True)
-            return _Tangent(torch.cat([outside - both, rigid * both], 2))
-        length = h._lengths(v)
+        length, rigid = h._lengths(v), torch.finfo(self.tau.dtype).max ** 0.5
+        outside = length >= h.weight
+        if h.is_entrywise and not v.is_complex():
+            return _Tangent(outside.to(v.dtype), torch.zeros_like(self.sigma), ())
         compliance = ((length / h.weight - 1) / self.sigma).nan_to_num(rigid).clamp(0, rigid)
-        normal = torch.where((length >= h.weight) & (length > 0), v / length, 0)
-        return _Tangent(torch.cat([normal, compliance], 2))
+        return _Tangent(torch.where(outside & (length > 0), v / length, 0), compliance, h._axes(v))

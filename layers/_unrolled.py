@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from torchpd._backends.selection import BACKENDS, backend_for
 from torchpd._core.checks import check_choice, check_count, check_sign
+from torchpd._core.devices import without_reads
 from torchpd._core.tracing import without_autocast
 from torchpd._engine.instance import Instance
 from torchpd._engine.method_plan import MethodPlan, fitted_method
@@ -46,7 +47,7 @@ class Unrolling(nn.Module):
     def _count(self, iterations: int | None) -> int:
         return self.iterations if iterations is None else check_count("iterations", iterations)
 
-    def _backend(self) -> Backend:
+    def _backend(self, x: Tensor) -> Backend:
         return backend_for(self.backend)
 
     def _plan(
@@ -64,17 +65,19 @@ class Unrolling(nn.Module):
             method, problem, start, by_iteration(self.steps(method, problem, rate, boost))
         )
 
-    def _options(self, iterations: int | None, tol: float = 0.0) -> Options:
-        return Options(tol, self._count(iterations), self.backward, self._backend())
+    def _options(self, instance: Instance, iterations: int | None, tol: float = 0.0) -> Options:
+        return Options(tol, self._count(iterations), self.backward, self._backend(instance.x))
 
     def _unrolled(self, instance: Instance, plan: MethodPlan, iterations: int | None) -> Any:
         """`x` alone, which spares the residual."""
-        return instance.primal(plan.unrolled(self._options(iterations).settings(instance)).point[0])
+        return instance.primal(
+            plan.unrolled(self._options(instance, iterations).settings(instance)).point[0]
+        )
 
     def _solved(
         self, instance: Instance, plan: MethodPlan, iterations: int | None, tol: float = 0.0
     ) -> Result:
-        return drive(instance, plan, self._options(iterations, tol))
+        return drive(instance, plan, self._options(instance, iterations, tol))
 
 
 class UnrolledLayer(Unrolling):
@@ -117,7 +120,7 @@ class UnrolledLayer(Unrolling):
             result = self.solve(problem, x0, dual0, iterations=iterations)
             warn_unless_converged(result, type(self).__name__)
             return result.x
-        with without_autocast(x0):
+        with without_autocast(x0), without_reads():
             instance = Instance(problem, x0, dual0)
             return self._unrolled(instance, self._plan(instance), iterations)
 
@@ -127,7 +130,7 @@ class UnrolledLayer(Unrolling):
         """The same call, with the dual, the status and the residual."""
         if self.tol and iterations is None:
             iterations = self.max_iter
-        with without_autocast(x0):
+        with without_autocast(x0), without_reads():
             instance = Instance(problem, x0, dual0)
             return self._solved(instance, self._plan(instance), iterations, self.tol or 0.0)
 

@@ -225,3 +225,12 @@ def test_imports_point_one_way_and_the_manual_maps_the_folders():
             for node in ast.walk(ast.parse(path.read_text())):
                 if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("torchpd."):
                     assert rank[node.module.split(".")[1]] <= rank[name.removesuffix(".py")], path
+
+
+def test_fields_can_be_replaced_and_copies_are_separate():
+    blur = Convolution(nn.Parameter(torch.ones(1, 1)))
+    other = copy.copy(blur)
+    other.kernel = nn.Parameter(torch.full((1, 1), 3.0))
+    blur.kernel = 2 * blur.kernel
+    assert [K(torch.ones(1, 1, 1, 1)).item() for K in (blur, other)] == [2, 3]
+    assert len(list(blur.parameters())) == 0 and len(list(other.parameters())) == 1

@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from torchpd._core.batch import constant
+from torchpd._core.devices import fails
 from torchpd._core.term import Term
-from torchpd._core.tracing import readable
 from torchpd._core.tree import Node
 from torchpd.functions._base import Function, check_function
 from torchpd.functions._separable import SeparableSum
@@ -109,7 +109,7 @@ class BoundProblem(Terms):
                 g.convexity(x),
             )
         )
-        if l is not None and readable(self.Ll) and self.Ll.isinf().any():
+        if l is not None and fails(self.Ll.isinf(), "l must be strongly convex"):
             raise ValueError(f"l must be strongly convex, but {l!r} has modulus 0")
 
 

@@ -19,7 +19,7 @@ def ssim(x: Tensor, truth: Tensor) -> Tensor:
     if min(x.shape[2:]) < 11:
         return torch.full((len(x),), torch.nan)
     settings = {"gaussian_weights": True, "use_sample_covariance": False, "channel_axis": 0}
-    pairs = zip(x.double().numpy(force=True), truth.double().numpy(force=True), strict=True)
+    pairs = zip(*(part.cpu().double().numpy(force=True) for part in (x, truth)), strict=True)
     return torch.tensor([structural_similarity(*pair, data_range=1, **settings) for pair in pairs])
 
 

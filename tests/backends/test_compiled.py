@@ -17,7 +17,7 @@ from torch._dynamo.utils import counters
 
 from torchpd._backends import compiled
 from torchpd.layers import TVLayer, UnrolledLayer
-from torchpd.operators import Convolution
+from torchpd.operators import Convolution, Mask
 
 
 @pytest.fixture
@@ -84,3 +84,15 @@ def test_every_method(method):
         results.append([x, *torch.autograd.grad(x.pow(3).sum(), A)])
     for found, wanted in zip(*results, strict=True):
         close(found, wanted, 1e-9)
+
+
+@pytest.mark.usefixtures("traced_only")
+@pytest.mark.parametrize("around", [False, True])
+def test_a_new_operator_does_not_compile_again(around):
+    layer, y = TVLayer(2, backend="eager" if around else "compile"), torch.rand(1, 1, 6, 6)
+    layer = torch.compile(layer, backend="aot_eager", fullgraph=True) if around else layer
+    graphs = []
+    for _ in range(3):
+        layer(y, Convolution(torch.rand(3, 3)) @ Mask(torch.rand(6, 6)))
+        graphs.append(counters["stats"]["unique_graphs"])
+    assert graphs[0] == graphs[2]

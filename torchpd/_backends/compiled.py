@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 
 from torchpd._backends.split_gradient import by_direction, separated, stacked
+from torchpd._core.term import set_up
 from torchpd._core.tracing import allow_second_backward, many_compilations, plain
 from torchpd._core.tree import leaves, map_tensors
 from torchpd._engine.stepping import Backend, Iterate, Loop, in_turn, stepped
@@ -27,7 +28,7 @@ class Compiled(Backend):
         x = iterate.point[0]
         if not (plain(x) and x.numel()) or any(t.layout != torch.strided for t in leaves(problem)):
             return super().run(method, problem, iterate, schedule, loop)
-        problem = by_direction(method, problem, iterate)
+        set_up(problem := by_direction(method, problem, iterate))
 
         def stride(iterate: Iterate, table: Steps) -> Iterate:
             iterate = _compiled_stride()(method, problem, iterate, table)

@@ -3,18 +3,22 @@
 from torch import Tensor
 
 from torchpd._backends.compiled import Compiled
-from torchpd._backends.cpu.backend import Denoiser, Kernels
+from torchpd._backends.cpu import backend as cpu
+from torchpd._backends.denoising import Denoiser
+from torchpd._backends.gpu import backend as gpu
+from torchpd._core.batch import real_dtype
 from torchpd._engine.stepping import Backend
 
 BACKENDS = ("auto", "eager", "compile")
-IMAGE_BACKENDS = (*BACKENDS, "fused")
+IMAGE_BACKENDS = (*BACKENDS, "fused", "triton")
 
 
-def backend_for(name: str, images: bool = False) -> Backend:
+def backend_for(name: str, images: Tensor | None = None) -> Backend:
     """Kernels are built at their first call, which only the layers for `images` repay."""
     if name == "compile":
         return Compiled()
-    return Kernels() if images and name != "eager" else Backend()
+    family = None if images is None else _family(name, images)
+    return cpu.Kernels() if family == "fused" else gpu.TritonKernels() if family else Backend()
 
 
 def denoiser_for(name: str, y: Tensor, objection: str | None) -> Denoiser | None:
@@ -22,9 +26,28 @@ def denoiser_for(name: str, y: Tensor, objection: str | None) -> Denoiser | None
 
     `objection` says why the caller's problem is not theirs.
     """
-    if name not in ("auto", "fused"):
-        return None
     objection = objection or Denoiser.objection(y)
-    if objection and name == "fused":
-        raise ValueError(f"backend='fused' does not apply: {objection}; 'auto' would fall back")
-    return Denoiser() if objection is None and Denoiser.can_run(y) else None
+    if name == "fused" and not y.is_cpu:
+        objection = objection or f"it runs on the CPU, and y is on {y.device}"
+    if objection and name in ("fused", "triton"):
+        raise _refusal(name, objection)
+    if objection or (family := _family(name, y)) is None or not Denoiser.can_run(y):
+        return None
+    return cpu.NumbaDenoiser() if family == "fused" else gpu.TritonDenoiser()
+
+
+def _family(name: str, x: Tensor) -> str | None:
+    """The name of the kernels that `name` asks for, if they work where `x` is."""
+    if name == "triton":
+        if objection := gpu.objection(x.device):
+            raise _refusal(name, objection)
+        return name
+    if name not in ("auto", "fused") or not Denoiser.can_run(x):
+        return None
+    if x.is_cpu:
+        return "fused" if cpu.is_available() else None
+    return "triton" if x.is_cuda and gpu.is_trusted(x.device, real_dtype(x)) else None
+
+
+def _refusal(name: str, objection: str) -> ValueError:
+    return ValueError(f"backend={name!r} does not apply: {objection}; 'auto' would fall back")

@@ -100,11 +100,6 @@ def or_else(x: Tensor, other: Scalar) -> Tensor:
     return torch.where(x > 0, x, other)
 
 
-def widest(x: Tensor) -> Tensor:
-    """A real `x` in double precision, on any device that has it."""
-    return x if x.is_mps or x.is_complex() else x.double()
-
-
 def working_precision(x: Tensor) -> Tensor:
     """Half precision cannot hold the stepsize margin, so iterations run in float32 at least."""
     return x.to(torch.promote_types(x.dtype, torch.float32))

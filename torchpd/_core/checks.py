@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Scalar, constant, per_sample
-from torchpd._core.tracing import readable
+from torchpd._core.devices import fails
 
 
 def check_tensor(name: str, x: Any, layout: str, ranks: Collection[int] = range(2, 33)) -> None:
@@ -61,7 +61,7 @@ def check_sign(name: str, value: Any, positive: bool = False) -> Scalar:
             raise ValueError(f"{name} must be {wanted} and finite, got {value}")
     elif value.is_complex():
         raise TypeError(f"{name} must be real and {wanted}, got dtype {value.dtype}")
-    elif readable(value) and (value <= 0 if positive else value < 0).any():
+    elif fails(value <= 0 if positive else value < 0, f"{name} must be {wanted}"):
         least = value.detach().nan_to_num(math.inf).min().item()
         raise ValueError(f"{name} must be {wanted}, got an entry {least:g}")
     return value

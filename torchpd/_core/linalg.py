@@ -8,10 +8,21 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._core.batch import choose, dot, finite_part, norm, per_sample, ratio
+from torchpd._core.batch import (
+    choose,
+    dot,
+    finite_part,
+    norm,
+    or_else,
+    per_sample,
+    ratio,
+    safe_sqrt,
+    squared,
+)
 from torchpd._core.tree import Node
 
 LinearFunction = Callable[[Tensor], Tensor]
+SQUARINGS = 20  # leaves the bound at most log(n)·1e-6 too high
 
 
 def matvec(matrix: Tensor, x: Tensor) -> Tensor:
@@ -52,8 +63,28 @@ def spectral_norm(matrix: Tensor) -> Tensor:
     """An upper bound on `‖matrix‖₂`: the top singular value, raised to cover its rounding."""
     if 0 in matrix.shape[-2:]:
         return matrix.abs().sum((-2, -1))
-    top: Tensor = torch.linalg.svdvals(finite_part(matrix))[..., 0]
+    matrix = finite_part(matrix)
+    if matrix.is_cpu:
+        top: Tensor = torch.linalg.svdvals(matrix)[..., 0]
+    else:
+        size = or_else(matrix.detach().abs().amax((-2, -1), keepdim=True), 1)
+        tall = (matrix if matrix.shape[-2] >= matrix.shape[-1] else matrix.mH) / size
+        top = safe_sqrt(top_eigenvalue(tall.mH @ tall)) * size[..., 0, 0]
     return top * (1 + 64 * torch.finfo(top.dtype).eps)
+
+
+def top_eigenvalue(matrix: Tensor) -> Tensor:
+    """Of semidefinite `(..., n, n)`. A GPU's decomposition reads back, so there it is the upper
+    bound `‖M^k‖^(1/k)` in Frobenius's norm, by repeated squaring."""
+    if matrix.is_cpu:
+        return torch.linalg.eigvalsh(matrix)[..., -1]
+    sizes = []
+    for _ in range(SQUARINGS):
+        sizes.append(safe_sqrt(squared(matrix).sum((-2, -1))))
+        matrix = matrix / sizes[-1][..., None, None]
+        matrix = matrix @ matrix
+    shares = 0.5 ** torch.arange(SQUARINGS, device=matrix.device, dtype=sizes[0].dtype)
+    return (torch.stack(sizes, -1).log() * shares).sum(-1).exp()
 
 
 def cholesky(matrix: Tensor, shift: float) -> Tensor:

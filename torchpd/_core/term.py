@@ -22,6 +22,13 @@ class _TermType(ABCMeta):
             bases = tuple(base for base in bases if base is not nn.Module)
         return super().__new__(cls, name, bases, *rest, **options)
 
+    def __call__(cls, *arguments: Any, **options: Any) -> Any:
+        term = super().__call__(*arguments, **options)
+        # `torch.compile` sets up any module that it is given, and would not know the next one.
+        if not (term._is_internal or torch.compiler.is_compiling()):
+            term._set_up()
+        return term
+
     def __setattr__(cls, name: str, value: Any) -> None:
         # A dataclass takes away the hash, by which a model tells its modules apart.
         super().__setattr__(name, object.__hash__ if name == "__hash__" else value)
@@ -30,12 +37,12 @@ class _TermType(ABCMeta):
 class Term(Node, nn.Module, metaclass=_TermType):
     """A module whose Parameters are trained, saved and moved by a model that holds it.
 
-    It sets up as a module when it is first used as one. So a subclass may be a frozen dataclass
-    or leave out `super().__init__()`, and the copies that a solve makes are cheap.
+    It is set up as a module after its `__init__`, so a subclass may be a frozen dataclass or leave
+    out `super().__init__()`. The copies that a solve makes wait until they are used as modules.
     """
 
     call_super_init = True
-    _allows_infinity = False
+    _allows_infinity = _is_internal = False
     # For each hook, the methods that it is a shortcut for. A subclass that overrides one of them,
     # but not the hook, gets the hook of the class that has this table.
     _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = {}
@@ -71,7 +78,16 @@ class Term(Node, nn.Module, metaclass=_TermType):
     def __setattr__(self, name: str, value: Any) -> None:
         # The compiler sets up its stand-in for a new module, but not the module itself.
         is_set_up = not torch.compiler.is_compiling() and "_modules" in self.__dict__
+        if is_set_up and (name in self._parameters or name in self._modules):
+            is_kept = value is None or isinstance(value, nn.Parameter | nn.Module)
+            if not is_kept:  # a module would refuse a plain value in that place
+                delattr(self, name)
         (nn.Module if is_set_up else object).__setattr__(self, name, value)
+
+    def __copy__(self) -> Self:
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self._fields())
+        return copy
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -122,6 +138,13 @@ def _outdates(cls: type, owner: type, root: type, source: str) -> bool:
     """Whether `cls` replaces the method `source` on which a hook of `owner` rests."""
     theirs = getattr(owner, source, None)
     return theirs is not getattr(root, source, None) and getattr(cls, source) is not theirs
+
+
+def set_up(node: Node) -> None:
+    """Make every term in `node` a whole module."""
+    for part in list(node._parts()):
+        if isinstance(part, Term):
+            part._set_up()
 
 
 def prepared(node: Tree) -> Tree:

@@ -39,6 +39,11 @@ def cheap_to_read(x: Tensor) -> bool:
     return x.is_cpu and plain(x)
 
 
+def capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being recorded, which forbids reading values."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def compiled_graph() -> bool:
     """Whether `torch.compile`, and not `torch.export`, is tracing the call with no transform."""
     if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():

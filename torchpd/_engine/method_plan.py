@@ -19,7 +19,7 @@ from torchpd._engine.residuals import (
     VectorResiduals,
 )
 from torchpd._engine.run import Settings, Solve
-from torchpd._engine.scaling import evened
+from torchpd._engine.scaling import equilibrated, evened, spread_of
 from torchpd._engine.steering import Balanced, Scheduled
 from torchpd._engine.stepping import Iterate, Sum, part_of
 from torchpd._engine.units import data_of, natural_rate, overall_units, units_by_part
@@ -128,9 +128,11 @@ def _evened(instance: Instance) -> bool:
     program = as_program(instance.terms, x, y)
     if program is None or any(isinstance(M, Sparse) for M in (program.K, program.P)):
         return False
+    if cheap_to_read(x):
+        with torch.no_grad():
+            if (spread_of(*equilibrated(program, x, y)) < WORTH_SCALING_UNROLLED / 3).all():
+                return False
     rows, columns = evened(program, x, y, WORTH_SCALING_UNROLLED, reads=False)
-    if cheap_to_read(x) and (rows == 1).all() and (columns == 1).all():
-        return False
     scaled = program.scaled(rows, columns), x / columns, y / rows
     instance.rescale(Scaling(by_entry(columns), by_entry(rows)), scaled)
     return True

@@ -2,7 +2,8 @@
 
 import torch
 
-from torchpd._core.batch import Pair, widest
+from torchpd._core.batch import Pair
+from torchpd._core.devices import has_float64, widest
 from torchpd._core.tree import map_tensors
 from torchpd._engine.active_system import with_inverse
 from torchpd._engine.forbidding_costs import with_capped_costs
@@ -42,7 +43,8 @@ class MetricPlan(Plan):
 
     def run(self, settings: Settings) -> Outcome:
         # Operations are a quarter cheaper in inference mode, but a user's prox might keep a tensor.
-        if not (self.is_exact and settings.may_omit) or torch.is_inference_mode_enabled():
+        is_ordinary = settings.may_omit and type(self.start[0]) is torch.Tensor
+        if not (self.is_exact and is_ordinary) or torch.is_inference_mode_enabled():
             return self._outcome(settings)
         with torch.inference_mode():
             outcome = self._outcome(settings)
@@ -133,6 +135,8 @@ def _run(
 def metric_plan(instance: Instance) -> MetricPlan | None:
     """The plan, where it fits and its factors are worth their cost."""
     x, y = instance.x, instance.y
+    if not has_float64(x.device):
+        return None
     found = as_quadratic_program(with_entries(instance.terms, x), x, y)
     if found is None:
         return None

@@ -6,7 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, constant, widest
+from torchpd._core.batch import Pair, constant
+from torchpd._core.devices import widest
 from torchpd._engine.packing import Layout, PackedFunction
 from torchpd._problem import Terms
 from torchpd.functions._base import Function, QuadraticForm, Sizes, Zero
@@ -21,7 +22,7 @@ from torchpd.operators._matrix import probed, stated_entries
 class Objective(Function):
     """`½⟨x, Px⟩ + ⟨q, x⟩`, where `P` is symmetric or None, and `q` is `(B, n)`."""
 
-    batch_fields = ("q",)
+    batch_fields, _is_internal = ("q",), True
 
     def __init__(self, P: Entries | None, q: Tensor) -> None:
         self.P, self.q, self._is_linear = P, q, P is None

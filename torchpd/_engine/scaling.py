@@ -71,7 +71,7 @@ def evened(program: Program, x: Tensor, y: Tensor, spread: float, reads: bool) -
     It keeps `‖K‖` and `‖P‖`, so that steps mean the same before and after.
     """
     rows, columns = equilibrated(program, x, y, reads)
-    uneven = torch.maximum(_spread(rows), _spread(columns)) > spread
+    uneven = spread_of(rows, columns) > spread
     if reads and not uneven.any():
         return torch.ones_like(rows), torch.ones_like(columns)
     columns = columns / columns.log().mean(1, keepdim=True).exp()
@@ -82,8 +82,9 @@ def evened(program: Program, x: Tensor, y: Tensor, spread: float, reads: bool) -
     return choose(uneven, rows * or_else(gain, 1)[:, None], 1.0), choose(uneven, columns, 1.0)
 
 
-def _spread(scales: Tensor) -> Tensor:
-    return largest(scales) * largest(1 / scales)
+def spread_of(rows: Tensor, columns: Tensor) -> Tensor:
+    """The greatest ratio `(B,)` of two rows' scales, or of two columns'."""
+    return torch.maximum(*(largest(scales) * largest(1 / scales) for scales in (rows, columns)))
 
 
 def _pooled(values: Tensor, ties: Tensor | None) -> Tensor:

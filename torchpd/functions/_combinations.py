@@ -5,8 +5,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, Scalar, constant, per_sample, real_dtype, widest
+from torchpd._core.batch import Pair, Scalar, constant, per_sample, real_dtype
 from torchpd._core.checks import as_point, as_sample_weight, check_sign, check_value
+from torchpd._core.devices import widest
 from torchpd.functions._base import Function, QuadraticForm, Sizes, check_function
 from torchpd.functions._sets import Box
 from torchpd.operators._base import Operator

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import dot, largest, ratio, widest, working_precision
+from torchpd._core.batch import dot, largest, ratio, working_precision
+from torchpd._core.devices import widest
 from torchpd._core.tracing import readable
 from torchpd.operators._base import probe
 from torchpd.operators._entries import Dense, Entries, wrapped

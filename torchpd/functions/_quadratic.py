@@ -17,9 +17,9 @@ from torchpd._core.batch import (
     ratio,
     squared,
     total,
-    widest,
 )
 from torchpd._core.checks import as_point, as_weight, check_sign, check_tensor, check_value
+from torchpd._core.devices import widest
 from torchpd._core.linalg import ShiftedSystem
 from torchpd._core.term import prepared
 from torchpd._core.vmap import opaque

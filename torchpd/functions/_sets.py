@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpd._core.batch import Pair, Scalar, as_tensor, dot, norm, per_sample, ratio
 from torchpd._core.checks import as_point, as_sample_weight, check_real, check_sign, check_value
-from torchpd._core.tracing import readable
+from torchpd._core.devices import fails
 from torchpd.functions._base import Function, Sizes
 from torchpd.functions._projections import (
     magnitude,
@@ -65,8 +65,9 @@ class Box(Indicator):
             crossed = self.lower > self.upper
         except RuntimeError as error:
             raise ValueError(f"lower and upper of a Box do not match: {error}") from None
-        if crossed is True or (isinstance(crossed, Tensor) and readable(crossed) and crossed.any()):
-            raise ValueError("a Box needs lower ≤ upper, but lower is above upper")
+        message = "a Box needs lower ≤ upper, but lower is above upper"
+        if crossed is True or (isinstance(crossed, Tensor) and fails(crossed, message)):
+            raise ValueError(message)
 
     def project(self, v: Tensor) -> Tensor:
         check_real("Box", v)

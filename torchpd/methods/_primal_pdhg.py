@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchpd._core.batch import per_sample
 from torchpd._core.checks import check_choice
-from torchpd._core.tracing import readable
+from torchpd._core.devices import fails
 from torchpd._problem import BoundProblem
 from torchpd.methods._alm import EqualityMethod
 from torchpd.methods._base import Method, State, Steps, refusal
@@ -72,8 +72,9 @@ class AcceleratedPDHG(Method):
         return 1 - 2 * ell
 
     def objection(self, problem: BoundProblem) -> str | None:
-        flat = not problem.has_g or (readable(problem.convexity) and (problem.convexity <= 0).all())
-        return refusal(problem, "l") or ("it needs a strongly convex g" if flat else None)
+        message = "it needs a strongly convex g"
+        flat = not problem.has_g or fails((problem.convexity <= 0).all(), f"{self.name}: {message}")
+        return refusal(problem, "l") or (message if flat else None)
 
     def mean_weight(self, state: State) -> Tensor:
         return 1 / state["decay"]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpd._core.batch import Scalar, constant, largest, squared
 from torchpd._core.checks import check_choice, check_tensor
+from torchpd._core.devices import may_round_products
 from torchpd.operators._base import Operator
 from torchpd.operators._spectral_gain import with_gain
 
@@ -83,7 +84,7 @@ class Convolution(Operator):
 
     def _is_direct(self, x: Tensor) -> bool:
         taps = self.kernel.shape[-2] * self.kernel.shape[-1]
-        return taps <= LARGEST_DIRECT_KERNEL or x.numel() == 0
+        return (taps <= LARGEST_DIRECT_KERNEL and not may_round_products(x)) or x.numel() == 0
 
     def _grid(self, size: Size) -> Size:
         """The size of the circular convolution of which this one is a part."""

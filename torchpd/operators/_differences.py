@@ -56,7 +56,7 @@ class _Differences(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         if torch.compiler.is_compiling():
             return _gradient(gradient) if ctx.adjoint else _gradient_adjoint(gradient), None
-        return Gradient()(gradient) if ctx.adjoint else Gradient().adjoint(gradient), None
+        return _GRADIENT(gradient) if ctx.adjoint else _GRADIENT.adjoint(gradient), None
 
 
 def _gradient_in_place(x: Tensor) -> Tensor:
@@ -104,6 +104,9 @@ class Gradient(Operator):
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return constant(_gradient_norm(tuple(x.shape[2:])), x)
+
+
+_GRADIENT = Gradient()
 
 
 class SymmetrisedGradient(Operator):

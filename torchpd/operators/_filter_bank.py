@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchpd._core.batch import constant, safe_sqrt, squared
 from torchpd._core.checks import check_real, check_tensor
+from torchpd._core.devices import may_round_products
+from torchpd._core.linalg import top_eigenvalue
 from torchpd.operators._base import Operator
 
 GRID_DENSITY = 16  # frequencies sampled for each degree of the symbol
@@ -34,12 +36,22 @@ class FilterBank(Operator):
     def __call__(self, x: Tensor) -> Tensor:
         if x.is_complex():
             return torch.complex(self(x.real), self(x.imag))
+        if may_round_products(x) and x.numel():
+            filters = self._fitted(x, axis=1)
+            planes = x.reshape(-1, filters.shape[1], *x.shape[2:])
+            patches = F.unfold(planes, filters.shape[2:], padding=self._padding())
+            return (filters.flatten(1) @ patches).reshape(len(x), -1, *x.shape[2:])
         filters, groups = self._grouped(x, axis=1)
         return F.conv2d(x, filters, padding=self._padding(), groups=groups)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if y.is_complex():
             return torch.complex(self.adjoint(y.real), self.adjoint(y.imag))
+        if may_round_products(y) and y.numel():
+            filters = self._fitted(y, axis=0)
+            patches = filters.flatten(1).T @ y.reshape(-1, len(filters), y[0, 0].numel())
+            planes = F.fold(patches, y.shape[2:], filters.shape[2:], padding=self._padding())
+            return planes.reshape(len(y), -1, *y.shape[2:])
         filters, groups = self._grouped(y, axis=0)
         return F.conv_transpose2d(y, filters, padding=self._padding(), groups=groups)
 
@@ -51,7 +63,7 @@ class FilterBank(Operator):
             peak = squared(symbol).sum(0).amax()
         else:
             symbol = symbol.flatten(2).permute(2, 0, 1)
-            peak = torch.linalg.eigvalsh(symbol.mH @ symbol).amax()
+            peak = top_eigenvalue(symbol.mH @ symbol).amax()
         # Between N samples, a trigonometric polynomial of degree n exceeds its largest one by
         # at most 1/cos(πn/N) along each axis.
         return safe_sqrt(peak) / math.cos(math.pi / GRID_DENSITY)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpd._core.batch import Pair, Scalar, constant, ratio, real_dtype
 from torchpd._core.checks import check_count, check_real, check_tensor
+from torchpd._core.devices import has_sparse
 from torchpd._core.linalg import compressed_rows
 from torchpd._core.tracing import plain
 from torchpd.operators._base import Operator
@@ -65,7 +66,8 @@ class Radon(Operator):
             raise ValueError(f"this Radon needs shape (B, C, *{source}), got {tuple(x.shape)}")
         columns = x.flatten(2).flatten(0, 1).T
         pairs = len(self.angles) * math.prod(self.size)
-        if plain(x) and x.numel() and not self.angles.requires_grad and pairs <= LARGEST_STORED:
+        is_stored = has_sparse(x.device) and pairs <= LARGEST_STORED
+        if is_stored and plain(x) and x.numel() and not self.angles.requires_grad:
             matrices = self._stored(self._matrices, x)
             result = _SparseProduct.apply(columns, *(matrices[::-1] if transposed else matrices))
         else:

@@ -7,9 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchpd._backends.denoising import register_second_derivatives
 from torchpd._core.tracing import plain
-from torchpd.functions._projections import onto_balls
-from torchpd.operators._differences import Gradient
 
 SHORTEST_ROW = 16  # one vector
 
@@ -23,12 +22,7 @@ def applies(x: Tensor) -> bool:
 def tv_denoise(
     z: Tensor, weight: Tensor, steps: Tensor, kept: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """G-AFBA from `x = z, y = 0` on images `(P, 1, H, W)`: `x`, `y` `(P, 2, H, W)`, and `kept`
-    checkpoints of each, which is none or `checkpoints_to_keep`.
-
-    `weight` is `(P, k, H, W)` or `(P, k, 1, 1)`, with `k` = 1 for isotropic TV and 2 for
-    anisotropic. Each row of `steps` is `(τ/(1+τ), σ, α, (1−α)μτ, (1−α)(1−μ)σ)`.
-    """
+    """`Denoiser.from_start`, and `kept` checkpoints: none, or `checkpoints_to_keep`."""
     from torchpd._backends.cpu.planes import Planes
 
     planes, checkpoints = Planes(*arrays(z, weight, steps), taped=kept > 0), _empty_states(z, kept)
@@ -67,10 +61,7 @@ def checkpoints_to_keep(z: Tensor, iterations: int) -> int:
 
 
 def resume(z: Tensor, weight: Tensor, steps: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
-    """Like `tv_denoise`, from `x` and `y` and without gradients.
-
-    A `weight` of three maps `(n, c)` replaces the projection by `v ↦ (v − n⟨n, v⟩)/(1 + σc)`.
-    """
+    """`Denoiser.from_state`."""
     from torchpd._backends.cpu.planes import Planes
 
     state = Planes(*arrays(z, weight, steps)).advance(arrays(x, y))
@@ -84,11 +75,6 @@ def _empty_states(z: Tensor, *count: int) -> tuple[Tensor, Tensor]:
 @tv_denoise.register_fake
 def _states_like(z: Tensor, weight: Tensor, steps: Tensor, kept: int) -> Any:
     return *_empty_states(z), *_empty_states(z, kept)
-
-
-@tv_denoise_backward.register_fake
-def _gradients_like(*inputs: Tensor) -> Any:
-    return tuple(tensor.new_empty(tensor.shape) for tensor in inputs[2:5])
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -106,30 +92,8 @@ def _backward(ctx: Any, to_x: Tensor | None, to_y: Tensor | None, *_: Any) -> An
     return *tv_denoise_backward(*to_state, z, *saved), None
 
 
-def _save_backward(ctx: Any, inputs: tuple[Tensor, ...], output: Any) -> None:
-    ctx.save_for_backward(*inputs[:5])
-
-
-def _double_backward(ctx: Any, *to_gradients: Tensor) -> Any:
-    def gradients(to_x: Tensor, to_y: Tensor, *inputs: Tensor) -> Any:
-        return torch.func.vjp(_in_torch, *inputs)[1]((to_x, to_y))
-
-    return *torch.func.vjp(gradients, *ctx.saved_tensors)[1](to_gradients), None, None
-
-
 tv_denoise.register_autograd(_backward, setup_context=_save)
-tv_denoise_backward.register_autograd(_double_backward, setup_context=_save_backward)
-
-
-def _in_torch(z: Tensor, weight: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-    """`tv_denoise` in torch operations, for the derivatives that have no kernel."""
-    K, axes = Gradient(), (2,) if weight.shape[1] == 1 else ()
-    x, y = z, torch.zeros_like(K(z))
-    for r, sigma, alpha, cx, cy in steps:
-        move = r * (z - x - K.adjoint(y))
-        y_bar = onto_balls(y + sigma * K(x + (1 + alpha) * move), weight[:, None], axes)
-        x, y = x + move - cx * K.adjoint(y_bar - y), y_bar + cy * K(move)
-    return x, y[:, 0]
+register_second_derivatives(tv_denoise_backward, 2)
 
 
 def arrays(*tensors: Tensor) -> tuple[NDArray[Any], ...]:

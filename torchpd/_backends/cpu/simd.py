@@ -3,8 +3,12 @@
 Loops that carry values from pixel to pixel defeat automatic vectorisation, so it is explicit.
 """
 
+import functools
+import hashlib
 import operator
+import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -14,8 +18,30 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 LANES = 16
 # Kernels allocate nothing, so they do without reference counts, which would be atomic.
-kernel = numba.njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 inlined = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
+
+
+def kernel(function: Any) -> Any:
+    """Compiled at its first call, and kept on disk if a folder is writable."""
+    compiled = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    try:
+        compiled.enable_caching()
+    except RuntimeError:
+        return compiled
+    try:
+        # Numba would watch the kernel's own file alone, and miss an edit to what that inlines.
+        index = compiled._cache._cache_file
+        index._source_stamp = index._source_stamp, _sources()
+    except AttributeError:
+        warnings.warn("this Numba hides its cache, so kernels are not kept on disk", stacklevel=2)
+        return numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    return compiled
+
+
+@functools.cache
+def _sources() -> str:
+    paths = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
 class Vector(types.Type):

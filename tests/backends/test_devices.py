@@ -1,0 +1,145 @@
+"""GPU code, checked without a GPU; and on one, where there is one."""
+
+import importlib.util
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from support import close, outputs, rand, scramble
+
+import torchpd
+from torchpd.layers import LearnedTV, TVLayer, TVProx
+from torchpd.operators import Gradient
+
+needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+
+
+def run(*arguments, cwd=None, **environment):
+    command, variables = [sys.executable, *map(str, arguments)], os.environ | environment
+    done = subprocess.run(command, env=variables, cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-2000:]
+    return done.stdout
+
+
+@needs_triton
+def test_triton_kernels_in_the_interpreter():
+    run("-m", "pytest", "-q", Path(__file__).with_name("in_interpreter.py"), TRITON_INTERPRET="1")
+
+
+def test_layers_and_the_command_on_a_stand_in_device():
+    run("-m", "pytest", "-q", Path(__file__).with_name("on_stand_in.py"))
+
+
+def spills(kernel, target, dtype, options, constants):
+    import triton
+    from triton.compiler import ASTSource
+
+    numbers = {"count", "H", "W", "map_size", "tape_stride", "size"}
+    kinds = {name: "i32" if name in numbers else f"*{dtype}" for name in kernel.arg_names}
+    source = ASTSource(kernel, kinds | dict.fromkeys(constants, "constexpr"), constants)
+    built = triton.compile(source, target=target, options=options).asm
+    if target.backend == "hip":
+        return int(re.search(r"\.vgpr_spill_count:\s*(\d+)", built["amdgcn"])[1])
+    Path("kernel.cubin").write_bytes(built["cubin"])
+    tool = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
+    usage = subprocess.run([tool, "-res-usage", "kernel.cubin"], capture_output=True, text=True)
+    return int(re.search(r"STACK:(\d+)", usage.stdout)[1])
+
+
+@needs_triton
+@pytest.mark.parametrize("size", [4, 8])
+@pytest.mark.parametrize(
+    "gpu", [("cuda", 80, 32), ("cuda", 90, 32), ("hip", "gfx942", 64)], ids=str
+)
+def test_kernels_compile_without_spills(gpu, size, tmp_path, monkeypatch):
+    from triton.backends.compiler import GPUTarget
+
+    from torchpd._backends.gpu import elementwise, planes, tiles
+
+    monkeypatch.chdir(tmp_path)
+    target, dtype = GPUTarget(*gpu), f"fp{8 * size}"
+    cases = [(tiles.advance, planes.FORWARD, 3), (tiles.pull_back, planes.BACKWARD, 2)]
+    for kernel, tiling, modes in cases:
+        for mode in range(modes):
+            options = tiling[size].options(target.backend == "hip")
+            assert spills(kernel, target, dtype, options, tiling[size].constants(mode)) == 0
+    for kernel in (elementwise.clip, elementwise.clip_back):
+        assert spills(kernel, target, dtype, {}, {"BLOCK": elementwise.BLOCK}) == 0
+
+
+def test_triton_is_refused_where_it_cannot_run():
+    with pytest.raises(ValueError, match="backend='triton' does not apply"):
+        TVLayer(2, backend="triton")(torch.rand(1, 1, 4, 4))
+
+
+@pytest.mark.parametrize("options", [{}, {"isotropic": False}, {"coupled": True}])
+def test_the_eager_backward_of_the_prox_costs_about_its_forward(options, monkeypatch):
+    import skimage.data
+
+    y = torch.tensor(skimage.data.astronaut()[100:148, 200:248, :2] / 255).permute(2, 0, 1)[None]
+    y, calls, apply = (
+        (y.float() + 0.1 * torch.randn(y.shape)).requires_grad_(),
+        [],
+        Gradient.__call__,
+    )
+    monkeypatch.setattr(Gradient, "__call__", lambda K, x: calls.append(1) or apply(K, x))
+    x = TVProx(backend="eager", **options)(y, 0.1)
+    forward = len(calls)
+    (x - 0.5).square().sum().backward()
+    assert len(calls) - forward <= 3 * forward
+
+
+KERNEL = """
+import numpy as np
+from torchpd._backends.cpu.projection_loops import shrink
+out = np.zeros((1, 2, 16))
+shrink(0.0, np.ones((1, 2, 16)), np.ones((1, 1, 16)), out)
+print(round(out.max(), 3))
+"""
+
+
+def test_numbas_cache_follows_edits_and_is_optional(tmp_path):
+    package = tmp_path / "torchpd"
+    ignored = shutil.ignore_patterns("__pycache__", "layers", "training")
+    shutil.copytree(Path(torchpd.__file__).parent, package, ignore=ignored)
+    assert run("-c", KERNEL, cwd=tmp_path) == "0.707\n"
+    simd = package / "_backends/cpu/simd.py"
+    simd.write_text(simd.read_text().replace('truediv, "fdiv"', 'truediv, "fmul"'))
+    assert run("-c", KERNEL, cwd=tmp_path) == "1.0\n"
+    # A file where each folder should be leaves nowhere to write, even for root.
+    shutil.rmtree(simd.with_name("__pycache__"))
+    simd.with_name("__pycache__").touch()
+    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(simd))
+    assert run("-c", KERNEL, cwd=tmp_path, **nowhere) == "1.0\n"
+
+
+@needs_cuda
+@pytest.mark.parametrize("isotropic", [True, False])
+def test_triton_equals_eager_on_cuda(isotropic):
+    layer = scramble(TVLayer(40, None, isotropic, per_iteration=True).double()).cuda()
+    y, weight = (t.cuda().requires_grad_() for t in (rand(2, 3, 101, 77), 0.2 * rand(101, 77)))
+    for found, wanted in zip(
+        *(outputs(layer, b, y, weight) for b in ("auto", "eager")), strict=True
+    ):
+        close(found, wanted, 1e-8)
+
+
+@needs_cuda
+@pytest.mark.parametrize(
+    "build", [lambda: TVLayer(20), lambda: LearnedTV.pretrained("denoise-color")]
+)
+def test_a_layer_is_captured_in_a_cuda_graph(build):
+    layer, y, graph = build().cuda(), torch.rand(1, 3, 64, 64).cuda(), torch.cuda.CUDAGraph()
+    with torch.no_grad():
+        layer(y)
+        with torch.cuda.graph(graph):
+            x = layer(y)
+        y.mul_(0.5)
+        graph.replay()
+        close(x, layer(y), 1e-5)

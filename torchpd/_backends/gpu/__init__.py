@@ -1,0 +1,1 @@
+"""Triton kernels for GPUs. Triton is imported at the first call."""
