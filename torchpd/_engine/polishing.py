@@ -4,12 +4,14 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, choose
+from torchpd._core.devices import has_float64
 from torchpd._core.tree import Node, selected
 from torchpd._engine.active_system import ActiveSystem, Factors
 from torchpd._engine.program import Program, active_bounds
 from torchpd._engine.residuals import ActiveSetResiduals
 from torchpd._engine.steering import Review
 from torchpd.methods._base import Steps
+from torchpd.operators._entries import Dense
 
 PROMISING = 3e-3  # the overall error from which the active rows may be right
 FIRST_TRY, LATER = 150, 1.5  # iterations for a try regardless, and the factor between such tries
@@ -85,6 +87,13 @@ def _polished(residuals: ActiveSetResiduals, x: Tensor, y: Tensor) -> tuple[Pair
     return (new_x, torch.where(right_sign, new_y, 0)), factors
 
 
+def can_polish(program: Program) -> bool:
+    """Whether a certificate of `program` can be projected, at a cost that its entries repay."""
+    (m, n), is_dense = program.K.shape, isinstance(program.K, Dense)
+    fits = is_dense and program.box is not None and not program.has_g
+    return fits and has_float64(program.K.values.device) and n * n <= max(16 * m * n, 1 << 23)
+
+
 def polished_ray(program: Program, dx: Tensor) -> Tensor:
     """The nearest direction that `P` does not bend and that crosses no bound, if `dx` is close."""
     assert program.box is not None
@@ -106,12 +115,13 @@ def polished_multipliers(program: Program, dy: Tensor) -> Tensor:
     """The nearest direction with `Kᵀdy = 0`, on rows that have the bound it pushes against."""
     assert program.box is not None
     (lower, upper), (_, n), used = program.box, program.K.shape, None
-    linear = program._replace(objective=None, inverse=None, stiffness=None)
+    K, dtype, dy = program.K.with_values(program.K.values.double()), dy.dtype, dy.double()
+    linear = program._replace(K=K, objective=None, inverse=None, stiffness=None)
     for _ in range(RAY_ROUNDS):
         allowed = (dy != 0) & torch.where(dy > 0, upper, lower).isfinite()
         if used is not None and torch.equal(allowed, dy != 0):
             break
         dy, used, factors = dy * allowed, allowed, Factors(linear, allowed)
         for _ in range(3):
-            dy = dy - factors.solve(linear, torch.cat([program.K.adjoint(dy), 0 * dy], 1))[:, n:]
-    return dy
+            dy = dy - factors.solve(linear, torch.cat([K.adjoint(dy), 0 * dy], 1))[:, n:]
+    return dy.to(dtype)

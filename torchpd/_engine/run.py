@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpd._core.tree import Node, selected
 from torchpd._engine.certificates import infeasibility, proof_for, unboundedness
 from torchpd._engine.loop import Answer, Run, answer_at, converge
-from torchpd._engine.polishing import Polisher, polished_multipliers, polished_ray
+from torchpd._engine.polishing import Polisher, can_polish, polished_multipliers, polished_ray
 from torchpd._engine.residuals import Residuals
 from torchpd._engine.steering import Review, Scheduled
 from torchpd._engine.stepping import Backend, Loop, in_turn
@@ -126,14 +126,14 @@ class Solve(Run, Node):
         if receding.any():
             unbounded = unboundedness(residuals, units, x, y, dx).where(receding, 0)
 
-        if self.polisher is not None and residuals.program and done >= self.next_projection:
+        if (program := residuals.program) and can_polish(program) and done >= self.next_projection:
             # Iterates find a certificate's shape long before they find its digits.
             if ((infeasible > NEAR) & (infeasible <= proof)).any():
-                dy = polished_multipliers(residuals.program, dy)
+                dy = polished_multipliers(program, dy)
                 found = infeasibility(residuals, units, x, dy).where(infeasible > NEAR, 0)
                 infeasible, self.next_projection = infeasible.maximum(found), LATER * done
-            if ((unbounded > NEAR_RAY) & (unbounded <= proof)).any():
-                dx = polished_ray(residuals.program, dx)
+            if self.polisher and ((unbounded > NEAR_RAY) & (unbounded <= proof)).any():
+                dx = polished_ray(program, dx)
                 found = unboundedness(residuals, units, x, y, dx).where(unbounded > NEAR_RAY, 0)
                 unbounded, self.next_projection = unbounded.maximum(found), LATER * done
 

@@ -38,7 +38,7 @@ class Tiling(NamedTuple):
 
 # By the bytes of an entry.
 FORWARD = {4: Tiling(32, 64, 6, 7, 256), 8: Tiling(32, 32, 6, 7, 256)}
-BACKWARD = {4: Tiling(32, 32, 4, 6, 256), 8: Tiling(32, 32, 4, 6, 256)}
+BACKWARD = {4: Tiling(32, 32, 4, 5, 256), 8: Tiling(16, 32, 3, 4, 256)}
 TAPED, BRANCHES = 12, 4
 
 

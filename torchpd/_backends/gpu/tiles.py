@@ -184,7 +184,7 @@ def pull_back(
     COLUMNS: tl.constexpr,
     HALO: tl.constexpr,
 ) -> None:
-    """The adjoint of `count < HALO − 1` iterations, from the states before them on the `tape`.
+    """The adjoint of `count < HALO` iterations, from the states before them on the `tape`.
 
     It adds to `to_z` and `to_weight`, and writes its share of `to_steps` `(count, programs, 5)`.
     """
