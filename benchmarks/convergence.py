@@ -63,8 +63,9 @@ def iterations_needed(run: Callable[[int], Tensor], exact: Tensor) -> int:
     return high
 
 
-def trained(build: Callable[[], Instance], balance: float) -> GAFBALayer:
-    layer = GAFBALayer(HEAD, per_iteration=True, balance=balance)
+def trained(build: Callable[[], Instance], tau: float) -> GAFBALayer:
+    unit = GAFBALayer(1).solve(*build()).steps["tau"].mean().item()
+    layer = GAFBALayer(HEAD, per_iteration=True, balance=tau / unit)
     optimiser = torch.optim.Adam(layer.parameters(), 0.05)
     examples = [(*case, solve(*case, tol=1e-6).x) for case in (build() for _ in range(4))]
     for step in range(80):
@@ -85,7 +86,7 @@ def compare(build: Callable[[], Instance], axes: Any) -> None:
 
     grid = [2.0**power for power in range(-4, 5)]
     balance = min(grid, key=lambda b: errors(fixed("pdhg", b, 0.99), exact, [100]))
-    layer = trained(build, balance)
+    layer = trained(build, balance / norm)
     runs = {
         "classical PDHG": (fixed("pdhg", balance, 0.99), 2),
         "enlarged PDHG": (fixed("pdhg", balance, 1.32), 2),

@@ -18,13 +18,13 @@ from torchpd._engine.residuals import (
     Residuals,
     VectorResiduals,
 )
-from torchpd._engine.run import Settings, Solve
+from torchpd._engine.run import Settings, Solve, if_feasible
 from torchpd._engine.scaling import equilibrated, evened, spread_of
 from torchpd._engine.steering import Balanced, Scheduled
 from torchpd._engine.stepping import Iterate, Sum, part_of
 from torchpd._engine.units import data_of, natural_rate, overall_units, units_by_part
 from torchpd._problem import BoundProblem, bound
-from torchpd._result import Status
+from torchpd._result import History, Status
 from torchpd.methods._base import Method, Steps
 from torchpd.methods._metrics import Scaling, by_entry
 from torchpd.methods._registry import fitting_method
@@ -81,14 +81,31 @@ class MethodPlan(Plan):
                 problem = bound(program, x, y)
             elif settings.may_omit:
                 found = None
+        answer, history = self._solved(problem, program, (x, y), settings)
+        if self._takes_any_ray(program):
+            assert program is not None
+            answer = if_feasible(answer, lambda: self._costless(program, (x, y), settings))
+        return with_least_squares(self, Outcome(answer, history, found), settings, self.method)
+
+    def _takes_any_ray(self, program: Program | None) -> bool:
+        """Some methods follow a ray a little outside the constraints, and never look feasible."""
+        return bool(program and program.objective and program.box and not program.has_g)
+
+    def _costless(self, program: Program, start: Pair, settings: Settings) -> Answer:
+        program = program.with_cost(torch.zeros_like(start[0]))
+        return self._solved(bound(program, *start), program, start, settings)[0]
+
+    def _solved(
+        self, problem: BoundProblem, program: Program | None, start: Pair, settings: Settings
+    ) -> tuple[Answer, History | None]:
         if self.shape is None:
-            steering = Scheduled(self.method, problem, (x, y), self.schedule, settings.ergodic)
+            steering = Scheduled(self.method, problem, start, self.schedule, settings.ergodic)
         else:
-            rate = natural_rate(problem, x, y)
-            steering = Balanced(self.method, problem, (x, y), rate, self.shape, settings.ergodic)
-        run = Solve(steering, residuals_of(problem, program, (x, y), settings), settings)
-        outcome = Outcome(*run.to_the_end(), found)
-        return with_least_squares(self, outcome, settings, self.method)
+            rate = natural_rate(problem, *start)
+            steering = Balanced(self.method, problem, start, rate, self.shape, settings.ergodic)
+        residuals = residuals_of(problem, program, start, settings)
+        takes_any_ray = self._takes_any_ray(program)
+        return Solve(steering, residuals, settings, takes_any_ray=takes_any_ray).to_the_end()
 
 
 def with_least_squares(

@@ -19,10 +19,9 @@ from torchpd._engine.residuals import (
     ActiveSetResiduals,
     ProgramResiduals,
 )
-from torchpd._engine.run import Settings, Solve
+from torchpd._engine.run import Settings, Solve, if_feasible
 from torchpd._engine.scaling import equilibrated
 from torchpd._engine.units import Units, data_of, units_by_part
-from torchpd._result import Status
 from torchpd.operators._entries import Dense, Diagonal, Entries, Sparse
 
 LARGEST_DENSIFIED = 1 << 23  # entries of P and K; beyond this, sparse programs stay sparse
@@ -105,11 +104,8 @@ def _solved(program: Program, start: Pair, settings: Settings) -> Outcome:
         return outcomes[-1].answer
 
     answer, outcome = with_capped_costs(solve, program, parts, units.size), outcomes[-1]
-    if program.box and (has_ray := answer.status == int(Status.UNBOUNDED)).any():
-        # A ray proves nothing without a feasible point, which the program without costs finds.
-        status = solve(program.with_cost(torch.zeros_like(start[0]))).status
-        status = torch.where(has_ray & (status != int(Status.CONVERGED)), status, answer.status)
-        answer = answer._replace(status=status)
+    if program.box:
+        answer = if_feasible(answer, lambda: solve(program.with_cost(torch.zeros_like(start[0]))))
     return outcome._replace(answer=answer)
 
 

@@ -1,5 +1,6 @@
 """A solve to a tolerance: it steps, measures, polishes, and looks for proof that it cannot end."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -41,7 +42,7 @@ class Solve(Run, Node):
     """`has_solution` is for a problem that is known to have one, and spares the certificates.
 
     With `takes_any_ray`, `UNBOUNDED` says only that the objective falls for ever along a ray, and
-    the caller must see that the problem is feasible.
+    the caller goes on with `if_feasible`.
     """
 
     batch_fields = ("last", "overall")
@@ -144,3 +145,12 @@ class Solve(Run, Node):
             infeasible = infeasible & ((errors.dual <= close) | (self._drift(x) <= close))
         status = torch.where(unbounded > proof, int(Status.UNBOUNDED), status)
         return torch.where(infeasible, int(Status.INFEASIBLE), status)
+
+
+def if_feasible(answer: Answer, without_costs: Callable[[], Answer]) -> Answer:
+    """A ray proves nothing without a feasible point, which the program without costs finds."""
+    if not (has_ray := answer.status == int(Status.UNBOUNDED)).any():
+        return answer
+    status = without_costs().status
+    is_refuted = has_ray & (status != int(Status.CONVERGED))
+    return answer._replace(status=torch.where(is_refuted, status, answer.status))
