@@ -1,6 +1,7 @@
 """Run by `test_devices.py` in a process of its own, since it registers a device."""
 
 import copy
+import itertools
 
 import pytest
 import stand_in
@@ -9,6 +10,7 @@ from stand_in import DEVICE
 from support import close, scramble
 
 from torchpd import Problem, solve
+from torchpd._engine.run import Solve
 from torchpd.consensus import Network
 from torchpd.functions import L1, L21, Box, ElasticNet, Equals, SquaredL2
 from torchpd.layers import (
@@ -88,6 +90,33 @@ def test_the_device_gives_what_the_cpu_gives(name, float64):
         assert found[0].device == DEVICE and (name in OTHERS or reads == [])
         for part, wanted in zip(found, expected, strict=True):
             close(part.cpu(), wanted, 3e-3 * wanted.abs().max().item())
+
+
+def pursuit(y):
+    return Problem(g=L1(), h=Equals(y[:, 0, 0, :4]), K=y[0, 1, :4] - 0.5), y[:, 2, 0]
+
+
+def impossible(y):
+    return Problem(g=Box(0), h=Equals(y[:, 0, 0, :4] - 1), K=y[0, 1, :4]), y[:, 2, 0]
+
+
+SOLVES = {
+    "pursuit": lambda y: solve(*pursuit(y), "gafba", history=True),
+    "impossible": lambda y: solve(*impossible(y), "pdhg", progress=True),
+    "tv": lambda y: solve(Problem(f=SquaredL2(y), h=L21(0.1), K=Gradient()), y),
+    "prox": lambda y: TVProx().solve(y, 0.25),
+}
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_a_stopping_test_takes_one_read(name, monkeypatch):
+    y, review, counts = torch.rand(2, 3, 8, 8), Solve.review, []
+    expected = SOLVES[name](y)
+    with stand_in.running() as reads:
+        monkeypatch.setattr(Solve, "review", lambda *a: counts.append(len(reads)) or review(*a))
+        found = SOLVES[name](y.to(DEVICE))
+        assert {later - earlier for earlier, later in itertools.pairwise(counts)} == {1}
+        assert found.status.tolist() == expected.status.tolist()
 
 
 def test_bad_values_fail_clearly_without_a_read():

@@ -1,12 +1,14 @@
 """The one solver loop: it advances a batch until each sample has ended."""
 
 import math
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair
+from torchpd._core.reads import reading_in_rounds
 from torchpd._core.tree import merged
 from torchpd._result import History, Status
 from torchpd.methods._base import Steps
@@ -50,40 +52,43 @@ def converge(
 ) -> tuple[Answer, History | None]:
     """Advance `run` until every sample has ended; each keeps the answer it ended with.
 
-    Without `stops`, samples end only at `max_iter`.
+    Without `stops`, samples end only at `max_iter`. Each review takes one read from the device.
     """
-    checks, residuals = [], []
-    done, final = 0, None
-    bar = _progress_bar(max_iter) if progress else None
-    while True:
-        count = min(run.interval(done), max_iter - done)
-        run.advance(done, count)
-        done += count
-        answer = run.review(done, done == max_iter)
-        if final is None:
-            final, rows = answer, torch.arange(len(answer.status), device=answer.status.device)
-            running = torch.ones_like(rows, dtype=torch.bool)
-        decided = (answer.status != int(Status.MAX_ITER)) & stops
-        ended = running & (decided | (done == max_iter))
-        if history or bar is not None:
-            latest = final.residual.index_copy(0, rows[running], answer.residual[running])
-            checks.append(done)
-            residuals.append(latest)
-        if bar is not None:
-            bar.set_postfix_str(f"residual {max(latest.tolist(), default=0):.1e}", refresh=False)
-            bar.update(count)
-        if len(places := ended.nonzero()[:, 0]) or not len(rows):
-            everyone = len(places) == len(final.status)
-            final = answer if everyone else _recorded(final, answer, rows[places], places)
-            running = running & ~ended
-            if not len(survivors := running.nonzero()[:, 0]):
-                break
-            if run.keep(survivors):
-                rows, running = rows[survivors], running[survivors]
-        run.adapt(done)
-    if bar is not None:
-        bar.close()
-    return final, History(torch.tensor(checks), torch.stack(residuals)) if history else None
+    with (
+        reading_in_rounds() as reader,
+        _progress_bar(max_iter) if progress else nullcontext() as bar,
+    ):
+        checks, residuals = [], []
+        done, final = 0, None
+        while True:
+            count = min(run.interval(done), max_iter - done)
+            run.advance(done, count)
+            done += count
+            answer = run.review(done, done == max_iter)
+            status, residual = reader.on_host(answer.status, answer.residual)
+            if final is None:
+                final, latest, rows = answer, residual, torch.arange(len(status), device="cpu")
+                running, device = torch.ones_like(rows, dtype=torch.bool), answer.status.device
+            decided = (status != int(Status.MAX_ITER)) & stops
+            ended = running & (decided | (done == max_iter))
+            if history or bar is not None:
+                latest = latest.index_copy(0, rows[running], residual[running])
+                checks.append(done)
+                residuals.append(latest)
+            if bar is not None:
+                bar.set_postfix_str(f"residual {max(latest.tolist(), default=0):.1e}", False)
+                bar.update(count)
+            if len(places := ended.nonzero()[:, 0]) or not len(rows):
+                final = _recorded(final, answer, rows[places].to(device), places.to(device))
+                running = running & ~ended
+                if not len(survivors := running.nonzero()[:, 0]):
+                    break
+                if run.keep(survivors.to(device)):
+                    rows, running = rows[survivors], running[survivors]
+            run.adapt(done)
+    if not history:
+        return final, None
+    return final, History(torch.tensor(checks), torch.stack(residuals).to(device))
 
 
 def answer_at(
@@ -101,6 +106,8 @@ def default_tolerance(dtype: torch.dtype) -> float:
 
 
 def _recorded(final: Answer, answer: Answer, rows: Tensor, places: Tensor) -> Answer:
+    if len(places) == len(final.status):
+        return answer
     return merged(lambda old, new: old.index_copy(0, rows, new[places]), final, answer)
 
 

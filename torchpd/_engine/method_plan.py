@@ -82,14 +82,9 @@ class MethodPlan(Plan):
             elif settings.may_omit:
                 found = None
         answer, history = self._solved(problem, program, (x, y), settings)
-        if self._takes_any_ray(program):
-            assert program is not None
+        if program is not None and _takes_any_ray(program):
             answer = if_feasible(answer, lambda: self._costless(program, (x, y), settings))
         return with_least_squares(self, Outcome(answer, history, found), settings, self.method)
-
-    def _takes_any_ray(self, program: Program | None) -> bool:
-        """Some methods follow a ray a little outside the constraints, and never look feasible."""
-        return bool(program and program.objective and program.box and not program.has_g)
 
     def _costless(self, program: Program, start: Pair, settings: Settings) -> Answer:
         program = program.with_cost(torch.zeros_like(start[0]))
@@ -104,8 +99,13 @@ class MethodPlan(Plan):
             rate = natural_rate(problem, *start)
             steering = Balanced(self.method, problem, start, rate, self.shape, settings.ergodic)
         residuals = residuals_of(problem, program, start, settings)
-        takes_any_ray = self._takes_any_ray(program)
+        takes_any_ray = program is not None and _takes_any_ray(program)
         return Solve(steering, residuals, settings, takes_any_ray=takes_any_ray).to_the_end()
+
+
+def _takes_any_ray(program: Program) -> bool:
+    """Some methods follow a ray a little outside the constraints, and never look feasible."""
+    return bool(program.objective and program.box and not program.has_g)
 
 
 def with_least_squares(

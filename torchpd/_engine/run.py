@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpd._core.reads import any_lately, maybe_any
 from torchpd._core.tree import Node, selected
 from torchpd._engine.certificates import infeasibility, proof_for, unboundedness
 from torchpd._engine.loop import Answer, Run, answer_at, converge
@@ -80,9 +81,9 @@ class Solve(Run, Node):
         if self.polisher is not None:
             steps = steering.nominal_steps
             x, y, residual, waits = self.polisher.improved(review, steps, done, is_last)
-        elif residuals.is_strict and not self.has_solution and (residual <= tol).any():
+        elif residuals.is_strict and not self.has_solution and maybe_any(residual <= tol):
             # Along a direction of little curvature a small residual still leaves far to go.
-            residual = residual.maximum(self._drift(x) / DRIFT)
+            residual = residual.maximum(self._drift(x) / DRIFT).where(residual <= tol, residual)
         answer = answer_at(x, y, residual, tol, done, steering.steps)
         status = answer.status
         if waits is not None:
@@ -93,7 +94,8 @@ class Solve(Run, Node):
             stalled = (status == int(Status.MAX_ITER)) & (
                 (self.overall > STALLED * overall) | is_last
             )
-            status = self._certified(status, stalled, done, is_last) if stalled.any() else status
+            if maybe_any(stalled):
+                status = self._certified(status, stalled, done, is_last)
         ergodic = steering.iterate.ergodic
         return answer._replace(status=status, ergodic=None if ergodic is None else ergodic.mean())
 
@@ -122,18 +124,18 @@ class Solve(Run, Node):
         infeasible = unbounded = torch.zeros_like(errors.primal)
         violated = running & (errors.primal > tol) & (residuals.problem.l is None)
         receding = running & (errors.dual > tol) & (self.takes_any_ray | (errors.primal <= close))
-        if violated.any() and dy.any():
+        if maybe_any(violated) and maybe_any(dy) and dy.numel():
             infeasible = infeasibility(residuals, units, x, dy).where(violated, 0)
-        if receding.any():
+        if maybe_any(receding):
             unbounded = unboundedness(residuals, units, x, y, dx).where(receding, 0)
 
         if (program := residuals.program) and can_polish(program) and done >= self.next_projection:
             # Iterates find a certificate's shape long before they find its digits.
-            if ((infeasible > NEAR) & (infeasible <= proof)).any():
+            if any_lately("multipliers", (infeasible > NEAR) & (infeasible <= proof)):
                 dy = polished_multipliers(program, dy)
                 found = infeasibility(residuals, units, x, dy).where(infeasible > NEAR, 0)
                 infeasible, self.next_projection = infeasible.maximum(found), LATER * done
-            if self.polisher and ((unbounded > NEAR_RAY) & (unbounded <= proof)).any():
+            if self.polisher and any_lately("ray", (unbounded > NEAR_RAY) & (unbounded <= proof)):
                 dx = polished_ray(program, dx)
                 found = unboundedness(residuals, units, x, y, dx).where(unbounded > NEAR_RAY, 0)
                 unbounded, self.next_projection = unbounded.maximum(found), LATER * done

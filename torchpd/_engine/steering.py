@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, choose, norm
+from torchpd._core.reads import maybe_any
 from torchpd._core.tree import Node, merged
 from torchpd._engine.residuals import Errors, Residuals
 from torchpd._engine.restarts import Epoch
@@ -110,7 +111,7 @@ class Balanced(Scheduled):
         x, y, error, epoch = review.x, review.y, review.errors.overall, self.epoch
         due = epoch.is_over(error, done, LONGEST_EPOCH)
         self.epoch = epoch.following(due, x, y, error, done)
-        if not due.any():
+        if not maybe_any(due):
             return
         with torch.no_grad():
             moves = due if review.infeasible is None else due & ~review.infeasible

@@ -53,11 +53,10 @@ Loop = Callable[[Step, Iterate, Sequence[Any]], Iterate]
 def stepped(method: Method, problem: BoundProblem, iterate: Iterate, steps: Steps) -> Iterate:
     state, ergodic, epoch = iterate
     new = method.step(problem, state, steps)
-    if ergodic is not None:
-        ergodic = ergodic.plus(new["x"], new["y"], method.mean_weight(state))
-    if epoch is not None:
-        epoch = epoch.plus(new["x"], new["y"], method.mean_weight(state))
-    return Iterate(new, ergodic, epoch)
+    if ergodic is None and epoch is None:
+        return Iterate(new)
+    term = new["x"], new["y"], method.mean_weight(state)
+    return Iterate(new, ergodic and ergodic.plus(*term), epoch and epoch.plus(*term))
 
 
 def in_turn(step: Step, iterate: Iterate, schedule: Sequence[Any]) -> Iterate:
