@@ -1,5 +1,6 @@
 """Linear maps with exact adjoints and true upper bounds on their norms."""
 
+from torchpd.operators._backprojection import estimate_centre
 from torchpd.operators._base import Identity, NormEstimateWarning, Operator
 from torchpd.operators._block import Block, Row, Stack
 from torchpd.operators._convolution import Convolution
@@ -32,4 +33,5 @@ __all__ = [
     "SymmetrisedGradient",
     "Wavelet",
     "check_adjoint",
+    "estimate_centre",
 ]

@@ -32,7 +32,7 @@ class Operator(Term):
     _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = dict.fromkeys(
         (
             *("as_matrix", "as_diagonal", "column_squares", "has_resolvent", "is_unitary"),
-            *("batch_fields", "norm_bound"),
+            *("approximate_inverse", "batch_fields", "norm_bound"),
         ),
         ("__call__", "adjoint"),
     )
@@ -107,6 +107,10 @@ class Operator(Term):
     def is_unitary(self) -> bool:
         """Whether `K*K` and `KK*` are the identity."""
         return False
+
+    def approximate_inverse(self, y: Any) -> Tensor | None:
+        """An `x` with `Kx ≈ y`, linear in `y`, if one is far closer than `K*y/‖K‖²`."""
+        return None
 
     @classmethod
     def _fallback(cls, hook: str, general: Any) -> Any:
@@ -212,6 +216,10 @@ class Multiple(Operator):
     def as_diagonal(self, x: Tensor) -> Tensor | None:
         diagonal = self.operator.as_diagonal(x)
         return None if diagonal is None else self._factor(x) * diagonal
+
+    def approximate_inverse(self, y: Any) -> Tensor | None:
+        x = self.operator.approximate_inverse(y)
+        return None if x is None else ratio(x, self._factor(x))
 
     def _factor(self, x: Any) -> Tensor:
         return as_sample_weight("factor", self.factor, x if isinstance(x, Tensor) else x[0])

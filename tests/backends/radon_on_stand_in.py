@@ -1,0 +1,48 @@
+"""Run by `test_radon_devices.py` in a process of its own, since it registers a device."""
+
+import copy
+
+import pytest
+import stand_in
+import torch
+from stand_in import DEVICE
+from support import close
+
+from torchpd.layers import TVLayer
+from torchpd.operators import Radon, _line_sums
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [((5,), {}), ((40,), {"detectors": 60}), ((2, 4), {"source_distance": 20.0})],
+    ids=["few rays", "many rays", "a fan for each sample"],
+)
+@pytest.mark.parametrize("moves_angles", [True, False])
+def test_a_layer_reads_nothing_back(shape, options, moves_angles):
+    def run(layer, x, angles):
+        scanner = Radon(8, angles, **options)
+        result = layer(scanner(x.requires_grad_()), scanner)
+        return result.detach(), torch.autograd.grad(result.square().sum(), x)[0]
+
+    layer, x, angles = TVLayer(3), torch.rand(2, 1, 8, 8), 3 * torch.rand(shape)
+    expected = run(layer, x.clone(), angles)
+    with stand_in.running(float64=not moves_angles) as reads:
+        angles = angles.to(DEVICE) if moves_angles else angles
+        found = run(copy.deepcopy(layer).to(DEVICE), x.to(DEVICE), angles)
+        assert reads == []
+        for part, wanted in zip(found, expected, strict=True):
+            close(part.cpu(), wanted, 3e-3 * wanted.abs().max().item())
+
+
+def test_the_norm_is_kept_until_the_angles_change(monkeypatch):
+    calls, apply = [], _line_sums.operator
+    monkeypatch.setattr(_line_sums, "operator", lambda *a: calls.append(1) or apply(*a))
+    with stand_in.running():
+        angles, x = torch.rand(6).to(DEVICE), torch.rand(1, 1, 8, 8).to(DEVICE)
+        scanner = Radon(8, angles)
+        before = scanner.norm_bound(x)
+        calls.clear()
+        assert scanner.norm_bound(x) == before and not calls
+        angles.mul_(3)
+        close(scanner(x).cpu(), Radon(8, angles.cpu())(x.cpu()), 1e-5)
+        assert scanner.norm_bound(x) != before

@@ -1,0 +1,68 @@
+"""The geometry of a CT scan, as tables of rays and views.
+
+A pixel at `p = (across, down)` from the image's centre has the coordinates `t = ⟨p, (cos, −sin)⟩`
+along the detector and `s = ⟨p, (sin, cos)⟩` along the beam. The source is at `s = −1/bend`, so
+the ray through the pixel crosses `s = 0` at `t/(1 + bend·s)`. A parallel beam has no bend.
+"""
+
+import math
+from numbers import Number
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import as_tensor
+from torchpd._core.checks import check_count, check_real, check_tensor, check_value
+
+
+def as_angles(angles: Any) -> Tensor:
+    """Radians `(A,)` or `(B, A)`, from those or from a count of views over half a turn."""
+    if isinstance(angles, Number):
+        count = check_count("angles", angles)
+        return torch.arange(count, dtype=torch.float64, device="cpu") * math.pi / count
+    radians = as_tensor(check_value("angles", angles))
+    check_tensor("angles", radians, "(A,) or (B, A)", (1, 2))
+    check_real("angles", radians)
+    if radians.shape[-1] == 0:
+        raise ValueError(f"angles must hold at least one view, got shape {tuple(radians.shape)}")
+    return radians
+
+
+class Beam(NamedTuple):
+    """`angles` `(G, A, 1)` and `centre` `(G, 1, 1)`, where `G` is 1 or the batch.
+
+    `pitch` is the spacing of the detectors as the rays see it at the rotation axis.
+    """
+
+    size: tuple[int, int]
+    angles: Tensor
+    centre: Tensor
+    detectors: int
+    pitch: float
+    bend: float
+
+    def crossings(self) -> Tensor:
+        """Where each detector's ray crosses `s = 0`: `(G, 1, D)`."""
+        index = torch.arange(self.detectors, dtype=self.centre.dtype, device=self.centre.device)
+        return (index - self.centre) * self.pitch
+
+    def rays(self) -> tuple[Tensor, Tensor]:
+        """The table `(G, 3, A, D)` of `line_sums`, and each ray's step `(G, 1, A, D)`."""
+        t, cos, sin = self.crossings(), self.angles.cos(), self.angles.sin()
+        # The ray is the line `⟨normal, p⟩ = t`.
+        across, down = cos - self.bend * t * sin, -sin - self.bend * t * cos
+        is_flat = down.abs() > across.abs()
+        major, minor = torch.where(is_flat, down, across), torch.where(is_flat, across, down)
+        row, column = ((n - 1) / 2 for n in self.size)
+        slope = -minor / major
+        start = t / major + torch.where(is_flat, row - slope * column, column - slope * row)
+        table = torch.stack([start, slope, is_flat.to(slope.dtype)], 1)
+        return table, (1 + slope * slope).sqrt()[:, None]
+
+    def views(self) -> Tensor:
+        """`(a, b, c, d, centre)` as `(G, A, 5)`: a pixel's shadow falls on the detector
+        `centre + (a·across + b·down)/(1 + c·across + d·down)`."""
+        cos, sin = self.angles.cos(), self.angles.sin()
+        columns = cos / self.pitch, -sin / self.pitch, self.bend * sin, self.bend * cos
+        return torch.cat([*columns, self.centre.expand_as(cos)], 2)
