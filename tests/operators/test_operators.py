@@ -22,6 +22,14 @@ CASES = {
         for padding in PADDINGS
         for size in [(3, 3), (2, 5), (6, 7)]
     },
+    **{
+        f"{padding} {size} in a volume": (
+            lambda p=padding, s=size: op.Convolution(randn(*s), p, dimensions=len(s)),
+            (2, 3, 4, 5),
+        )
+        for padding in PADDINGS
+        for size in [(2, 3), (2, 1, 3), (3, 3, 4)]
+    },
     "kernel larger than the image": (lambda: op.Convolution(randn(9, 12)), IMAGE),
     "signal": (op.Gradient, (2, 9)),
     "image": (op.Gradient, IMAGE),
@@ -59,20 +67,33 @@ def test_adjoint_and_norm_bound_against_the_dense_matrix(name):
     assert norm * (1 - 1e-12) <= operator.norm_bound(x) <= 3 * norm
 
 
-@pytest.mark.parametrize("size", [(3, 3), (2, 5), (6, 7)])
+@pytest.mark.parametrize("size", [(3, 3), (2, 5), (6, 7), (4,), (2, 3, 2), (3, 4, 5)])
 @pytest.mark.parametrize("padding", PADDINGS)
 def test_convolution_matches_scipy_with_a_kernel_for_each_sample(padding, size):
-    x, kernels = randn(2, 1, 7, 9), randn(2, *size)
+    x, kernels = randn(2, 1, *(4, 7, 9)[-len(size) :]), randn(2, *size)
+    blurred = op.Convolution(kernels, padding, dimensions=len(size))(x)
     modes = {"circular": "wrap", "zeros": "constant", "reflect": "mirror"}
-    for found, image, kernel in zip(op.Convolution(kernels, padding)(x), x, kernels, strict=True):
+    for found, image, kernel in zip(blurred, x, kernels, strict=True):
         if padding == "valid":
-            close(found[0], scipy.signal.convolve2d(image[0], kernel, "valid"), 1e-12)
+            close(found[0], scipy.signal.convolve(image[0], kernel, "valid"), 1e-12)
         else:
             close(
                 found[0],
                 scipy.ndimage.convolve(image[0].numpy(), kernel.numpy(), mode=modes[padding]),
                 1e-12,
             )
+
+
+@pytest.mark.parametrize("size", [(3, 2), (6, 5), (3, 2, 4)])
+def test_convolution_takes_frames_alike_and_has_their_resolvent(size):
+    blur, x = (
+        op.Convolution(randn(2, *size), dimensions=len(size)),
+        randn(2, 2, 3, *(6,) * len(size)),
+    )
+    close(blur(x)[:, :, 1], blur(x[:, :, 1]), 1e-12)
+    c = tensor([0.5, 3]).reshape(2, *(1,) * (x.ndim - 1))
+    solved = blur.fitted_to(x).precomputed().resolvent(x, c)
+    close(solved + c * blur.adjoint(blur(solved)), x, 1e-10)
 
 
 def test_gradient_wavelet_and_fft_match_their_references():

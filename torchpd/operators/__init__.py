@@ -3,6 +3,7 @@
 from torchpd.operators._backprojection import estimate_centre
 from torchpd.operators._base import Identity, NormEstimateWarning, Operator
 from torchpd.operators._block import Block, Row, Stack
+from torchpd.operators._coils import estimate_coils
 from torchpd.operators._convolution import Convolution
 from torchpd.operators._custom import LinearMap, check_adjoint
 from torchpd.operators._differences import Gradient, SymmetrisedGradient
@@ -34,4 +35,5 @@ __all__ = [
     "Wavelet",
     "check_adjoint",
     "estimate_centre",
+    "estimate_coils",
 ]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Scalar, constant, norm, per_sample, ratio
-from torchpd._core.checks import as_sample_weight, check_value
+from torchpd._core.checks import as_sample_weight, check_count, check_value
 from torchpd._core.term import Term
 from torchpd._core.tracing import readable
 from torchpd._core.tree import leaves, map_tensors
@@ -164,6 +164,13 @@ def probe(like: Tensor, seed: int = 0) -> Tensor:
     """A fixed random tensor, drawn without touching the global generator."""
     generator = torch.Generator().manual_seed(seed)
     return torch.randn(like.shape, dtype=like.dtype, generator=generator).to(like.device)
+
+
+def space_names(dimensions: int) -> str:
+    """The axes of a sample with 1, 2 or 3 `dimensions`, as messages give them."""
+    if check_count("dimensions", dimensions) > 3:
+        raise ValueError(f"dimensions must be 1, 2 or 3, not counting time; got {dimensions}")
+    return ", ".join("DHW"[-dimensions:])
 
 
 class Identity(Operator):
