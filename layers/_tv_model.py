@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpd._core.batch import Pair, Scalar, constant, per_sample
 from torchpd._core.checks import as_point, as_weight, check_choice, check_sign
-from torchpd._core.tree import map_tensors
+from torchpd._core.tree import filled, leaves
 from torchpd._problem import Problem
 from torchpd._result import Result
 from torchpd.functions._base import Function
@@ -20,7 +20,7 @@ from torchpd.functions._quadratic import SquaredL2
 from torchpd.functions._sets import Box
 from torchpd.operators._base import Operator
 from torchpd.operators._block import Block
-from torchpd.operators._differences import Gradient, SymmetrisedGradient
+from torchpd.operators._differences import Gradient, Spacing, SymmetrisedGradient, as_spacing
 from torchpd.operators._sampling import Mask
 
 
@@ -34,8 +34,10 @@ class TVModel:
     tgv: float | None = None
     data: str = "l2"
     bounds: tuple[float | None, float | None] | None = None
+    spacing: Spacing | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "spacing", as_spacing(self.spacing))
         check_choice("data", self.data, ("l2", "l1", "poisson"))
         for name, value in (("huber", self.huber), ("tgv", self.tgv)):
             if value is not None:
@@ -47,25 +49,24 @@ class TVModel:
 
     @property
     def is_plain(self) -> bool:
-        extras = (self.huber, self.tgv, self.bounds)
+        extras = (self.huber, self.tgv, self.bounds, self.spacing)
         return self.data == "l2" and not self.coupled and all(e is None for e in extras)
 
-    def fitted(self, weight: Scalar, x: Tensor) -> Tensor:
-        """`weight`, shaped to broadcast against the differences `(B, C, D, *space)` of `x`."""
-        weight = check_sign("weight", weight)
-        if isinstance(weight, Tensor) and weight.ndim == x.ndim + 1:
-            differences = x.unsqueeze(2).expand(*x.shape[:2], x.ndim - 2, *x.shape[2:])
-            weight = as_point("weight", weight, differences)
-            if weight.shape[2] > 1 and (self.isotropic or self.tgv is not None):
-                raise ValueError(
-                    f"a weight for each direction, shape {tuple(weight.shape)}, needs "
-                    "isotropic=False and no tgv"
-                )
-        else:
-            weight = as_weight("weight", weight, x).unsqueeze(2)
-        if self.coupled and weight.shape[1] > 1:
-            raise ValueError(f"coupled channels share one weight, got {weight.shape[1]} channels")
-        return weight
+    def fitted(self, weight: Scalar, x: Tensor, time_weight: Scalar | None = None) -> Tensor:
+        """The weights, shaped to broadcast against the differences `(B, C, D, *space)` of `x`.
+
+        Isotropic TV with a `time_weight` has two in place of `D`: of time, and of all space.
+        """
+        weight = self._fitted("weight", weight, x, has_directions=time_weight is None)
+        if time_weight is None:
+            return weight
+        if x.ndim < 4 or self.tgv is not None:
+            raise ValueError(
+                f"time_weight needs frames (B, C, T, *space) and no tgv, got shape {tuple(x.shape)}"
+            )
+        in_time = self._fitted("time_weight", time_weight, x, has_directions=False)
+        in_space = [weight] * (1 if self.isotropic else x.ndim - 3)
+        return torch.cat(torch.broadcast_tensors(in_time, *in_space), 2)
 
     def problem(
         self,
@@ -78,7 +79,7 @@ class TVModel:
         """The problem and its start, which for TGV is a pair: `x` and a field of slopes.
 
         With the `gain` `(B,)` of the operator, the objective is divided by a power of that, which
-        leaves the problem of an operator of norm 1.
+        leaves the problem of an operator of norm 1. Lengths are stated in `unit_length`s.
         """
         fidelity: Scalar = 1.0
         if gain is not None and operator is not None:
@@ -88,43 +89,85 @@ class TVModel:
             else:
                 operator, y = operator * (1 / gain), y / per_sample(gain, y)
         f, g, dual_fit = self._data_terms(y, operator, fidelity)
-        rows: list[list[Operator | None]] = [[Gradient()]]
-        h = [self._penalty(weight)]
+        weight = weight if self.spacing is None else weight / self.unit_length
+        D, penalties = self.gradient(x), [self._penalty(weight)]
+        rows: list[list[Operator | None]] = [[D]]
         if self.tgv is not None:
             first, second = _inside(x)
-            rows = [[Gradient(), Mask(-first)], [None, Mask(second) @ SymmetrisedGradient()]]
-            h.append(self._penalty(self.tgv * weight))
+            rows = [[D, Mask(-first)], [None, Mask(second) @ SymmetrisedGradient(D.spacing)]]
+            penalties.append(self._penalty(self.tgv / self.unit_length * weight, order=2))
+        elif self.isotropic and weight.shape[2] > 1:
+            space = Gradient(D.spacing and D.spacing[1:], range(3, x.ndim))
+            rows = [[Gradient(D.spacing and D.spacing[:1], 2)], [space]]
+            penalties = [self._penalty(part) for part in weight.split(1, 2)]
         if dual_fit is not None:
             rows.append([operator, None][: len(rows[0])])
-            h.append(dual_fit)
+            penalties.append(dual_fit)
         if self.tgv is not None:
-            space = tuple(range(3, x.ndim + 1))
-            mean = Gradient()(x).sum(space, True) / first.sum(space, True).clamp(min=1)
-            return Problem(f and (f, None), g and (g, None), tuple(h), Block(rows)), (
-                x,
-                mean * first,
+            axes = tuple(range(3, x.ndim + 1))
+            mean = D(x).sum(axes, True) / first.sum(axes, True).clamp(min=1)
+            problem = Problem(f and (f, None), g and (g, None), tuple(penalties), Block(rows))
+            return problem, (x, mean * first)
+        if len(penalties) == 1:
+            return Problem(f, g, penalties[0], D), x
+        return Problem(f, g, tuple(penalties), Block(rows)), x
+
+    @property
+    def unit_length(self) -> float:
+        """The least spacing. With lengths in this unit, the steps do not depend on their own."""
+        return 1.0 if self.spacing is None else min(self.spacing)
+
+    def gradient(self, x: Tensor) -> Gradient:
+        """The differences for each `unit_length`."""
+        if self.spacing is None:
+            return Gradient()
+        if len(self.spacing) != x.ndim - 2:
+            raise ValueError(
+                f"spacing {self.spacing} needs an entry for each axis after the channel, time "
+                f"too, but the image has shape {tuple(x.shape)}"
             )
-        if len(h) == 1:
-            return Problem(f, g, h[0], Gradient()), x
-        return Problem(f, g, tuple(h), Block(rows)), x
+        relative = [length / self.unit_length for length in self.spacing]
+        return Gradient(relative if max(relative) > 1 else None)
 
     def restated(self, result: Result, gain: Tensor | None) -> Result:
-        """The `result` of `problem(..., gain)`, with the undivided objective's dual and steps."""
-        if gain is None:
+        """The `result` of `problem(..., gain)`, with the dual and steps of the objective as the
+        user states it."""
+        if gain is None and self.spacing is None:
             return result
-        divisor, dual = self._divisor(gain), result.dual
-        grown = map_tensors(lambda y: y * per_sample(divisor, y), dual)
-        steps = {"tau": result.steps["tau"] / divisor, "sigma": result.steps["sigma"] * divisor}
-        dual = grown if self.data == "l2" else (*grown[:-1], dual[-1])
-        return dataclasses.replace(result, dual=dual, steps=result.steps | steps)
+        divisor = torch.ones_like(result.residual) if gain is None else self._divisor(gain)
+        length, blocks = self.unit_length, leaves(result.dual)
+        penalties = len(blocks) - (gain is not None and self.data != "l2")
+        for k in range(penalties):
+            order = 1 if self.tgv is None else k + 1
+            blocks[k] = blocks[k] * per_sample(divisor * length**order, blocks[k])
+        tau, sigma = result.steps["tau"] / divisor, result.steps["sigma"] * divisor * length**2
+        steps = result.steps | {"tau": tau, "sigma": sigma}
+        return dataclasses.replace(result, dual=filled(result.dual, blocks), steps=steps)
+
+    def _fitted(self, name: str, weight: Scalar, x: Tensor, has_directions: bool) -> Tensor:
+        weight = check_sign(name, weight)
+        if isinstance(weight, Tensor) and weight.ndim == x.ndim + 1:
+            differences = x.unsqueeze(2).expand(*x.shape[:2], x.ndim - 2, *x.shape[2:])
+            weight = as_point(name, weight, differences)
+            is_allowed = has_directions and not self.isotropic and self.tgv is None
+            if weight.shape[2] > 1 and not is_allowed:
+                raise ValueError(
+                    f"a weight for each direction, shape {tuple(weight.shape)}, needs "
+                    "isotropic=False and no tgv or time_weight"
+                )
+        else:
+            weight = as_weight(name, weight, x).unsqueeze(2)
+        if self.coupled and weight.shape[1] > 1:
+            raise ValueError(f"coupled channels share one weight, got {weight.shape[1]} channels")
+        return weight
 
     def _divisor(self, gain: Tensor) -> Tensor:
         return gain**2 if self.data == "l2" else gain
 
-    def _penalty(self, weight: Tensor) -> Function:
+    def _penalty(self, weight: Tensor, order: int = 1) -> Function:
         axes = (1,) * self.coupled + (2,) * self.isotropic
         if self.huber is not None:
-            return Huber(self.huber, weight, axes or None)
+            return Huber(self.huber * self.unit_length**order, weight, axes or None)
         return L21(weight, axes) if axes else L1(weight)
 
     def _data_terms(

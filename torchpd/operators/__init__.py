@@ -3,6 +3,7 @@
 from torchpd.operators._backprojection import estimate_centre
 from torchpd.operators._base import Identity, NormEstimateWarning, Operator
 from torchpd.operators._block import Block, Row, Stack
+from torchpd.operators._bounded import with_estimated_norm
 from torchpd.operators._coils import estimate_coils
 from torchpd.operators._convolution import Convolution
 from torchpd.operators._custom import LinearMap, check_adjoint
@@ -11,7 +12,7 @@ from torchpd.operators._filter_bank import FilterBank
 from torchpd.operators._fourier import FFT, MRI
 from torchpd.operators._matrix import Matrix
 from torchpd.operators._radon import Radon
-from torchpd.operators._sampling import Downsample, Mask
+from torchpd.operators._sampling import Downsample, Mask, RealChannels
 from torchpd.operators._wavelet import Wavelet
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "NormEstimateWarning",
     "Operator",
     "Radon",
+    "RealChannels",
     "Row",
     "Stack",
     "SymmetrisedGradient",
@@ -36,4 +38,5 @@ __all__ = [
     "check_adjoint",
     "estimate_centre",
     "estimate_coils",
+    "with_estimated_norm",
 ]

@@ -7,14 +7,13 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Scalar, constant, norm, per_sample, ratio
+from torchpd._core.batch import Scalar, constant, ratio
 from torchpd._core.checks import as_sample_weight, check_count, check_value
 from torchpd._core.term import Term
 from torchpd._core.tracing import readable
-from torchpd._core.tree import leaves, map_tensors
-
-POWER_ITERATIONS = 60
-ESTIMATE_INFLATION = 1.05
+from torchpd._core.tree import map_tensors
+from torchpd.operators._probing import ESTIMATE_INFLATION, estimated_norm, power_iteration
+from torchpd.operators._probing import probe as probe
 
 
 class NormEstimateWarning(UserWarning):
@@ -48,10 +47,12 @@ class Operator(Term):
     def norm_bound(self, x: Any) -> Tensor:
         """An upper bound on `‖K‖` for inputs shaped like `x`: shape `()`, or `(B,)`.
 
-        This fallback is an estimate, by power iteration and inflated, and warns so.
+        This fallback is an estimate, by power iteration and inflated, and warns so. It refuses an
+        operator whose adjoint is wrong.
         """
+        estimate = estimated_norm(self, x)
         _warn_of_estimate(self)
-        return ESTIMATE_INFLATION * _power_iteration(self, x)
+        return estimate
 
     @property
     def H(self) -> "Operator":
@@ -59,6 +60,12 @@ class Operator(Term):
 
     def __matmul__(self, inner: "Operator") -> "Operator":
         return Composition(self, inner) if isinstance(inner, Operator) else NotImplemented
+
+    def __rmatmul__(self, outer: Any) -> "Operator":
+        """For a deepinv physics on the left."""
+        from torchpd.operators._custom import as_operator
+
+        return as_operator("outer", outer) @ self if hasattr(outer, "A") else NotImplemented
 
     def __add__(self, other: "Operator") -> "Operator":
         return Sum(self, other) if isinstance(other, Operator) else NotImplemented
@@ -120,7 +127,7 @@ class Operator(Term):
 
         def norm_bound(self: Any, x: Any) -> Tensor:
             """The parent's bound, unless power iteration shows that it does not hold here."""
-            bound, reached = inherited(self, x), _power_iteration(self, x)
+            bound, reached = inherited(self, x), power_iteration(self, x)
             broken = reached > bound * 1.0001
             if readable(broken) and not broken.any():
                 return bound
@@ -135,35 +142,11 @@ def _warn_of_estimate(operator: Operator) -> None:
     warnings.warn(
         f"{type(operator).__name__} has no norm bound, so the steps rest on an estimate "
         f"(power iteration, inflated by {ESTIMATE_INFLATION - 1:.0%}); pass a true bound "
-        "with LinearMap(..., norm=...) for the guarantee",
+        "with LinearMap(..., norm=...) for the guarantee, or estimate it once with "
+        "with_estimated_norm(operator, x)",
         NormEstimateWarning,
         stacklevel=3,
     )
-
-
-def _power_iteration(operator: Operator, x: Any) -> Tensor:
-    """A lower bound `(B,)` on the norm, and a close one."""
-
-    def length(value: Any) -> Tensor:
-        return norm(torch.stack([norm(block) for block in leaves(value)], 1))
-
-    def unit(value: Any) -> Any:
-        size = length(value)
-        return map_tensors(lambda block: ratio(block, per_sample(size, block)), value)
-
-    v = map_tensors(lambda block: probe(block[:1]).expand_as(block).contiguous(), x)
-    is_real = not any(block.is_complex() for block in leaves(x))
-    with torch.no_grad():
-        for _ in range(POWER_ITERATIONS):
-            v = operator.adjoint(unit(operator(v)))
-            v = unit(map_tensors(torch.real, v) if is_real else v)
-    return length(operator(v))
-
-
-def probe(like: Tensor, seed: int = 0) -> Tensor:
-    """A fixed random tensor, drawn without touching the global generator."""
-    generator = torch.Generator().manual_seed(seed)
-    return torch.randn(like.shape, dtype=like.dtype, generator=generator).to(like.device)
 
 
 def space_names(dimensions: int) -> str:

@@ -1,13 +1,17 @@
 """Operators between tuples of tensors."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
-from torchpd._core.batch import safe_sqrt
+from torchpd._core.batch import constant, flat, safe_sqrt
+from torchpd._core.checks import check_tensor
+from torchpd._core.tree import leaves
 from torchpd.operators._base import Operator
-from torchpd.operators._custom import as_operator, bind_operator
+from torchpd.operators._custom import as_blocks, as_operator, bind_operator
 
 
 class Block(Operator):
@@ -81,6 +85,46 @@ class Row(Block):
 
     def __init__(self, *operators: Any) -> None:
         super().__init__([operators])
+
+
+class Concatenation(Operator):
+    """A tuple of tensors like `blocks` as one vector `(B, n)`."""
+
+    batch_fields = ()
+
+    def __init__(self, blocks: Sequence[Tensor]) -> None:
+        self.shapes = tuple(tuple(block.shape[1:]) for block in blocks)
+        self.are_complex = tuple(block.is_complex() for block in blocks)
+
+    def __call__(self, x: Any) -> Tensor:
+        if (shapes := tuple(tuple(block.shape[1:]) for block in leaves(x))) != self.shapes:
+            raise ValueError(f"the operator gives samples of shapes {shapes}, not {self.shapes}")
+        return torch.cat([flat(block) for block in leaves(x)], 1)
+
+    def adjoint(self, y: Tensor) -> tuple[Tensor, ...]:
+        parts = y.split([math.prod(shape) for shape in self.shapes], 1)
+        return tuple(
+            (part if is_complex else part.real).reshape(len(y), *shape)
+            for part, shape, is_complex in zip(parts, self.shapes, self.are_complex, strict=True)
+        )
+
+    def norm_bound(self, x: Any) -> Tensor:
+        return constant(1.0, x)
+
+
+def joined(y: Any, operator: Any) -> tuple[Any, Any]:
+    """Measurements in several tensors as one vector, and the operator that gives it.
+
+    Any other `y` comes back as it is.
+    """
+    blocks = as_blocks(y)
+    is_several = isinstance(blocks, tuple) and blocks and len(leaves(blocks)) == len(blocks)
+    if operator is None or not is_several:
+        return y, operator
+    for block in blocks:
+        check_tensor("each tensor of the measurements", block, "(B, ...)")
+    concatenation = Concatenation(blocks)
+    return concatenation(blocks), concatenation @ as_operator("operator", operator)
 
 
 def _split(value: Any, count: int) -> tuple[Tensor, ...]:

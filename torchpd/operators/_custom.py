@@ -1,16 +1,20 @@
 """Operators from outside: a user's function, a matrix, or deepinv's physics."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Scalar, constant, dot, ratio
+from torchpd._core.batch import Scalar, constant
 from torchpd._core.checks import check_sign
-from torchpd._core.tree import map_tensors
-from torchpd.operators._base import Operator, RealInput, probe
+from torchpd._core.tree import leaves
+from torchpd.operators._autograd_adjoint import adjoint_by_autograd
+from torchpd.operators._base import Operator, RealInput
 from torchpd.operators._matrix import Matrix
+from torchpd.operators._probing import adjoint_error, wrong_adjoint
+from torchpd.operators._snapshot import snapshot
 
 
 class LinearMap(Operator):
@@ -18,13 +22,14 @@ class LinearMap(Operator):
 
     Without `adjoint`, autograd supplies it. It then needs `shape`, one input sample's shape
     (and `complex_input`), unless a solve provides the variable. `norm` is an upper bound on the
-    norm; without it the norm is estimated, with a `NormEstimateWarning`.
+    norm; without it each solve checks the adjoint and estimates the norm, with a
+    `NormEstimateWarning`. `forward` may give a tuple of tensors.
     """
 
     def __init__(
         self,
-        forward: Callable[[Tensor], Tensor],
-        adjoint: Callable[[Tensor], Tensor] | None = None,
+        forward: Callable[[Tensor], Any],
+        adjoint: Callable[[Any], Tensor] | None = None,
         *,
         shape: Sequence[int] | None = None,
         norm: Scalar | None = None,
@@ -37,20 +42,21 @@ class LinearMap(Operator):
         self.norm = None if norm is None else check_sign("norm", norm)
         self.complex_input = complex_input
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return self._forward(x)
+    def __call__(self, x: Tensor) -> Any:
+        return as_blocks(self._forward(x))
 
-    def adjoint(self, y: Tensor) -> Tensor:
+    def adjoint(self, y: Any) -> Tensor:
         if self._adjoint is not None:
-            return self._adjoint(y)
+            return self._adjoint(_as_taken_by(self._adjoint, y))
         if self.shape is None:
             raise ValueError(
                 "the adjoint by autograd needs the shape of one input sample: "
                 "pass LinearMap(forward, shape=...) or LinearMap(forward, adjoint)"
             )
-        origin = y.real.new_zeros(y.shape[0], *self.shape)
-        pullback = torch.func.vjp(self._forward, origin + 0j if self.complex_input else origin)[1]
-        return pullback(y)[0]
+        like = leaves(y)[0]
+        origin = like.real.new_zeros(like.shape[0], *self.shape)
+        origin = origin + 0j if self.complex_input else origin
+        return adjoint_by_autograd(lambda x: as_blocks(self._forward(x)), origin, y)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         if self.norm is None:
@@ -59,6 +65,22 @@ class LinearMap(Operator):
 
     def fitted_to(self, x: Tensor) -> Self:
         return self._replace(shape=tuple(x.shape[1:]), complex_input=x.is_complex())
+
+
+def as_blocks(value: Any) -> Any:
+    """A list of tensors, or deepinv's `TensorList`, as a tuple; anything else as it is."""
+    blocks = value.x if type(value).__name__ == "TensorList" else value
+    is_list = isinstance(blocks, list) and blocks and all(isinstance(b, Tensor) for b in blocks)
+    return tuple(blocks) if is_list else value
+
+
+def _as_taken_by(function: Callable[[Any], Tensor], y: Any) -> Any:
+    """deepinv's methods take several tensors as a `TensorList`."""
+    if not isinstance(y, tuple):
+        return y
+    deepinv, owner = sys.modules.get("deepinv"), getattr(function, "__self__", None)
+    is_theirs = deepinv is not None and isinstance(owner, deepinv.physics.Physics)
+    return deepinv.utils.TensorList(list(y)) if deepinv and is_theirs else y
 
 
 def as_operator(name: str, operator: Any) -> Operator:
@@ -80,8 +102,8 @@ def as_operator(name: str, operator: Any) -> Operator:
 
 
 def bind_operator(operator: Operator, x: Any) -> tuple[Operator, Any]:
-    """The operator fitted to `x`, and its output there."""
-    operator = operator.fitted_to(x)
+    """The operator as it is now, fitted to `x`, and its output there."""
+    operator = snapshot(operator.fitted_to(x))
     output = operator(x)
     blocks = output if isinstance(output, tuple) else (output,)
     if isinstance(x, Tensor) and not x.is_complex() and any(b.is_complex() for b in blocks):
@@ -94,33 +116,10 @@ def check_adjoint(operator: Any, x: Any, tol: float | None = None) -> float:
 
     Raises `ValueError` above `tol` (1e-10 in float64, 1e-4 in float32).
     """
-    operator, output = bind_operator(as_operator("operator", operator), x)
-    seeds = iter(range(1 << 30))
-
-    def blocks(value: Any) -> tuple[Tensor, ...]:
-        return value if isinstance(value, tuple) else (value,)
-
-    def inner(a: Any, b: Any) -> Tensor:
-        return torch.stack(
-            [dot(p, q).sum() for p, q in zip(blocks(a), blocks(b), strict=True)]
-        ).sum()
-
-    error = 0.0
-    with torch.no_grad():
-        for _ in range(4):
-            u, v = (map_tensors(lambda t: probe(t, next(seeds)), like) for like in (x, output))
-            image, back = operator(u), operator.adjoint(v)
-            if [b.shape for b in blocks(back)] != [b.shape for b in blocks(u)]:
-                raise ValueError("the adjoint does not return the shape of the operator's input")
-            # ⟨Ku, v⟩ has about the size of ‖Ku‖, since v has independent unit entries.
-            size = (inner(image, image) + inner(back, back)).sqrt()
-            mismatch = ratio((inner(image, v) - inner(u, back)).abs(), size)
-            error = max(error, mismatch.nan_to_num(torch.inf).item())
+    error = adjoint_error(bind_operator(as_operator("operator", operator), x)[0], x)
+    worst = max(error.nan_to_num(torch.inf).tolist(), default=0.0)
     if tol is None:
-        tol = 1e-10 if size.dtype == torch.float64 else 1e-4
-    if error > tol:
-        raise ValueError(
-            f"the adjoint is wrong: ⟨Ku, v⟩ and ⟨u, K*v⟩ differ by {error:.2e} relative, "
-            f"above {tol:g}"
-        )
-    return error
+        tol = 1e-10 if error.dtype == torch.float64 else 1e-4
+    if worst > tol:
+        raise ValueError(wrong_adjoint(worst, tol))
+    return float(worst)

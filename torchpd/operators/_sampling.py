@@ -1,4 +1,4 @@
-"""Masks and downsampling."""
+"""Masks, downsampling, and complex images as channels."""
 
 from typing import Self
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Scalar, constant, largest, squared
-from torchpd._core.checks import as_point, check_count, check_tensor, check_value
+from torchpd._core.checks import as_point, check_count, check_real, check_tensor, check_value
 from torchpd.operators._base import Operator
 
 
@@ -81,3 +81,27 @@ class Downsample(Operator):
     def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
         # KK* is a multiple of the identity, so Woodbury's formula needs no solve.
         return b - c / (1 + c * self._gain() ** 2) * self.adjoint(self(b))
+
+
+class RealChannels(Operator):
+    """Complex `(B, C, ...)` to real `(B, 2C, ...)`: the real parts, then the imaginary ones.
+
+    `physics @ RealChannels()` lets a forward model on such channels take complex images, whose TV
+    does not depend on their phase.
+    """
+
+    batch_fields = ()
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if not x.is_complex():
+            raise TypeError(f"the input of RealChannels must be complex, got dtype {x.dtype}")
+        return torch.cat([x.real, x.imag], 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        check_real("RealChannels.adjoint", y)
+        if y.shape[1] % 2:
+            raise ValueError(f"RealChannels.adjoint needs shape (B, 2C, ...), got {tuple(y.shape)}")
+        return torch.complex(*y.unflatten(1, (2, y.shape[1] // 2)).unbind(1))
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return constant(1.0, x)

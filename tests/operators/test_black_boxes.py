@@ -1,0 +1,134 @@
+import pytest
+import torch
+from support import close, rand, tensor
+from torch import nn
+from torch.autograd.function import once_differentiable
+
+from torchpd import Problem, solve
+from torchpd.functions import L21, SquaredL2
+from torchpd.layers import TVLayer
+from torchpd.operators import (
+    Convolution,
+    Gradient,
+    LinearMap,
+    Mask,
+    with_estimated_norm,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchpd.operators.NormEstimateWarning")
+BLUR = Convolution(tensor([[0.1, 0.5, 0.2], [0, 0.2, 0]]), "reflect")
+
+
+class Unflipped(Convolution):
+    def adjoint(self, y):
+        return self(y)
+
+
+WRONG = {
+    "by one part in fifty": LinearMap(BLUR, lambda y: 1.02 * BLUR.adjoint(y)),
+    "at the border": LinearMap(BLUR, Convolution(BLUR.kernel, "zeros").adjoint),
+    "not linear": LinearMap(torch.tanh),
+    "a subclass": Unflipped(BLUR.kernel),
+    "inside another": Mask(tensor(2.0)) @ LinearMap(BLUR, BLUR),
+}
+
+
+@pytest.mark.parametrize("name", WRONG)
+def test_an_estimate_refuses_a_wrong_adjoint(name):
+    A, y = WRONG[name], rand(2, 1, 24, 24)
+    for call in (
+        lambda: TVLayer(2)(y, A),
+        lambda: solve(Problem(f=SquaredL2(y, operator=A)), y),
+        lambda: with_estimated_norm(A, y),
+    ):
+        with pytest.raises(ValueError, match="adjoint is wrong"):
+            call()
+
+
+def test_a_sample_with_nan_is_no_wrong_adjoint():
+    gains = tensor([2, torch.nan]).reshape(2, 1, 1, 1)
+    x = TVLayer(3)(rand(2, 1, 4, 4), LinearMap(gains.mul, gains.mul))
+    assert x[0].isfinite().all() and x[1].isnan().all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_norm_is_estimated_once():
+    calls, y = [], rand(2, 1, 8, 8)
+    box = LinearMap(lambda x: calls.append(1) or BLUR(x), BLUR.adjoint)
+    A, layer = with_estimated_norm(box, y[:1]), TVLayer(10)
+    with pytest.warns(UserWarning, match="with_estimated_norm"):
+        expected = layer(y, box)
+    calls.clear()
+    close(layer(y, A), expected, 1e-12)
+    assert len(calls) <= 10 + 3
+    with pytest.raises(ValueError, match=r"estimated for samples of shape \(1, 8, 8\)"):
+        layer(rand(1, 1, 9, 9), A)
+
+
+class RunningSum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return torch.from_numpy(x.detach().numpy().cumsum(-1))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx, gradient):
+        return torch.from_numpy(gradient.numpy()[..., ::-1].cumsum(-1)[..., ::-1].copy())
+
+
+def test_a_custom_autograd_function_needs_no_adjoint():
+    y, gain, results = rand(1, 1, 4, 5).requires_grad_(), rand(5).requires_grad_(), []
+    for running_sum in (RunningSum.apply, lambda x: x.cumsum(-1)):
+        A = LinearMap(lambda x, f=running_sum: f(gain * x), norm=5.0)
+        x = TVLayer(4)(y, A)
+        results.append([x, *torch.autograd.grad(x.square().sum(), [y, gain])])
+        with torch.inference_mode():
+            close(TVLayer(4)(y, A), x, 1e-12)
+    for found, wanted in zip(*results, strict=True):
+        close(found, wanted, 1e-10)
+
+
+class Scanner(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain = nn.Parameter(tensor(1.0))
+        self.register_buffer("mask", 0.5 + rand(6, 6))
+
+    def forward(self, x):
+        return self.gain * self.mask * x
+
+
+class Plain:
+    def __init__(self):
+        self.mask = 0.5 + rand(6, 6)
+
+    def A(self, x):
+        return self.mask * x
+
+    A_adjoint = A
+
+
+def replace(holder):
+    holder.mask = rand(6, 6)
+
+
+@pytest.mark.parametrize("backward", ["checkpoint", "implicit"])
+@pytest.mark.parametrize(
+    ("build", "change"),
+    [
+        (Scanner, replace),
+        (Scanner, lambda holder: holder.mask.mul_(0.3)),
+        (Plain, replace),
+        (lambda: Mask(0.5 + rand(1, 1, 6, 6)), replace),
+    ],
+)
+def test_a_change_after_the_call_does_not_reach_its_backward(build, change, backward):
+    A, y, gradients = build(), rand(1, 1, 6, 6).requires_grad_(), []
+    inputs = [y, *(A.parameters() if isinstance(A, nn.Module) else ())]
+    for then in (id, change):
+        problem = Problem(f=SquaredL2(y, operator=A), h=L21(0.02), K=Gradient())
+        x = solve(problem, torch.zeros_like(y), tol=1e-4, backward=backward).x
+        then(A)
+        gradients.append(torch.autograd.grad((x * x).sum(), inputs))
+    for before, after in zip(*gradients, strict=True):
+        close(after, before, 1e-12)

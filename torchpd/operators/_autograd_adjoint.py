@@ -1,0 +1,40 @@
+"""The adjoint of a linear function, from autograd."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpd._core.tree import leaves
+
+
+def adjoint_by_autograd(forward: Callable[[Tensor], Any], origin: Tensor, y: Any) -> Tensor:
+    """At `y`, for inputs like `origin`."""
+    try:
+        return torch.func.vjp(forward, origin)[1](y)[0]
+    except RuntimeError:
+        pass  # `torch.func` refuses most custom `autograd.Function`s; a true fault comes up again
+    value = _by_backward(forward, origin, y, torch.is_grad_enabled())
+    return _Transposed.apply(value, forward, *leaves(y))
+
+
+def _by_backward(forward: Callable[[Tensor], Any], origin: Tensor, y: Any, graph: bool) -> Tensor:
+    """Its `graph` reaches the tensors of `forward`, but not `y`."""
+    with torch.inference_mode(False), torch.enable_grad():
+        origin = origin.clone().requires_grad_()
+        cotangents = [block.detach().clone() for block in leaves(y)]
+        return torch.autograd.grad(forward(origin), origin, cotangents, create_graph=graph)[0]
+
+
+class _Transposed(torch.autograd.Function):
+    """A custom backward may have no derivative of its own, so `forward` gives the one in `y`."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, forward: Callable[[Tensor], Any], *y: Tensor) -> Tensor:
+        ctx.map = forward
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return gradient, None, *leaves(ctx.map(gradient))

@@ -1,0 +1,62 @@
+"""An operator that keeps the estimate of its norm."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import Scalar, constant
+from torchpd._core.checks import check_tensor
+from torchpd.operators._base import Operator
+from torchpd.operators._custom import as_operator
+from torchpd.operators._probing import estimated_norm
+
+
+def with_estimated_norm(operator: Any, x: Tensor) -> Operator:
+    """`operator` with its norm estimated once, for samples shaped like those of `x`.
+
+    Its adjoint is checked too. The estimate is inflated by 5%, and must go on holding if the
+    operator is changed or trained.
+    """
+    check_tensor("x", x, "(B, ...), like the operator's input")
+    fitted = as_operator("operator", operator).fitted_to(x)
+    with torch.no_grad():
+        return Bounded(fitted, estimated_norm(fitted, x).amax(), tuple(x.shape[1:]))
+
+
+class Bounded(Operator):
+    """`operator` with the `norm` that was found for samples of `shape`."""
+
+    batch_fields = ("norm",)
+
+    def __init__(self, operator: Operator, norm: Tensor, shape: tuple[int, ...]) -> None:
+        self.operator, self.norm, self.shape = operator, norm.reshape(-1), shape
+
+    def __call__(self, x: Tensor) -> Any:
+        return self.operator(x)
+
+    def adjoint(self, y: Any) -> Tensor:
+        return self.operator.adjoint(y)
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        if x.shape[1:] != self.shape:
+            raise ValueError(
+                f"this operator's norm was estimated for samples of shape {self.shape}, got "
+                f"{tuple(x.shape[1:])}; call with_estimated_norm again"
+            )
+        return constant(self.norm, x).squeeze(0)
+
+    def fitted_to(self, x: Tensor) -> Self:
+        return self._replace(operator=self.operator.fitted_to(x))
+
+    def has_resolvent(self) -> bool:
+        return self.operator.has_resolvent()
+
+    def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
+        return self.operator.resolvent(b, c)
+
+    def with_resolvent(self) -> Self:
+        return self._replace(operator=self.operator.with_resolvent())
+
+    def approximate_inverse(self, y: Any) -> Tensor | None:
+        return self.operator.approximate_inverse(y)

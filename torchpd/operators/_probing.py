@@ -1,0 +1,87 @@
+"""What calls on random inputs tell of an operator: its norm, and whether its adjoint is right."""
+
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import dot, norm, per_sample, ratio
+from torchpd._core.devices import fails, may_round_products
+from torchpd._core.tree import filled, leaves, map_tensors
+
+POWER_ITERATIONS = 60
+ESTIMATE_INFLATION = 1.05
+# An estimate refuses an adjoint with a larger relative error: in general, and with TF32 products.
+ADJOINT_TOLERANCE, ROUNDED_ADJOINT_TOLERANCE = 1e-3, 1e-2
+
+
+class Map(Protocol):
+    def __call__(self, x: Any) -> Any: ...
+
+    def adjoint(self, y: Any) -> Any: ...
+
+
+def estimated_norm(operator: Map, x: Any) -> Tensor:
+    return ESTIMATE_INFLATION * power_iteration(operator, x)
+
+
+def power_iteration(operator: Map, x: Any) -> Tensor:
+    """A lower bound `(B,)` on the norm, and a close one. It means nothing with a wrong adjoint."""
+
+    def unit(value: Any) -> Any:
+        size = _length(value)
+        return map_tensors(lambda block: ratio(block, per_sample(size, block)), value)
+
+    error = adjoint_error(operator, x)
+    tolerance = ROUNDED_ADJOINT_TOLERANCE if may_round_products(error) else ADJOINT_TOLERANCE
+    if fails(error > tolerance, "an operator's adjoint is wrong"):
+        raise ValueError(
+            f"{wrong_adjoint(error.nan_to_num(0).max().item(), tolerance)}. If the operator is "
+            "linear, LinearMap(forward, shape=...) takes the exact adjoint from autograd"
+        )
+    v = map_tensors(lambda block: probe(block[:1]).expand_as(block).contiguous(), x)
+    is_real = not any(block.is_complex() for block in leaves(x))
+    with torch.no_grad():
+        for _ in range(POWER_ITERATIONS):
+            v = operator.adjoint(unit(operator(v)))
+            v = unit(map_tensors(torch.real, v) if is_real else v)
+    return _length(operator(v))
+
+
+@torch.no_grad()
+def adjoint_error(operator: Map, x: Any) -> Tensor:
+    """How far `⟨Ku, v⟩` is from `⟨u, K*v⟩`, relative and `(B,)`, for a few fixed random pairs."""
+
+    def drawn(like: Any, seed: int) -> Any:
+        return filled(like, (probe(b, 8 * k + seed) for k, b in enumerate(leaves(like))))
+
+    def inner(a: Any, b: Any) -> Tensor:
+        return torch.stack([dot(*pair) for pair in zip(leaves(a), leaves(b), strict=True)]).sum(0)
+
+    errors = []
+    for seed in range(0, 8, 2):
+        image = operator(u := drawn(x, seed))
+        back = operator.adjoint(v := drawn(image, seed + 1))
+        came, wanted = ([tuple(b.shape) for b in leaves(value)] for value in (back, u))
+        if came != wanted:
+            raise ValueError(f"the adjoint must give the shape of the input, {wanted}, got {came}")
+        # ⟨Ku, v⟩ has about the size of ‖Ku‖, since v has independent unit entries.
+        errors.append(ratio((inner(image, v) - inner(u, back)).abs(), _length((image, back))))
+    return torch.stack(errors).amax(0)
+
+
+def wrong_adjoint(error: float, tolerance: float) -> str:
+    return (
+        f"the adjoint is wrong: ⟨Ku, v⟩ and ⟨u, K*v⟩ differ by {error:.2e} relative, "
+        f"above {tolerance:g}"
+    )
+
+
+def _length(value: Any) -> Tensor:
+    return norm(torch.stack([norm(block) for block in leaves(value)], 1))
+
+
+def probe(like: Tensor, seed: int = 0) -> Tensor:
+    """A fixed random tensor, drawn without touching the global generator."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(like.shape, dtype=like.dtype, generator=generator).to(like.device)
