@@ -1,8 +1,10 @@
 """The checkpoint format: a dictionary of tensors and plain values, saved by `torch.save`.
 
 It has "format", "settings" (the model's arguments) and "model" (its `state_dict`). A
-training run adds "run" (its options), "images" (their names), "optimiser" and "losses". Format 1
-differs only in that its "model" never has the key that `LearnedSteps` marks its units with.
+trained model adds "run" (the options, and so the task, of its training), and the checkpoint of a
+run "images" (their names), "optimiser" and "losses". Earlier formats only lack keys: in format 1
+that which `LearnedSteps` marks its units with, and in format 2 those of volumes, of the filtered
+start and of later options.
 """
 
 import os
@@ -16,13 +18,33 @@ from torch import nn
 
 from torchpd._core.files import atomically
 
-FORMAT = 2
+FORMAT = 3
+PATHS = ("data", "measured", "init")  # among the options of a run
 Model = TypeVar("Model", bound=nn.Module)
 
 
 def contents(model: nn.Module, settings: Mapping[str, Any]) -> dict[str, Any]:
     state = {name: value.detach().cpu() for name, value in model.state_dict().items()}
-    return {"format": FORMAT, "settings": dict(settings), "model": state}
+    checkpoint = {"format": FORMAT, "settings": dict(settings), "model": state}
+    if (run := run_of(model)) is None:
+        return checkpoint
+    # A model is for sharing, so it does not say where its owner keeps their files.
+    names = {key: Path(run[key]).name for key in PATHS if run.get(key)}
+    return checkpoint | {"run": run | names}
+
+
+def run_of(model: nn.Module) -> dict[str, Any] | None:
+    """The options that `model` was last trained with, if it knows them."""
+    return getattr(model, "_run", None)
+
+
+def has_trained(model: nn.Module) -> bool:
+    """Whether `model` came from a checkpoint or a run."""
+    return hasattr(model, "_run")
+
+
+def remember(model: nn.Module, run: Mapping[str, Any] | None) -> None:
+    vars(model)["_run"] = None if run is None else dict(run)
 
 
 def write(path: str | os.PathLike[str], checkpoint: Mapping[str, Any]) -> None:
@@ -66,6 +88,7 @@ def restore(
         with torch.random.fork_rng(devices=[]):
             model = build(**checkpoint["settings"], **options)
         model.load_state_dict(checkpoint["model"], assign=True)
+        remember(model, checkpoint.get("run"))
     except (KeyError, TypeError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
         raise ValueError(f"{path} is damaged: its model does not load ({cause})") from None

@@ -1,4 +1,4 @@
-"""Image files and quality measures. Training itself is the `torchpd` command."""
+"""Image files, quality measures, and training on any dataset. `torchpd` is the command."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchpd.training._images import read_image, write_image
     from torchpd.training._metrics import psnr, ssim
+    from torchpd.training._train import train
 
-__all__ = ["psnr", "read_image", "ssim", "write_image"]
+__all__ = ["psnr", "read_image", "ssim", "train", "write_image"]
+_HOMES = {"psnr": "_metrics", "ssim": "_metrics", "train": "_train"}
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command can report a missing extra in one line.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "_images" if name.endswith("image") else "_metrics"
-    return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, '_images')}"), name)

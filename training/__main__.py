@@ -1,5 +1,6 @@
 """The entry to the `torchpd` command, in a form that `torchrun -m` takes too."""
 
+import signal
 import sys
 
 
@@ -10,6 +11,8 @@ def run() -> int | str:
         return f"torchpd: error: {error.name} is missing; install torchpd with its extra 'train'"
     except KeyboardInterrupt:
         return 130
+    # As an exception, which lets a half-written file be removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     return main()
 
 

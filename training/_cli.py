@@ -10,7 +10,11 @@ from typing import Any, NoReturn
 from torchpd import __version__
 from torchpd.operators._convolution import PADDINGS
 from torchpd.training import _commands
-from torchpd.training._options import DEFAULTS, RunOptions
+from torchpd.training._files.axes import MEANINGS
+from torchpd.training._files.errors import is_out_of_memory
+from torchpd.training._files.raster import PIXEL_LIMIT
+from torchpd.training._files.writing import WRITERS
+from torchpd.training._options import DEFAULTS, FINE_TUNING_LR, RunOptions
 
 
 class _Parser(ArgumentParser):
@@ -26,8 +30,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         getattr(_commands, arguments.action)(arguments)
-    except (ValueError, OSError, MemoryError) as error:
-        return _fail(str(error) or "out of memory")
+    except Exception as error:
+        if is_out_of_memory(error) and "out of memory while" not in str(error):
+            hint = "; lower --batch-size or --patch" * (arguments.action == "train")
+            return _fail(f"out of memory{hint}")
+        if not isinstance(error, ValueError | OSError | MemoryError):
+            raise
+        return _fail(str(error))
     except KeyboardInterrupt:
         hint = "; --resume goes on from the last checkpoint" * (arguments.action == "train")
         print(f"\ntorchpd: interrupted{hint}", file=sys.stderr)
@@ -48,6 +57,7 @@ def _number(kind: type, least: float, most: float = math.inf) -> Callable[[str],
             value = math.nan
         if not (least <= value <= most and math.isfinite(value)):
             span = f"of at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+            span = span if least > -math.inf else "that is finite"
             raise ArgumentTypeError(
                 f"needs {'an integer' if kind is int else 'a number'} {span}, got {text}"
             )
@@ -57,6 +67,7 @@ def _number(kind: type, least: float, most: float = math.inf) -> Callable[[str],
 
 
 COUNT, NATURAL, AMOUNT = _number(int, 1), _number(int, 0), _number(float, 0)
+ANY_NUMBER = _number(float, -math.inf)
 
 
 def _parser() -> ArgumentParser:
@@ -74,7 +85,7 @@ def _parser() -> ArgumentParser:
         (
             "reconstruct",
             "reconstruct",
-            "restore an image, a .npy file or a folder",
+            "restore images, stacks, scans or folders",
             _reconstruct_flags,
         ),
     ):
@@ -82,14 +93,29 @@ def _parser() -> ArgumentParser:
         command.set_defaults(action=action)
         add_flags(command.add_argument)
         command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
+        _file_flags(command.add_argument_group("files").add_argument)
         _task_flags(command.add_argument_group("forward model").add_argument, name != "reconstruct")
     return parser
 
 
+def _file_flags(add: Callable[..., Any]) -> None:
+    legend = ", ".join(f"{letter} {meaning}" for letter, meaning in MEANINGS.items())
+    add("--axes", type=str.upper, help=f"a letter for each axis, as ZYX: {legend} (the file's)")
+    add("--range", type=ANY_NUMBER, nargs=2, metavar=("BLACK", "WHITE"), help="(from the values)")
+    add("--dataset", metavar="NAME", help="which array of an HDF5, .npz, .mat or TIFF file")
+    add(
+        "--max-pixels",
+        type=_number(float, 1),
+        default=PIXEL_LIMIT,
+        help=f"in all the planes of a file or series ({PIXEL_LIMIT:,})",
+    )
+
+
 def _task_flags(add: Callable[..., Any], simulates: bool) -> None:
-    add("--task", choices=DEFAULTS, help="default: the checkpoint's, or denoise")
-    add("--kernel", type=Path, help="deblur: a .npy or image, scaled to sum 1 (a Gaussian)")
-    add("--padding", choices=PADDINGS, help=f"deblur: at the borders ({RunOptions.padding})")
+    add("--task", choices=DEFAULTS, help="(that of the checkpoint, flags or file; else denoise)")
+    add("--kernel", type=Path, help="deblur: FILE or FILE:NAME, scaled to sum 1 (a Gaussian)")
+    borders = RunOptions.padding if simulates else "a crop of a larger scene"
+    add("--padding", choices=PADDINGS, help=f"deblur: at the borders ({borders})")
     add("--factor", type=COUNT, help=f"superres: the magnification ({RunOptions.factor})")
     if simulates:
         add(
@@ -98,12 +124,28 @@ def _task_flags(add: Callable[..., Any], simulates: bool) -> None:
             help=f"inpaint, mri: the part measured ({RunOptions.keep})",
         )
         add("--angles", type=COUNT, help=f"ct: the number of views ({RunOptions.angles})")
+        return
+    add("--mask", type=Path, help="inpaint, mri: nonzero where measured (where the data are)")
+    add("--coils", type=Path, help="mri: a file of sensitivities, or auto to estimate them")
+    add("--size", type=COUNT, help="ct: the side of the image (from the detector)")
+    add("--arc", type=_number(float, -720, 720), help="ct: the degrees that the views span (180)")
+    add(
+        "--centre",
+        type=lambda text: text if text == "auto" else ANY_NUMBER(text),
+        help="ct: the detector under the rotation axis, or auto (the middle; auto for a scan)",
+    )
+
+
+def _data_flags(add: Callable[..., Any], default: str) -> None:
+    add("--data", type=Path, help=f"a folder or file of clean images, or of pairs ({default})")
+    add("--measured", type=Path, help="a folder of the same images as they were measured")
 
 
 def _train_flags(add: Callable[..., Any]) -> None:
-    add("--data", type=Path, help="a folder of clean images (the built-in photographs)")
+    _data_flags(add, "the built-in photographs")
+    add("--init", metavar="MODEL", help="fine-tune a shipped model, a checkpoint or a run's folder")
     add("--out", type=Path, help="the run's folder (runs/TASK)")
-    add("--resume", action="store_true", help="go on with the run in --out")
+    add("--resume", action="store_true", help="go on with the run in --out; more --steps extend it")
     add("--overwrite", action="store_true", help="replace the run in --out")
     add("--noise", type=AMOUNT, nargs="+", help="in 255ths: a level or a range (by task)")
     add("--holdout", type=NATURAL, help="how many of the last images to keep for scoring (up to 4)")
@@ -124,7 +166,11 @@ def _train_flags(add: Callable[..., Any]) -> None:
         type=_number(int, 8),
         help=f"the side of a patch, or of a CT image ({RunOptions.patch})",
     )
-    add("--lr", type=AMOUNT, help=f"the peak learning rate ({RunOptions.lr})")
+    add(
+        "--lr",
+        type=AMOUNT,
+        help=f"the peak learning rate ({RunOptions.lr}; {FINE_TUNING_LR} with --init)",
+    )
     add("--seed", type=_number(int, 0, 2**32), help="(0)")
     add("--checkpoint-every", type=COUNT, default=100, help="in steps (100)")
     add("--backend", choices=("auto", "eager", "compile"), default="auto")
@@ -132,22 +178,29 @@ def _train_flags(add: Callable[..., Any]) -> None:
 
 def _model_flags(add: Callable[..., Any], noise: str) -> None:
     add("--checkpoint", type=Path, help="a checkpoint or a run's folder (the shipped denoiser)")
-    add("--noise", dest="level", metavar="NOISE", type=AMOUNT, help=f"in 255ths ({noise})")
+    add(
+        "--noise",
+        dest="level",
+        metavar="NOISE",
+        type=AMOUNT,
+        help=f"in 255ths of the range ({noise})",
+    )
     add("--iterations", dest="depth", metavar="ITERATIONS", type=COUNT, help="(as trained)")
 
 
 def _eval_flags(add: Callable[..., Any]) -> None:
-    add("--data", type=Path, help="a folder of clean images (three built-in photographs)")
+    _data_flags(add, "three built-in photographs")
     _model_flags(add, "as trained")
     add("--crop", type=COUNT, default=512, help="score the centre of larger images (512)")
     add("--json", action="store_true", help="print JSON")
 
 
 def _reconstruct_flags(add: Callable[..., Any]) -> None:
-    add("input", type=Path, help="an image, a .npy file of measurements, or a folder")
+    add("input", type=Path, nargs="+", help="files, folders or globs")
     add("--out", type=Path, help="a file or folder (beside the input, named ...-restored)")
+    formats = [suffix[1:] for suffix in WRITERS]
+    add("--format", choices=formats, metavar="SUFFIX", help=f"{', '.join(formats)} (by the input)")
     add("--overwrite", action="store_true", help="replace results that exist")
+    add("--volume", action="store_true", help="restore a stack as a volume, not plane by plane")
     _model_flags(add, "estimated")
-    add("--mask", type=Path, help="inpaint, mri: nonzero where measured (where the data are)")
-    add("--coils", type=Path, help="mri: sensitivities (N, H, W) as .npy")
     add("--weight", type=AMOUNT, help="of classical TV, for tasks with no checkpoint")

@@ -2,153 +2,221 @@
 
 import dataclasses
 import json
+import os
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import torch
 import torch.distributed as dist
 
 from torchpd._core.files import atomically
-from torchpd.layers import LearnedTV, _checkpoint
-from torchpd.training import _data, _evaluate, _picture, _reconstruct
-from torchpd.training._arrays import read_array
+from torchpd.layers import LearnedTV
+from torchpd.training import _data, _evaluate, _flags, _pairs, _picture, _runs
 from torchpd.training._devices import pick_device, process_group
-from torchpd.training._options import RunOptions, default_options
-from torchpd.training._restore import Restorer
+from torchpd.training._files.errors import Refusal
+from torchpd.training._files.raster import Raster
+from torchpd.training._files.values import Range
+from torchpd.training._folders import say
+from torchpd.training._geometry import Geometry
+from torchpd.training._images import with_channels
+from torchpd.training._options import OWN_OPERATOR, RunOptions, default_options
+from torchpd.training._reconstruct import Reconstruction
+from torchpd.training._restore import Restorer, default_model
+from torchpd.training._runs import CHECKPOINT, METRICS, PICTURE
+from torchpd.training._stacks import Flags
 from torchpd.training._tasks import centre_crop
 from torchpd.training._trainer import Trainer
 
-CHECKPOINT, METRICS, PICTURE = "checkpoint.pt", "metrics.json", "result.png"
 REPORT_CROP = 256
+OF_THE_DATA = (
+    "data",
+    "measured",
+    "axes",
+    "range",
+    "dataset",
+)  # a checkpoint's are not those of new files
 
 
 def train(arguments: Namespace) -> None:
-    device, given = pick_device(arguments.device), _given_options(arguments)
-    out = arguments.out or Path("runs", given.get("task", "denoise"))
-    options = dataclasses.replace(default_options(given.get("task", "denoise")), **given)
-    stored, existing = (
-        None,
-        [name for name in (CHECKPOINT, METRICS, PICTURE) if (out / name).exists()],
-    )
-    if arguments.resume and CHECKPOINT in existing:
-        stored = _checkpoint.read(out / CHECKPOINT)
-        options = _resumed_options(stored, given, out)
-    elif existing and not arguments.overwrite:
-        raise FileExistsError(
-            f"{out} already holds a run; pass --resume, --overwrite or a new --out"
+    device = pick_device(arguments.device)
+    (options, model, stored), out = _start(arguments)
+    reading = _flags.reading(options, arguments)
+    data: _data.TrainingSet | _pairs.PairedSet
+    if (pairs := _pairs.pairs_in(options, reading)) is None:
+        data = _data.TrainingSet(
+            options.data, reading, options.channels, options.patch, options.holdout
         )
-    elif arguments.resume:
-        _data.say(f"{out} has no checkpoint yet, so training starts from the beginning")
-
-    data = _data.TrainingSet(options.data, options.channels, options.patch, options.holdout)
+    else:
+        for name in ("noise", "keep"):
+            _flags.say_if_idle(getattr(arguments, name), name, "pairs bring their own measurements")
+        options = _for_pairs(options, arguments) if stored is None else options
+        data = _pairs.PairedSet(pairs, options)
+    if options.task == "denoise":
+        _flags.say_if_idle(arguments.smoothing, "smoothing", "a denoiser starts from its input")
     with process_group(device):
-        trainer = Trainer(options, data, device, arguments.backend)
+        trainer = Trainer(options, data, device, arguments.backend, model)
         if stored is not None:
             trainer.resume(stored)
         if trainer.rank == 0:
             for stale in (out / METRICS, out / PICTURE, *out.glob(".*.partial")):
                 stale.unlink(missing_ok=True)
             ranks = f", {trainer.ranks} ranks" * dist.is_initialized()
-            _data.say(f"training {options.task} on {len(data.names)} images ({device}{ranks})")
+            kind = "images" if pairs is None else "pairs"
+            say(f"training {options.task} on {len(data.names)} {kind} ({device}{ranks})")
         trainer.run(out / CHECKPOINT, arguments.checkpoint_every)
     if trainer.rank == 0:
-        _report(trainer, out)
+        _report(trainer, data, out)
 
 
 def evaluate(arguments: Namespace) -> None:
-    device = pick_device(arguments.device)
-    model, options = _model_and_options(arguments)
-    if model is None:
-        if options.task != "denoise":
-            raise ValueError(f"no weights ship for --task {options.task}; pass a --checkpoint")
-        model = LearnedTV.pretrained("denoise-gray")
-        options = dataclasses.replace(options, holdout=0)
-    folder = arguments.data and str(arguments.data)
-    images = dict(_data.clean_images(folder, model.channels))
-    if folder is None:
-        images = dict(list(images.items())[-_data.BUILT_IN_HELD_OUT :])
-        if options.data is None and options.holdout not in (None, *range(3, len(_data.BUILT_IN))):
-            _data.say("the model has trained on these photographs; pass --data for a fair score")
-    images = {name: centre_crop(image, arguments.crop) for name, image in images.items()}
-    noise = options.typical_noise if arguments.level is None else arguments.level
-    cases = _evaluate.simulate(options.forward_model(), images, noise, device)
+    device, (model, trained) = pick_device(arguments.device), _model(arguments)
+    task = _flags.simulated_task(arguments, trained)
+    options = _amended(trained, task, _flags.given_options(arguments))
+    has_seen_all = trained is None or (
+        trained.data is None and trained.holdout not in (None, *range(3, len(_data.BUILT_IN)))
+    )
+    if (model := model or default_model(task, 1)) is None:
+        raise ValueError(f"no weights ship for --task {task}; pass a --checkpoint")
+    options, reading = options.for_model(model), _flags.reading(options, arguments)
+    if (pairs := _pairs.pairs_in(options, reading)) is not None:
+        _flags.say_if_idle(arguments.level, "noise", "pairs bring their own measurements")
+        cases = _evaluate.measured(
+            _for_pairs(options, arguments).forward_model(), pairs, arguments.crop, device
+        )
+        noise = _evaluate.noise_in(cases)
+    else:
+        found = _data.clean_images(options.data, reading)
+        images = {
+            name: with_channels(centre_crop(x, arguments.crop), model.channels).clone()
+            for name, x in found
+        }
+        if options.data is None:
+            images = dict(list(images.items())[-_data.BUILT_IN_HELD_OUT :])
+            if has_seen_all:
+                say("the model has trained on these photographs; pass --data for a fair score")
+        noise = options.typical_noise if arguments.level is None else arguments.level
+        cases = _evaluate.simulate(options.forward_model(), images, noise, device)
     metrics = _evaluate.evaluate(model.to(device), cases, noise, arguments.depth)
     print(json.dumps(metrics, indent=2) if arguments.json else _evaluate.table(metrics))
 
 
 def reconstruct(arguments: Namespace) -> None:
-    model, options = _model_and_options(arguments)
-    if arguments.weight is not None and (model is not None or options.task == "denoise"):
-        raise ValueError(
-            "--weight is for classical TV: a task other than denoise, with no checkpoint"
-        )
-    restorer = Restorer(
-        options,
-        model,
-        pick_device(arguments.device),
-        arguments.level,
-        arguments.depth,
-        arguments.weight,
-        None if arguments.mask is None else read_array(arguments.mask, (2,)),
-        None if arguments.coils is None else read_array(arguments.coils, (3,)),
+    device, (model, trained) = pick_device(arguments.device), _model(arguments)
+    tasks, given = (
+        _flags.possible_tasks(arguments, trained),
+        _flags.given_options(arguments),
     )
-    _reconstruct.reconstruct(arguments.input, arguments.out, restorer, arguments.overwrite)
-    if model is None and options.task != "denoise":
-        _data.say("no --checkpoint, so this was classical TV; --weight sets its strength")
+    classical = set()
+
+    def restorer_for(raster: Raster) -> Restorer:
+        task = _task_of(raster, tasks)
+        is_classical = model is None and default_model(task, 1) is None
+        if arguments.weight is not None and not is_classical:
+            raise Refusal(
+                "--weight is for classical TV: a task other than denoise, with no checkpoint"
+            )
+        classical.add(is_classical)
+        options = _amended(trained, task, given)
+        # Training wraps its patches by default, which says nothing of a photograph.
+        is_crop = arguments.padding is None and options.padding == "circular"
+        return Restorer(options, model, device, arguments.depth, is_crop)
+
+    if arguments.weight is not None:
+        _flags.say_if_idle(arguments.level, "noise", "--weight sets the strength")
+    elif model is not None and tasks[0] != "denoise":
+        _flags.say_if_idle(arguments.level, "noise", "this model was trained to work without it")
+    flags = Flags(
+        arguments.axes,
+        arguments.range and Range(*arguments.range),
+        arguments.volume,
+        arguments.level,
+        arguments.weight,
+        arguments.mask,
+        arguments.coils,
+        Geometry(arguments.size, arguments.centre, arguments.arc),
+        int(arguments.max_pixels),
+    )
+    suffix = arguments.format and f".{arguments.format}"
+    how = arguments.out, suffix, arguments.dataset, arguments.overwrite
+    Reconstruction(restorer_for, flags, *how).run(arguments.input)
+    if True in classical and arguments.weight is None:
+        say("no --checkpoint, so this was classical TV; --weight sets its strength")
 
 
-def _given_options(arguments: Namespace) -> dict[str, Any]:
-    names = (field.name for field in dataclasses.fields(RunOptions))
-    given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
-    if "data" in given:
-        given["data"] = str(given["data"].resolve())
-    if "kernel" in given:
-        given["kernel"] = read_array(arguments.kernel, (2,))
-        if given["kernel"].is_complex() or given["kernel"].sum() <= 0:
-            raise ValueError(f"the kernel in {arguments.kernel} must be real, with a positive sum")
-        given["kernel"] /= given["kernel"].sum()
-    if "noise" in given:
-        if len(given["noise"]) > 2:
-            raise ValueError("--noise takes one level, or the two ends of a range")
-        given["noise"] = min(given["noise"]), max(given["noise"])
-    return given
+def _start(arguments: Namespace) -> tuple[_runs.Start, Path]:
+    """How the run starts, and its folder."""
+    given = _flags.given_options(arguments)
+    model = None if arguments.init is None else _runs.load(arguments.init, arguments.backend)
+    tasks, earlier = _flags.possible_tasks(arguments), _runs.options_of(model)
+    task = earlier.task if earlier is not None and earlier.task in tasks else tasks[0]
+    out = arguments.out or Path("runs", task)
+    if (stored := _runs.stored_in(out, arguments.resume, arguments.overwrite)) is not None:
+        start = _runs.resumed(stored, given, out, arguments.backend)
+        if start.options.data is not None and not os.path.isabs(start.options.data):
+            raise ValueError(
+                f"the run in {out} began in Python; resume it with torchpd.training.train"
+            )
+        return start, out
+    if earlier is None or earlier.task != task:
+        task = _flags.simulated_task(arguments)
+    return _runs.fresh(given | {"task": task}, model), out
 
 
-def _resumed_options(stored: dict[str, Any], given: dict[str, Any], out: Path) -> RunOptions:
-    if "optimiser" not in stored:
-        raise ValueError(f"{out / CHECKPOINT} holds a model but no training state to resume")
-    for name, value in given.items():
-        old = stored["run"][name]
-        same = old is not None and torch.equal(old, value) if name == "kernel" else old == value
-        if not same:
-            was = "another value" if name == "kernel" else old
-            flag = "--" + name.replace("_", "-")
-            raise ValueError(f"the run in {out} began with {flag} {was}; --resume cannot change it")
-    return RunOptions(**stored["run"])
+def _for_pairs(options: RunOptions, arguments: Namespace) -> RunOptions:
+    """No measured image wraps around."""
+    is_unsaid = (
+        arguments.padding is None and options.task == "deblur" and options.padding == "circular"
+    )
+    return dataclasses.replace(options, padding="reflect") if is_unsaid else options
 
 
-def _model_and_options(arguments: Namespace) -> tuple[LearnedTV | None, RunOptions]:
-    """The checkpoint's model, if any, and its forward model as the flags amend it."""
-    given, model = _given_options(arguments), None
-    given.pop("data", None)
-    options = default_options(given.get("task", "denoise"))
-    if (path := arguments.checkpoint) is not None:
-        path = path / CHECKPOINT if path.is_dir() else path
-        stored = _checkpoint.read(path)
-        model = _checkpoint.restore(LearnedTV, stored, path, {})
-        options = RunOptions(**stored["run"]) if "run" in stored else options
-        if given.get("task", options.task) != options.task:
-            raise ValueError(f"{path} was trained for --task {options.task}, not {given['task']}")
-    return model, dataclasses.replace(options, **given)
+def _model(arguments: Namespace) -> tuple[LearnedTV | None, RunOptions | None]:
+    """The checkpoint's model and the options of its training, so far as there are any."""
+    model = None if arguments.checkpoint is None else _runs.load(arguments.checkpoint)
+    trained = _runs.options_of(model)
+    if trained is not None and trained.task == OWN_OPERATOR:
+        if arguments.task is None:
+            raise ValueError(
+                f"{arguments.checkpoint} was trained in Python on an operator that it does not "
+                "store; name the forward model with --task and its flags"
+            )
+        return model, dataclasses.replace(trained, task=arguments.task)
+    return model, trained
 
 
-def _report(trainer: Trainer, out: Path) -> None:
-    data, noise = trainer.data, trainer.options.typical_noise
-    images = {name: centre_crop(image, REPORT_CROP) for name, image in data.for_scoring.items()}
-    seen = set(images) <= set(data.names)
-    _data.say(f"scoring on {'training' if seen else 'held-out'} images: {', '.join(images)}")
-    cases = _evaluate.simulate(trainer.task, images, noise, trainer.device)
+def _amended(trained: RunOptions | None, task: str, given: dict[str, Any]) -> RunOptions:
+    options = trained or default_options(task)
+    changes: dict[str, Any] = dict.fromkeys(OF_THE_DATA) | given
+    return dataclasses.replace(options, **changes)
+
+
+def _task_of(raster: Raster, tasks: tuple[str, ...]) -> str:
+    """The first of `tasks`, unless the file shows that it is for another."""
+    if raster.scan is not None:
+        if raster.scan.task not in tasks:
+            raise Refusal(
+                f"{raster.path} holds measurements for --task {raster.scan.task}, not {tasks[0]}"
+            )
+        return raster.scan.task
+    if raster.dtype.kind != "c" or len(tasks) == 1:
+        return tasks[0]
+    if "denoise" in tasks:
+        raise Refusal(
+            f"{raster.path} is complex; pass --task mri for k-space, or --task denoise for an image"
+        )
+    return "mri"
+
+
+def _report(trainer: Trainer, data: _data.TrainingSet | _pairs.PairedSet, out: Path) -> None:
+    seen = set(data.for_scoring) <= set(data.names)
+    say(f"scoring on {'training' if seen else 'held-out'} images: {', '.join(data.for_scoring)}")
+    if isinstance(data, _pairs.PairedSet):
+        cases = _evaluate.measured(trainer.task, data.for_scoring, REPORT_CROP, trainer.device)
+        noise = _evaluate.noise_in(cases)
+    else:
+        images = {name: centre_crop(image, REPORT_CROP) for name, image in data.for_scoring.items()}
+        noise = trainer.options.typical_noise
+        cases = _evaluate.simulate(trainer.task, images, noise, trainer.device)
     metrics = _evaluate.evaluate(trainer.model, cases, noise)
     _picture.draw(out / PICTURE, trainer.model, cases[-1])
     with atomically(out / METRICS) as file:

@@ -1,15 +1,16 @@
 """Clean images for training and evaluation."""
 
-import sys
 from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
+from typing import NamedTuple, Protocol
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd.training._images import read_image, with_channels
+from torchpd.training._folders import Reading, images_of, say
+from torchpd.training._images import with_channels
 
 # scikit-image's CC0 and public-domain photographs, and how often each is drawn: the textures and
 # the soft scientific images would otherwise outweigh the few everyday scenes.
@@ -34,35 +35,41 @@ SCALES = (1.0, 0.75, 0.55, 0.4)
 Images = dict[str, Tensor]
 
 
-def say(message: str) -> None:
-    print(message, file=sys.stderr)
+class Batch(NamedTuple):
+    """Clean images, with their measurements and the noise `(B,)` in those, unless simulated."""
+
+    truth: Tensor
+    y: Tensor | None = None
+    noise: Tensor | None = None
 
 
-def files_in(folder: Path) -> list[Path]:
-    """Every file below `folder` that is not hidden, in order."""
-    if not folder.is_dir():
-        raise FileNotFoundError(f"there is no folder at {folder}")
-    found = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
-    return sorted(folder / p for p in found if not any(part.startswith(".") for part in p.parts))
+class Examples(Protocol):
+    """What a trainer draws from. A run resumes only on examples of the same `names`."""
+
+    names: list[str]
+
+    def batch(self, size: int, step: int, generator: torch.Generator) -> Batch: ...
 
 
-def clean_images(folder: str | None, channels: int | None) -> Iterator[tuple[str, Tensor]]:
-    """The images in `folder`, or the built-in ones. What cannot be read is skipped, and said."""
-    root = Path(str(resources.files("skimage.data")) if folder is None else folder)
-    paths = [root / name for name in BUILT_IN] if folder is None else files_in(root)
-    failures = []
-    for path in paths:
-        try:
-            image = read_image(path)
-        except (ValueError, OSError) as error:
-            failures.append(str(error))
-        else:
-            yield str(path.relative_to(root)), with_channels(image, channels or len(image))
-    if len(failures) == len(paths):
-        cause = f"; {failures[0]}" if failures else ": the folder is empty"
-        raise ValueError(f"found no images in {root}{cause}")
-    for failure in failures:
-        say(f"skipped: {failure}")
+def clean_images(folder: str | None, reading: Reading) -> Iterator[tuple[str, Tensor]]:
+    """The images in `folder`, or the built-in ones."""
+    if folder is not None:
+        return images_of(Path(folder), reading)
+    root = Path(str(resources.files("skimage.data")))
+    return images_of(root, reading, [root / name for name in BUILT_IN])
+
+
+def split(sides: dict[str, int], patch: int, holdout: int | None) -> tuple[list[str], list[str]]:
+    """Of images with these shorter `sides`, the names to train on and those to score on."""
+    names = [name for name, side in sides.items() if side >= patch]
+    if not names:
+        raise ValueError(f"every image is smaller than a patch of {patch}; lower --patch")
+    for name in sorted(sides.keys() - names):
+        say(f"skipped: {name} is smaller than a patch of {patch} pixels")
+    holdout = min(4, (len(names) + 2) // 4) if holdout is None else holdout
+    if holdout >= len(names):
+        raise ValueError(f"--holdout {holdout} leaves none of the {len(names)} images to train on")
+    return names[: len(names) - holdout], names[-max(1, holdout) :]
 
 
 def resized(image: Tensor, size: tuple[int, int]) -> Tensor:
@@ -79,29 +86,18 @@ def _scaled(image: Tensor, scale: float) -> Tensor:
 class TrainingSet:
     """Random patches of all but the last `holdout` images, which are kept `for_scoring`."""
 
-    def __init__(self, folder: str | None, channels: int, patch: int, holdout: int | None) -> None:
+    def __init__(
+        self, folder: str | None, reading: Reading, channels: int, patch: int, holdout: int | None
+    ) -> None:
         # Colour sources are kept, so that each patch can take another mix of their channels.
         images = {
             name: _scaled(image, min(1, LONGEST_SIDE / max(image.shape))).half()
-            for name, image in clean_images(folder, None)
+            for name, image in clean_images(folder, reading)
         }
-        small = [name for name, image in images.items() if min(image.shape[1:]) < patch]
-        if len(small) == len(images):
-            raise ValueError(f"every image is smaller than a patch of {patch}; lower --patch")
-        for name in small:
-            say(f"skipped: {name} is smaller than a patch of {patch} pixels")
-            del images[name]
-        if holdout is None:
-            holdout = BUILT_IN_HELD_OUT if folder is None else min(4, (len(images) + 2) // 4)
-        if holdout >= len(images):
-            raise ValueError(
-                f"--holdout {holdout} leaves none of the {len(images)} images to train on"
-            )
-        names = list(images)
-        self.names, held_out = names[: len(names) - holdout], names[len(names) - holdout :]
-        self.for_scoring = {
-            name: with_channels(images[name].float(), channels) for name in held_out or names[-1:]
-        }
+        holdout = BUILT_IN_HELD_OUT if holdout is None and folder is None else holdout
+        sides = {name: min(image.shape[1:]) for name, image in images.items()}
+        self.names, scored = split(sides, patch, holdout)
+        self.for_scoring = {name: with_channels(images[name].float(), channels) for name in scored}
         self.channels, self.patch = channels, patch
         self.sources: list[Tensor] = []
         odds = []
@@ -113,12 +109,11 @@ class TrainingSet:
                     odds.append(often * scale * (0.25 if len(images[name]) < channels else 1))
         self.odds = torch.tensor(odds)
 
-    def batch(self, size: int, generator: torch.Generator) -> Tensor:
+    def batch(self, size: int, step: int, generator: torch.Generator) -> Batch:
         chosen = torch.multinomial(self.odds, size, replacement=True, generator=generator)
         draws = torch.rand(size, 12, generator=generator).tolist()
-        return torch.stack(
-            [self._patch(self.sources[i], d) for i, d in zip(chosen, draws, strict=True)]
-        )
+        patches = [self._patch(self.sources[i], d) for i, d in zip(chosen, draws, strict=True)]
+        return Batch(torch.stack(patches))
 
     def _patch(self, image: Tensor, draws: list[float]) -> Tensor:
         """A crop in a random orientation, mix of colours, contrast and brightness."""

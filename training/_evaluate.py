@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd import solve
+from torchpd import Problem, solve
 from torchpd.layers import LearnedTV, TVProx
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._tv_model import TVModel
-from torchpd.operators import Operator
+from torchpd.operators import Gradient, Operator
 from torchpd.training._data import Images
 from torchpd.training._metrics import psnr, ssim
+from torchpd.training._pairs import Pairs
 from torchpd.training._tasks import Task
 
 TV_TOLERANCE, TV_ITERATIONS = 1e-4, 3000
@@ -35,17 +36,43 @@ def simulate(task: Task, images: Images, noise: float, device: torch.device) -> 
     ]
 
 
-def classical_tv(y: Tensor, operator: Operator | None, weight: float) -> Tensor:
-    """Isotropic TV with one weight, run to a tolerance."""
+def measured(task: Task, pairs: Pairs, side: int, device: torch.device) -> list[Case]:
+    """The centres of real pairs, of at most `side` pixels."""
+    cases = []
+    for pair in pairs.values():
+        y, truth = (part[None].to(device) for part in pair.centre(side))
+        cases.append(Case(y, task.operator_of(y), truth))
+    return cases
+
+
+def noise_in(cases: list[Case]) -> float:
+    """How far the measurements are from what the truth predicts, in 255ths."""
+    errors = (y - (truth if operator is None else operator(truth)) for y, operator, truth in cases)
+    return round(255 * torch.stack([error.std() for error in errors]).mean().item(), 2)
+
+
+def classical_tv(
+    y: Tensor,
+    operator: Operator | None,
+    weight: float,
+    spacing: tuple[float, ...] | None = None,
+    iterations: int | None = None,
+) -> Tensor:
+    """Isotropic TV with one weight, run to a tolerance or for at most `iterations`."""
     if operator is None:
         return TVProx(TV_TOLERANCE, TV_ITERATIONS).solve(y, weight).x
     start, model = Measurements(y, operator, None).start, TVModel()
     problem, x0 = model.problem(y, operator, model.fitted(weight, start), start)
-    return solve(problem, x0, tol=TV_TOLERANCE, max_iter=TV_ITERATIONS).x
+    if spacing is not None:
+        problem = Problem(problem.f, problem.g, problem.h, Gradient(spacing=spacing))
+    return solve(problem, x0, tol=TV_TOLERANCE, max_iter=iterations or TV_ITERATIONS).x
 
 
 def plain_estimate(case: Case) -> Tensor:
-    """The measurements as an image: `y` itself where it is one, and else its back-projection."""
+    """The measurements as an image: `y` itself where it is one, and else its back-projection.
+
+    For CT that is the filtered one.
+    """
     if case.y.shape == case.truth.shape and not case.y.is_complex():
         return case.y
     return Measurements(case.y, case.operator, None).start

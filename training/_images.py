@@ -2,20 +2,21 @@
 
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import imagecodecs
 import numpy as np
-import tifffile
 import torch
-from numpy.typing import NDArray
-from PIL import Image
 from torch import Tensor
 
 from torchpd._core.checks import check_tensor
-from torchpd._core.files import atomically
-from torchpd.training._decode import decode
+from torchpd.operators import FFT
+from torchpd.training._files import axes, writing
+from torchpd.training._files.errors import Refusal
+from torchpd.training._files.opening import Source, opened
+from torchpd.training._files.pixels import Array, in_memory
+from torchpd.training._files.raster import PICTURE_FORMATS, Raster
+from torchpd.training._files.values import Extent, Range, full_range, rgb_of_inks
 
 DEPTHS = {8: np.uint8, 16: np.uint16, 32: np.float32}
 LUMA = (0.299, 0.587, 0.114)
@@ -24,13 +25,25 @@ LUMA = (0.299, 0.587, 0.114)
 def read_image(path: str | os.PathLike[str]) -> Tensor:
     """A grey or RGB image as float32 `(C, H, W)` in [0, 1], upright and without its alpha.
 
-    The content decides the format, not the name. A floating-point file is clipped, with a warning.
+    The content decides the format, not the name. A picture is scaled as a viewer would show it,
+    and one of floats is clipped, with a warning. DICOM, NIfTI and arrays are scaled from the range
+    that their values suggest. Of a stack it gives the first image, with a warning.
     """
-    image = to_tensor(decode(Path(path)).pixels)
+    with opened(Source.named(Path(path)), wants_images=True) as raster:
+        raster = axes.named(raster, None, "denoise", lambda _: None)
+        if (count := raster.count(but="YXSN")) > 1:
+            warnings.warn(f"{path} holds {count} images, and this is the first", stacklevel=2)
+        values = next(images_in(raster))
+    span = stated_range(raster) or Extent.of([values]).likely_range(values.dtype)
+    if raster.format in PICTURE_FORMATS and raster.white is None:
+        span = full_range(raster.dtype)
+    if (table := raster.metadata.table) is not None and len(values) == 1:
+        values, span = table[:, values[0]], full_range(table.dtype)
+    image = torch.from_numpy(span.normalised(values))
     if image.min() < 0 or image.max() > 1:
-        span = f"{image.min():g} to {image.max():g}"
-        warnings.warn(f"{path} has values from {span}, which are clipped to [0, 1]", stacklevel=2)
-    return image.clamp_(0, 1)
+        found = Range(float(values.min()), float(values.max()))
+        warnings.warn(f"{path} has values from {found}, which are clipped to {span}", stacklevel=2)
+    return 1 - image.clamp_(0, 1) if raster.inverted else image.clamp_(0, 1)
 
 
 def write_image(path: str | os.PathLike[str], image: Tensor, depth: int = 8) -> None:
@@ -38,58 +51,45 @@ def write_image(path: str | os.PathLike[str], image: Tensor, depth: int = 8) -> 
     check_tensor("image", image, "(1 or 3, H, W)", (3,))
     if len(image) not in (1, 3) or depth not in DEPTHS:
         raise ValueError(f"need 1 or 3 channels and depth 8, 16 or 32, got {len(image)}, {depth}")
-    encode(Path(path), to_pixels(image, np.dtype(DEPTHS[depth])))
+    span = full_range(np.dtype(DEPTHS[depth]))
+    values = image.detach().cpu().float().permute(1, 2, 0).squeeze(2).numpy()
+    pixels = in_memory(span.restored(values, DEPTHS[depth]))
+    colours = "RGB" if len(image) == 3 else None
+    raster = Raster(Path(path), "TIFF", pixels, "YXS"[: values.ndim], colours)
+    writing.write(Path(path), raster, span, lambda _: None)
 
 
-def colour_channels(pixels: NDArray[Any]) -> int:
-    return 1 if pixels.shape[2] < 3 else 3
+def stated_range(raster: Raster) -> Range | None:
+    """The range, if the file leaves no doubt of it."""
+    if raster.white is not None:
+        return Range(0, raster.white)
+    return full_range(raster.dtype) if raster.dtype == np.uint8 else None
 
 
-def to_tensor(pixels: NDArray[Any]) -> Tensor:
-    planes = pixels[..., : colour_channels(pixels)].transpose(2, 0, 1)
-    image = torch.from_numpy(planes.astype(np.float32, order="C"))
-    return image if pixels.dtype.kind == "f" else image.div_(np.iinfo(pixels.dtype).max)
+def check_finite(raster: Raster, values: Array) -> None:
+    if values.dtype.kind in "fc" and not np.isfinite(values).all():
+        raise Refusal(f"{raster.path} has pixels that are NaN or infinite")
 
 
-def to_pixels(image: Tensor, dtype: np.dtype[Any]) -> NDArray[Any]:
-    image = image.detach().cpu().float().permute(1, 2, 0)
-    if dtype.kind == "f":
-        return image.numpy().astype(dtype)
-    # In float32, the top of a 32-bit range would round up and wrap.
-    image = image.double() if dtype.itemsize > 2 else image
-    scaled = image.clamp(-1 if dtype.kind == "i" else 0, 1).mul_(np.iinfo(dtype).max)
-    return scaled.round_().numpy().astype(dtype)
+def images_in(raster: Raster) -> Iterator[Array]:
+    """Each grey or RGB image `(C, H, W)` in the file's own units. A complex one gives its size."""
+    raster = raster.as_complex().arranged("NSYX")
+    for block in raster.pixels.parts(2 + ("S" in raster.names or "N" in raster.names)):
+        block = block.reshape(-1, *block.shape[-2:])
+        block = np.nan_to_num(block, posinf=0, neginf=0) if raster.may_lack else block
+        check_finite(raster, block)
+        if raster.scan is not None:
+            block = FFT().adjoint(torch.tensor(block)).norm(dim=0, keepdim=True).numpy()
+        if raster.colours == "CMYK":
+            inks = np.moveaxis(block, 0, -1)
+            block = np.moveaxis(rgb_of_inks(inks, full_range(block.dtype).high), -1, 0)
+        block = np.abs(block) if block.dtype.kind == "c" else block
+        first = 3 if raster.colours else 1
+        yield block[:first]
+        yield from block[first : len(block) - raster.alpha, None]
 
 
 def with_channels(image: Tensor, channels: int) -> Tensor:
     if len(image) == 3 and channels == 1:
         return torch.einsum("c,chw->hw", image.new_tensor(LUMA), image)[None]
     return image.expand(channels, -1, -1)
-
-
-def check_holds(path: Path, dtype: np.dtype[Any]) -> None:
-    """Whether the format that `path` names can hold pixels of `dtype`."""
-    suffixes = [".tif", ".tiff"] + [".png"] * (dtype in (np.uint8, np.uint16))
-    suffixes += [".jpg", ".jpeg", ".bmp", ".webp"] * (dtype == np.uint8)
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(
-            f"{path} cannot hold {dtype} pixels; end its name in {', '.join(suffixes)}"
-        )
-
-
-def encode(path: Path, pixels: NDArray[Any], profile: bytes | None = None) -> None:
-    check_holds(path, pixels.dtype)
-    suffix, colours = path.suffix.lower(), colour_channels(pixels)
-    alpha = pixels.shape[2] > colours
-    if alpha and suffix in (".jpg", ".jpeg", ".bmp"):
-        raise ValueError(f"{path} cannot hold the image's alpha; end its name in .png or .tif")
-    pixels = np.ascontiguousarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
-    with atomically(path) as file:
-        if suffix in (".tif", ".tiff"):
-            kind, extra = "rgb" if colours == 3 else "minisblack", ["unassalpha"] if alpha else None
-            tifffile.imwrite(file, pixels, photometric=kind, extrasamples=extra)
-        elif pixels.dtype == np.uint16:
-            file.write(imagecodecs.png_encode(pixels))
-        else:
-            kind = Image.registered_extensions()[suffix]
-            Image.fromarray(pixels).save(file, kind, quality=95, lossless=True, icc_profile=profile)

@@ -11,14 +11,17 @@ SCALAR_BOOST = 5  # steps and offsets are logarithms, and have far to go
 
 
 class Optimiser:
-    """In a run of minutes, Muon's orthogonalised updates get further than Adam's."""
+    """In a run of minutes, Muon's orthogonalised updates get further than Adam's.
 
-    def __init__(self, model: nn.Module, lr: float, steps: int) -> None:
-        self.lr, self.steps = lr, steps
+    The rate warms up from the step `first`, where an extended run takes up its new schedule.
+    """
+
+    def __init__(self, model: nn.Module, lr: float, steps: int, first: int = 0) -> None:
+        self.lr, self.steps, self.first = lr, steps, first
         self.kernels: list[nn.Parameter] = []
         scalars, others = [], []
         for name, parameter in model.named_parameters():
-            if name.startswith("network.") and parameter.ndim == 4 and "head" not in name:
+            if name.startswith("network.") and parameter.ndim >= 4 and "head" not in name:
                 self.kernels.append(parameter)
             elif ".steps." in name or name.endswith("offset"):
                 scalars.append(parameter)
@@ -35,9 +38,8 @@ class Optimiser:
 
     def step(self, step: int) -> None:
         """Update at the rate of `step` on a warm-up and cosine decay, and clear the gradients."""
-        rate = (
-            self.lr * min(1, (step + 1) / WARM_UP) * (1 + math.cos(math.pi * step / self.steps)) / 2
-        )
+        warmth = min(1, (step - self.first + 1) / WARM_UP)
+        rate = self.lr * warmth * (1 + math.cos(math.pi * step / self.steps)) / 2
         for matrix, kernel in zip(self.matrices, self.kernels, strict=True):
             assert kernel.grad is not None
             matrix.grad, kernel.grad = kernel.grad.reshape(matrix.shape), None

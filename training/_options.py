@@ -1,5 +1,6 @@
 """Everything that decides a training run's result. A checkpoint stores it as "run"."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,11 +18,17 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "mri": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 3, "smoothing": 0.01},
     "ct": {"noise": (25.0, 75.0), "iterations": 10, "filter_size": 5, "smoothing": 0.0005},
 }
+MODEL_OPTIONS = ("iterations", "channels", "width", "filter_size", "smoothing")
+OWN_OPERATOR = "custom"  # the task of a model that was trained in Python on its user's operator
+FINE_TUNING_LR = 0.001
 
 
 @dataclass(frozen=True)
 class RunOptions:
-    """The flags of `torchpd train`. `noise` is a range in 255ths; `filter_size` 0 means TV."""
+    """The flags of `torchpd train`. `noise` is a range in 255ths; `filter_size` 0 means TV.
+
+    `extended_at` is the step at which the run was last given more steps.
+    """
 
     task: str
     noise: tuple[float, float]
@@ -42,6 +49,12 @@ class RunOptions:
     keep: float = 0.35
     factor: int = 2
     angles: int = 20
+    measured: str | None = None
+    dataset: str | None = None
+    axes: str | None = None
+    range: tuple[float, float] | None = None
+    init: str | None = None
+    extended_at: int = 0
 
     def forward_model(self) -> Task:
         geometry = self.kernel, self.padding, self.keep, self.factor, self.angles, self.patch
@@ -57,6 +70,11 @@ class RunOptions:
             backend=backend,
         )
 
+    def for_model(self, model: LearnedTV) -> "RunOptions":
+        """With the settings of `model`."""
+        settings: dict[str, Any] = {name: model.settings[name] or 0 for name in MODEL_OPTIONS}
+        return dataclasses.replace(self, **settings)
+
     @property
     def typical_noise(self) -> float:
         """The level to evaluate at: the customary 25 if a denoiser was trained for it."""
@@ -65,4 +83,4 @@ class RunOptions:
 
 
 def default_options(task: str) -> RunOptions:
-    return RunOptions(task, **DEFAULTS[task])
+    return RunOptions(task, **DEFAULTS["deblur" if task == OWN_OPERATOR else task])

@@ -1,97 +1,239 @@
-"""Reconstructs a file, or each file of a folder, and keeps what the file had."""
+"""Reconstructs files, folders and globs: where each result goes, and what is skipped."""
 
+import dataclasses
+import glob
+import os
 from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from torchpd.training._arrays import is_array, read_array, write_array
-from torchpd.training._data import files_in, say
-from torchpd.training._decode import SUFFIXES, NotAnImage, decode
-from torchpd.training._evaluate import visible
-from torchpd.training._images import check_holds, colour_channels, encode, to_pixels, to_tensor
+from torchpd.training._files import writing
+from torchpd.training._files.errors import NotAnImage, Refusal, is_out_of_memory
+from torchpd.training._files.opening import (
+    SUFFIXES,
+    Source,
+    files_in,
+    grouped,
+    opened,
+    stem_of,
+    suffix_of,
+)
+from torchpd.training._files.raster import Raster
+from torchpd.training._files.values import Range, full_range
+from torchpd.training._folders import say
 from torchpd.training._restore import Restorer
+from torchpd.training._stacks import SCANS, Flags, Stack
+
+MARK = "-restored"
 
 
-def reconstruct(source: Path, out: Path | None, restorer: Restorer, overwrite: bool) -> None:
-    if not source.exists():
-        raise FileNotFoundError(f"there is no file or folder at {source}")
-    if source.is_dir():
-        _folder(source, out or Path(f"{source.resolve()}-restored"), restorer, overwrite)
-    elif out is None:
-        _file(source, source.with_name(f"{source.stem}-restored"), restorer, overwrite)
-    elif out.is_dir() or not out.suffix:
-        _file(source, out / source.stem, restorer, overwrite)
-    else:
-        _file(source, out.with_suffix(""), restorer, overwrite, out.suffix)
+@dataclass(frozen=True)
+class Job:
+    """A source, and its result's name. Without a `suffix`, the source's format decides it."""
+
+    source: Source
+    stem: Path
+    suffix: str | None
 
 
-def _folder(source: Path, out: Path, restorer: Restorer, overwrite: bool) -> None:
-    if out.resolve() == source.resolve():
-        raise ValueError(f"--out must not be the input folder {source}")
-    paths = [path for path in files_in(source) if not path.resolve().is_relative_to(out.resolve())]
-    stems = Counter(
-        path.with_suffix("") for path in paths if path.suffix.lower() in (*SUFFIXES, ".npy")
-    )
-    written, failures = 0, []
-    for path in paths:
-        # a.jpg and a.png must not both become a.png.
-        known = path.suffix.lower() in (*SUFFIXES, ".npy")
-        stem = path.with_suffix("") if stems[path.with_suffix("")] == known else path
-        try:
-            _file(path, out / stem.relative_to(source), restorer, overwrite)
-            written += 1
-        except NotAnImage as error:
-            say(f"skipped: {error}")
-        except (ValueError, OSError) as error:
-            failures.append(str(error))
-    for failure in failures[1:]:
-        say(f"skipped: {failure}")
-    if failures:
-        raise ValueError(
-            f"{len(failures)} of {written + len(failures)} files failed: {failures[0]}"
-        )
-    if not written:
-        raise ValueError(
-            f"found no images in {source}" + ("" if paths else ": the folder is empty")
-        )
+class _Done(FileExistsError):
+    """The result exists."""
 
 
-def _file(
-    source: Path, stem: Path, restorer: Restorer, overwrite: bool, suffix: str | None = None
-) -> None:
-    """Write `stem` with `suffix`; by default a lossless format of the input's depth."""
-    alpha, profile = None, None
-    dtype: np.dtype[Any] = np.dtype(np.uint16)
-    if is_array(source):
-        y, suffix = read_array(source, (2, 3)), suffix or ".npy"
-        dtype = np.dtype(np.uint8) if suffix.lower() not in (".png", ".tif", ".tiff") else dtype
-    else:
-        image = decode(source)
-        y, dtype, profile = to_tensor(image.pixels), image.pixels.dtype, image.profile
-        alpha = image.pixels[..., colour_channels(image.pixels) :].copy()
-        suffix = suffix or (".tif" if image.is_tiff or dtype.kind == "f" else ".png")
-        del image
-    target = stem.with_name(stem.name + suffix)
-    if target.exists() and not overwrite:
-        raise FileExistsError(f"{target} exists; pass --overwrite to replace it")
-    if not is_array(target):
-        check_holds(target, dtype)
-    try:
-        x = restorer(y if y.ndim == 3 else y[None])
-    except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None
-    if is_array(target):
-        write_array(target, x[0] if len(x) == 1 else x)
-    elif len(x) not in (1, 3):
-        raise ValueError(f"the result has {len(x)} channels, so {target} must be a .npy file")
-    else:
-        pixels = to_pixels(visible(x), dtype)
-        if alpha is not None and alpha.size:
-            rows, columns = (
-                np.arange(n) * m // n for n, m in zip(x.shape[1:], alpha.shape, strict=False)
+@dataclass(frozen=True)
+class Reconstruction:
+    """`restorer_for` gives the restorer of a file, whose layout may name its task."""
+
+    restorer_for: Callable[[Raster], Restorer]
+    flags: Flags
+    out: Path | None = None
+    suffix: str | None = None
+    dataset: str | None = None
+    overwrite: bool = False
+
+    def run(self, names: Sequence[Path]) -> None:
+        inputs = list(dict.fromkeys(path for name in names for path in _expanded(name)))
+        jobs = self._jobs(inputs)
+        if inputs == list(names[:1]) and not inputs[0].is_dir():
+            self._restore(jobs[0], set())
+        else:
+            self._restore_all(jobs, " ".join(map(str, names)))
+
+    def _jobs(self, inputs: list[Path]) -> list[Job]:
+        out, folders = self.out, [path for path in inputs if path.is_dir()]
+        files = [Source.named(path) for path in inputs if path not in folders]
+        loose = grouped([s.path for s in files if s.dataset is None]) + [
+            s for s in files if s.dataset
+        ]
+        # An earlier result that a glob finds beside its source is no input.
+        stems = {stem_of(source.path) for source in loose} | {source.path for source in loose}
+        loose = [s for s in loose if out or not _is_result(s.path, stems)]
+        is_file = out is not None and not out.is_dir() and suffix_of(out).lower() in writing.WRITERS
+        jobs = list(self._loose_jobs(loose))
+        for folder in folders:
+            if out is None and _is_result(folder, set(folders)):
+                continue
+            root = Path(f"{folder.resolve()}{MARK}") if out is None else out
+            jobs += self._folder_jobs(
+                folder, root / folder.resolve().name if out and inputs[1:] else root
             )
-            pixels = np.concatenate([pixels, alpha[rows][:, columns]], 2)
-        encode(target, pixels, profile)
-    print(f"wrote {target}")
+        is_named = (
+            out is not None and len(inputs) == len(loose) == 1 and out.suffix and not out.is_dir()
+        )
+        if out is not None and (is_file or is_named):
+            jobs = jobs if len(jobs) == 1 else [j for j in jobs if j.source.series] or jobs
+            if len(jobs) != 1:
+                raise Refusal(f"--out {out} names one file, for {len(jobs)} inputs; name a folder")
+            if self.suffix is not None and writing.WRITERS[self.suffix] != writing.format_of(out):
+                raise Refusal(f"--format {self.suffix[1:]} is not the format of --out {out}")
+            jobs = [Job(jobs[0].source, stem_of(out), suffix_of(out))]
+        if self.dataset is None:
+            return jobs
+        return [
+            dataclasses.replace(
+                job,
+                source=dataclasses.replace(job.source, dataset=job.source.dataset or self.dataset),
+            )
+            for job in jobs
+        ]
+
+    def _loose_jobs(self, sources: list[Source]) -> Iterator[Job]:
+        stems = _stems(sources)
+        if self.out is None:
+            stems = [stem.with_name(stem.name + MARK) for stem in stems]
+        elif len({stem.name for stem in stems}) == len(stems):
+            stems = [self.out / stem.name for stem in stems]
+        else:  # files of one name keep the folders that tell them apart
+            root = os.path.commonpath([stem.absolute().parent for stem in stems])
+            stems = [self.out / stem.absolute().relative_to(root) for stem in stems]
+        return (Job(source, stem, self.suffix) for source, stem in zip(sources, stems, strict=True))
+
+    def _folder_jobs(self, folder: Path, out: Path) -> list[Job]:
+        if out.resolve() == folder.resolve():
+            raise ValueError(f"--out must not be the input folder {folder}")
+        sources = grouped(
+            [p for p in files_in(folder) if not p.resolve().is_relative_to(out.resolve())]
+        )
+        return [
+            Job(source, out / stem.relative_to(folder), self.suffix)
+            for source, stem in zip(sources, _stems(sources), strict=True)
+        ]
+
+    def _restore_all(self, jobs: list[Job], names: str) -> None:
+        written, done, failures = 0, 0, []
+        taken = {job.source.path.resolve() for job in jobs}
+        for job in jobs:
+            try:
+                taken.add(self._restore(job, taken - {job.source.path.resolve()}).resolve())
+                written += 1
+            except _Done as error:
+                say(f"skipped: {error}")
+                done += 1
+            except NotAnImage as error:
+                say(f"skipped: {error}")
+            except (ValueError, OSError, MemoryError) as error:
+                failures.append(str(error))
+        for failure in failures[1:]:
+            say(f"failed: {failure}")
+        if failures:
+            total = written + done + len(failures)
+            raise ValueError(f"{len(failures)} of {total} files failed: {failures[0]}")
+        if not written + done:
+            raise ValueError(
+                f"found no images in {names}" + ("" if jobs else ": the folder is empty")
+            )
+        if done:
+            print(f"{written} written, {done} skipped")
+
+    def _restore(self, job: Job, taken: set[Path]) -> Path:
+        try:
+            with ExitStack() as resources:
+                target = self._write(job, taken, resources)
+        except Exception as error:
+            if is_out_of_memory(error):
+                hint = "; without --volume it takes a plane at a time" * self.flags.volume
+                raise MemoryError(
+                    f"out of memory while restoring {job.source.path}{hint}"
+                ) from None
+            if type(error) is ValueError:  # from the solver, which does not know the file
+                raise ValueError(f"{job.source.path}: {error}") from None
+            raise
+        print(f"wrote {target}")
+        return target
+
+    def _write(self, job: Job, taken: set[Path], resources: ExitStack) -> Path:
+        raster = resources.enter_context(opened(job.source, self.flags.limit))
+        restorer = self.restorer_for(raster)
+        is_scan = restorer.options.task in SCANS
+        suffix = job.suffix or writing.usual_suffix(
+            raster.replace(axes=None) if is_scan else raster
+        )
+        target = job.stem.with_name(job.stem.name + suffix)
+        if target.exists() and not self.overwrite:
+            raise _Done(f"{target} exists; pass --overwrite to replace it")
+        if target.resolve() in taken:
+            raise Refusal(
+                f"{target}, the result of {raster.path}, would replace another of the files"
+            )
+        if raster.is_partial and target.exists() and target.samefile(raster.path):
+            raise Refusal(
+                f"{target} has other images, which its result would destroy; pick another --out"
+            )
+        notes: list[str] = []
+        stack = Stack(raster, restorer, self.flags, notes.append)
+        writing.format_of(target)
+        if not is_scan:
+            writing.check_holds(target, stack.source)
+        as_tensor = raster.is_picture and not is_scan and writing.format_of(target) == "NumPy"
+        for note in notes:
+            say(note)
+        stack.say = say
+        result, span = stack.restored(target.parent, resources)
+        if as_tensor:
+            result = _as_tensor(result, target)
+        writing.write(target, result, span, say)
+        return target
+
+
+def _as_tensor(picture: Raster, target: Path) -> Raster:
+    """A picture as `read_image` has it: channels first, and floats with white at 1."""
+    span = Range(0, picture.white or full_range(picture.dtype).high)
+    result = picture.arranged("SYX")
+    if span.high != 1 or result.axes != picture.axes:
+        say(f"{target}: it holds floats with white at 1, and its axes are {result.axes}")
+    return result.replace(pixels=result.pixels.mapped(span.normalised, np.float32))
+
+
+def _expanded(name: Path) -> list[Path]:
+    """A glob that no shell has expanded, as on Windows or in quotes."""
+    if Source.named(name).path.exists():
+        return [name]
+    if found := sorted(glob.glob(str(name), recursive=True)):
+        return [Path(path) for path in found]
+    raise FileNotFoundError(f"there is no file or folder at {name}")
+
+
+def _is_result(path: Path, stems: set[Path]) -> bool:
+    name = stem_of(path).name
+    return name.endswith(MARK) and path.with_name(name.removesuffix(MARK) or name) in stems
+
+
+def _stems(sources: list[Source]) -> list[Path]:
+    """Each path without its suffix, unless a.jpg and a.png would then both become a.png."""
+
+    def stem(source: Source, base: Path) -> Path:
+        name = source.dataset and f"{base.name}-{source.dataset.strip('/').replace('/', '-')}"
+        return base.with_name(name) if name else base
+
+    known = [suffix_of(source.path).lower() in SUFFIXES for source in sources]
+    short = [stem(source, stem_of(source.path)) for source in sources]
+    counts = Counter(name for name, is_known in zip(short, known, strict=True) if is_known)
+    every = Counter(short)
+    return [
+        name if (counts[name] if is_known else every[name]) == 1 else stem(source, source.path)
+        for source, name, is_known in zip(sources, short, known, strict=True)
+    ]

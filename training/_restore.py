@@ -1,97 +1,189 @@
-"""Reconstructs one set of measurements, of any size."""
+"""Reconstructs one image or volume of any size, from measurements scaled to about [0, 1]."""
 
+import dataclasses
 import functools
 import itertools
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpd.layers import LearnedTV, estimate_noise
-from torchpd.operators import MRI, Mask, Operator
+from torchpd.layers import LearnedTV
+from torchpd.operators import MRI, Convolution, Mask, Operator, Radon, estimate_coils
 from torchpd.training._evaluate import classical_tv, usual_weight
 from torchpd.training._options import RunOptions
-from torchpd.training._tasks import radon
 
 TILE, OVERLAP = 512, 32
+UNLIKE = 2.0  # colours whose noise differs by more than this factor are denoised one by one
+SEAM = 3.0  # a wrapping image's seam has at most this times the energy of the steps beside it
+DEFAULT_MODELS = {("denoise", 1): "denoise-gray", ("denoise", 3): "denoise-color"}
 
 
-@dataclass
-class Restorer:
-    """Without a `model`: the shipped denoisers, and classical TV for the other tasks.
-
-    `noise` is in 255ths.
-    """
-
-    options: RunOptions
-    model: LearnedTV | None
-    device: torch.device
-    noise: float | None = None
-    iterations: int | None = None
-    weight: float | None = None
-    mask: Tensor | None = None
-    coils: Tensor | None = None
-
-    @torch.no_grad()
-    def __call__(self, y: Tensor) -> Tensor:
-        """From measurements `(C, ...)` to an image `(C, H, W)`."""
-        task, y = self.options.task, y[None]
-        if y.is_complex() != (task == "mri"):
-            raise ValueError(f"--task {task} takes {'real' if y.is_complex() else 'complex'} data")
-        grey_for_colour = self.model is not None and self.model.channels == 3 and y.shape[1] == 1
-        if grey_for_colour:
-            y = y.expand(-1, 3, -1, -1)
-        x = self._denoised(y) if task == "denoise" else self._inverted(y.to(self.device)).cpu()
-        return x.mean(1) if grey_for_colour else x[0]
-
-    def _denoised(self, y: Tensor) -> Tensor:
-        """In overlapping tiles, which share one noise level, so that memory stays bounded."""
-        model = self.model or _shipped("denoise-color" if y.shape[1] == 3 else "denoise-gray")
-        if self.model is None and y.shape[1] == 3 and (y == y[:, :1]).all():
-            return self._denoised(y[:, :1]).expand_as(y)  # its noise is not independent in colour
-        corners = list(itertools.product(*(range(0, side, TILE) for side in y.shape[2:])))
-        tiles = [y[..., top : top + TILE, left : left + TILE] for top, left in corners]
-        noise = torch.cat([estimate_noise(tile) for tile in tiles]).median().item()
-        noise = noise if self.noise is None else self.noise / 255
-        x, model = torch.empty(y.shape), model.to(self.device)
-        for top, left in corners:
-            up, back = min(top, OVERLAP), min(left, OVERLAP)
-            tile = y[..., top - up : top + TILE + OVERLAP, left - back : left + TILE + OVERLAP]
-            tile = model(tile.to(self.device), noise=noise, iterations=self.iterations)
-            x[..., top : top + TILE, left : left + TILE] = tile[
-                ..., up : up + TILE, back : back + TILE
-            ]
-        return x
-
-    def _inverted(self, y: Tensor) -> Tensor:
-        operator = self._operator(y)
-        if self.model is not None:
-            return self.model.to(self.device)(y, operator, iterations=self.iterations)
-        noise = self.options.typical_noise if self.noise is None else self.noise
-        weight = usual_weight(y, operator, noise) if self.weight is None else self.weight
-        return classical_tv(y, operator, weight)
-
-    def _operator(self, y: Tensor) -> Operator | None:
-        task = self.options.task
-        if task in ("inpaint", "mri"):
-            mask = (y != 0).any(1) if self.mask is None else self.mask.to(self.device) != 0
-            if mask.shape[-2:] != y.shape[2:]:
-                raise ValueError(
-                    f"the mask is {tuple(mask.shape)}, but the data {tuple(y.shape[2:])}"
-                )
-            return Mask(mask) if task == "inpaint" else MRI(mask, self.coils)
-        if task == "ct":
-            angles, detectors = y.shape[2:]
-            size = int((detectors - 2) / math.sqrt(2))
-            if size < 1 or radon(size, angles).detectors != detectors:
-                raise ValueError(
-                    f"a sinogram of an n × n image has ceil(√2·n) + 2 detectors, got {detectors}"
-                )
-            return radon(size, angles)
-        return self.options.forward_model().operator(y.shape[2:], torch.Generator(), self.device)
+def default_model(task: str, channels: int) -> LearnedTV | None:
+    """The shipped model that the command takes without a checkpoint; None means classical TV."""
+    name = DEFAULT_MODELS.get((task, channels))
+    return None if name is None else _shipped(name)
 
 
 @functools.cache
 def _shipped(name: str) -> LearnedTV:
     return LearnedTV.pretrained(name)
+
+
+@dataclass(frozen=True)
+class Measured:
+    """`y` `(C, [Z,] H, W)`, the `noise` `(C,)` in each channel, and what else a task needs.
+
+    `mask` and `coils` have the shape of `y`. `spacing` is a volume's. `is_3d` says that k-space
+    is transformed along its depth too.
+    """
+
+    y: Tensor
+    noise: Tensor
+    weight: float | None = None
+    mask: Tensor | None = None
+    coils: Tensor | None = None
+    radon: Radon | None = None
+    spacing: tuple[float, ...] | None = None
+    has_coils: bool = False
+    is_3d: bool = False
+
+    def channels(self, part: slice) -> "Measured":
+        mask = None if self.mask is None else self.mask[part]
+        return dataclasses.replace(self, y=self.y[part], noise=self.noise[part], mask=mask)
+
+
+@dataclass(frozen=True)
+class Restorer:
+    """With `is_crop`, a blurred image is part of a larger scene, unless it wraps around."""
+
+    options: RunOptions
+    model: LearnedTV | None
+    device: torch.device
+    iterations: int | None = None
+    is_crop: bool = False
+
+    @torch.no_grad()
+    def __call__(self, given: Measured) -> Tensor:
+        """The image `(C, [Z,] H, W)`, on the CPU."""
+        y, task = given.y, self.options.task
+        if task == "denoise":
+            return self._denoised(y, given.noise)
+        if task == "deblur" and self.is_crop and not _wraps(y):
+            reach = OVERLAP + max(self._blur("valid").kernel.shape)
+            return _in_tiles(lambda tile: self._deblurred_crop(tile, given), y, reach)
+        y = y[None].to(self.device)
+        return self._inverted(y, self._operator(y, given), given)[0].cpu()
+
+    def _denoised(self, y: Tensor, noise: Tensor) -> Tensor:
+        if y.is_complex():
+            return torch.complex(self._denoised(y.real, noise), self._denoised(y.imag, noise))
+        if y.ndim == 4:
+            # The planes along each axis see other neighbours, so their errors partly cancel.
+            x, directions = torch.zeros_like(y), [a for a in (1, 2, 3) if a == 1 or y.shape[1] > 1]
+            for axis in directions:
+                for total, plane in zip(x.unbind(axis), y.unbind(axis), strict=True):
+                    total += self._denoised(plane, noise)
+            return x.div_(len(directions))
+        if self.model is None and len(y) > 1 and (y == y[:1]).all():
+            return self._denoised(y[:1], noise[:1]).expand_as(y)  # its colours share their noise
+        is_colour = len(y) == 3 and noise.max() <= UNLIKE * noise.min()
+        model = self.model or default_model("denoise", 3 if is_colour else 1)
+        assert model is not None
+        if len(y) not in (1, model.channels):
+            return torch.cat(
+                [self._denoised(*pair) for pair in zip(y[:, None], noise[:, None], strict=True)]
+            )
+        level = noise.median().item()
+        return _in_tiles(lambda tile: self._learned(model, tile[None], None, level)[0], y, OVERLAP)
+
+    def _learned(
+        self, model: LearnedTV, y: Tensor, operator: Operator | None, noise: float | None
+    ) -> Tensor:
+        """A colour model takes each channel of any other image as a grey picture."""
+        is_grey = model.channels == 3 and y.shape[1] == 1
+        y = y.expand(-1, 3, *y.shape[2:]) if is_grey else y
+        x = model.to(self.device)(
+            y.to(self.device), operator, noise=noise, iterations=self.iterations
+        )
+        return x.mean(1, keepdim=True) if is_grey else x
+
+    def _inverted(self, y: Tensor, operator: Operator, given: Measured) -> Tensor:
+        model = self.model or default_model(self.options.task, 3 if y.shape[1] == 3 else 1)
+        if model is not None:
+            return self._learned(model, y, operator, None)
+        return self._classical(y, operator, given)
+
+    def _classical(self, y: Tensor, operator: Operator, given: Measured) -> Tensor:
+        weight = given.weight
+        if weight is None:
+            weight = usual_weight(y, operator, 255 * given.noise.median().item())
+        return classical_tv(y, operator, weight, given.spacing, self.iterations)
+
+    def _blur(self, padding: str) -> Convolution:
+        return self.options.forward_model().convolution(padding, self.device)
+
+    def _deblurred_crop(self, y: Tensor, given: Measured) -> Tensor:
+        """Solves for the scene beyond the borders too, and leaves that out."""
+        y, blur = y[None].to(self.device), self._blur("valid")
+        sides = zip(blur.kernel.shape, y.shape[-blur.kernel.ndim :], strict=True)
+        inside: Any = (..., *(slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in sides))
+        x = self._classical(y, blur, given)
+        if self.model is not None:
+            # It learned on images that wrap, so it gets the scene with such a border.
+            blur = self._blur("circular")
+            scene = blur(x)
+            scene[inside] = y
+            x = self._learned(self.model, scene, blur, None)
+        return x[inside][0]
+
+    def _operator(self, y: Tensor, given: Measured) -> Operator:
+        task = self.options.task
+        if task in ("inpaint", "mri"):
+            assert given.mask is not None
+            mask = given.mask[None].to(self.device)
+            if task == "inpaint":
+                return Mask(mask)
+            return _scanner(y, mask, given)
+        if given.radon is not None:
+            return given.radon
+        operator = self.options.forward_model().operator(
+            y.shape[2:], torch.Generator(), self.device
+        )
+        assert operator is not None
+        return operator
+
+
+def _scanner(y: Tensor, mask: Tensor, given: Measured) -> MRI:
+    dimensions = 3 if given.is_3d else 2
+    coils = None
+    if given.coils is not None:  # frames share those of the first
+        coils = given.coils[None] if given.is_3d or y.ndim == 4 else given.coils[None, :, 0]
+        coils = coils.to(y.device, y.dtype)
+    elif given.has_coils:
+        coils = estimate_coils(y, dimensions=dimensions)
+    return MRI(mask, coils, dimensions=dimensions)
+
+
+def _wraps(y: Tensor) -> bool:
+    """Whether opposite borders meet as smoothly as neighbours do, as after a circular blur."""
+    for axis in (-2, -1):
+        if y.shape[axis] < 4:
+            return False
+        steps = y.index_select(axis, torch.arange(-2, 2) % y.shape[axis]).diff(dim=axis)
+        before, seam, after = steps.square().movedim(axis, 0).flatten(1).mean(1)
+        if seam > SEAM * (before + after) / 2:
+            return False
+    return True
+
+
+def _in_tiles(restore: Callable[[Tensor], Tensor], y: Tensor, overlap: int) -> Tensor:
+    """`restore` on overlapping tiles of the last two axes, so that memory stays bounded."""
+    x = torch.empty(y.shape)
+    for top, left in itertools.product(*(range(0, side, TILE) for side in y.shape[-2:])):
+        up, back = min(top, overlap), min(left, overlap)
+        tile = restore(y[..., top - up : top + TILE + overlap, left - back : left + TILE + overlap])
+        x[..., top : top + TILE, left : left + TILE] = tile[..., up : up + TILE, back : back + TILE]
+    return x

@@ -1,6 +1,5 @@
 """The forward models that the command trains for, and the simulation of their measurements."""
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchpd._core.batch import per_sample
 from torchpd.operators import MRI, Convolution, Downsample, Mask, Operator, Radon
+from torchpd.operators._custom import as_operator
 from torchpd.training._data import resized
 
 CENTRE = 0.08  # the part of k-space's columns that is always sampled
@@ -19,7 +20,8 @@ CENTRE = 0.08  # the part of k-space's columns that is always sampled
 class Task:
     """`keep` is the part of the pixels (inpaint) or columns (mri) that is measured.
 
-    CT images are `size` pixels square, and seen from `angles` directions.
+    CT images are `size` pixels square, and seen from `angles` directions. A user's `own` operator
+    replaces the task's.
     """
 
     name: str
@@ -29,6 +31,13 @@ class Task:
     factor: int
     angles: int
     size: int
+    own: Any = None
+
+    def blur(self) -> Tensor:
+        return gaussian_kernel(1.6) if self.kernel is None else self.kernel
+
+    def convolution(self, padding: str, device: Any) -> Convolution:
+        return Convolution(self.blur().to(device), padding, dimensions=self.blur().ndim)
 
     def fitted(self, image: Tensor) -> Tensor:
         """`image` `(C, H, W)`, cut to a size that the forward model takes."""
@@ -44,16 +53,23 @@ class Task:
         self, size: tuple[int, ...], generator: torch.Generator, device: Any
     ) -> Operator | None:
         """The forward model for images of `size`; masks are random."""
+        if self.own is not None:
+            return as_operator("operator", self.own)
         if self.name == "deblur":
-            kernel = gaussian_kernel(1.6) if self.kernel is None else self.kernel
-            return Convolution(kernel.to(device), self.padding)
+            return self.convolution(self.padding, device)
         if self.name == "inpaint":
             return Mask((torch.rand(size, generator=generator) < self.keep).to(device))
         if self.name == "mri":
             return MRI(_columns(size[1], self.keep, generator).to(device))
         if self.name == "ct":
-            return radon(self.size, self.angles)
+            return Radon(self.size, self.angles)
         return Downsample(self.factor) if self.name == "superres" else None
+
+    def operator_of(self, y: Tensor) -> Operator | None:
+        """The forward model of measurements that were not simulated. Zeros are missing."""
+        if self.name == "inpaint":
+            return Mask((y != 0).any(1, keepdim=True))
+        return self.operator(tuple(y.shape[2:]), torch.Generator(), y.device)
 
     def measure(
         self, images: Tensor, noise: Tensor, generator: torch.Generator
@@ -70,7 +86,7 @@ class Task:
             errors = operator(errors)
         elif isinstance(operator, MRI):
             errors = errors * (y != 0)
-        return y + noise.reshape(-1, 1, 1, 1) * errors, operator, images
+        return y + per_sample(noise, y) * errors, operator, images
 
 
 def centre_crop(image: Tensor, side: int) -> Tensor:
@@ -82,12 +98,6 @@ def gaussian_kernel(deviation: float) -> Tensor:
     reach = math.ceil(3.5 * deviation)
     line = torch.exp(-0.5 * (torch.arange(-reach, reach + 1) / deviation) ** 2)
     return torch.outer(line, line) / line.sum() ** 2
-
-
-@functools.lru_cache(2)
-def radon(size: int, angles: int) -> Radon:
-    """Shared, so that its sparse matrix is built once."""
-    return Radon(size, angles)
 
 
 def _columns(width: int, keep: float, generator: torch.Generator) -> Tensor:

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchpd._core.batch import squared
-from torchpd.layers import _checkpoint
-from torchpd.training._data import TrainingSet
+from torchpd.layers import LearnedTV, _checkpoint
+from torchpd.training._data import Examples
 from torchpd.training._optimiser import Optimiser
 from torchpd.training._options import RunOptions
 
@@ -27,17 +27,27 @@ class TrainingStopped(ValueError):
 
 
 class Trainer:
-    """Under `torch.distributed`, each rank takes its share of the batch one process would draw."""
+    """Trains `model`, or a new one. `operator` is a user's own.
+
+    Under `torch.distributed`, each rank takes its share of the batch one process would draw.
+    """
 
     def __init__(
-        self, options: RunOptions, data: TrainingSet, device: torch.device, backend: str = "auto"
+        self,
+        options: RunOptions,
+        data: Examples,
+        device: torch.device,
+        backend: str = "auto",
+        model: LearnedTV | None = None,
+        operator: Any = None,
     ) -> None:
         self.options, self.data, self.device = options, data, device
-        self.task = options.forward_model()
+        self.task = dataclasses.replace(options.forward_model(), own=operator)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(options.seed)
-            self.model = options.model(backend).to(device)
-        self.optimiser = Optimiser(self.model, options.lr, options.steps)
+            self.model = (options.model(backend) if model is None else model).to(device)
+        _checkpoint.remember(self.model, dataclasses.asdict(options))
+        self.optimiser = Optimiser(self.model, options.lr, options.steps, options.extended_at)
         self.losses: list[float] = []
         self.rank, self.ranks = 0, 1
         self.replica: nn.Module = self.model
@@ -50,20 +60,35 @@ class Trainer:
     def loss(self, step: int) -> Tensor:
         options = self.options
         generator = torch.Generator().manual_seed((options.seed * 1_000_003 + step) % 2**63)
-        images = self.data.batch(options.batch_size, generator).to(self.device)
-        low, high = options.noise
-        noise = (low + (high - low) * torch.rand(len(images), generator=generator)) / 255
-        noise = noise.to(self.device)
-        y, operator, truth = self.task.measure(images, noise, generator)
-        y, truth, noise = (part[self.rank :: self.ranks] for part in (y, truth, noise))
+        batch = self.data.batch(options.batch_size, step, generator)
+        truth, share = batch.truth.to(self.device), slice(self.rank, None, self.ranks)
+        if batch.y is None or batch.noise is None:
+            low, high = options.noise
+            noise = (low + (high - low) * torch.rand(len(truth), generator=generator)) / 255
+            y, operator, truth = self.task.measure(truth, noise.to(self.device), generator)
+            y = y[share]
+        else:
+            y, noise = batch.y[share].to(self.device), batch.noise
+            operator = self.task.operator_of(y)
+        truth, noise = truth[share], noise[share].to(self.device)
         deeper = DEEPER if options.filter_size else DEEPER_FOR_TV
         depth = options.iterations * next((n for k, n in deeper.items() if step % k == k - 1), 1)
         x = self.replica(y, operator, noise=noise if operator is None else None, iterations=depth)
-        errors = squared(x - truth).mean((1, 2, 3))
+        if x.shape != truth.shape:
+            raise ValueError(
+                f"the measurements give images of {tuple(x.shape[1:])}, but the clean ones are "
+                f"{tuple(truth.shape[1:])}"
+            )
+        errors = squared(x - truth)
+        if batch.y is not None and options.task == "deblur":
+            # The rim of a measured patch has light from beyond it.
+            rim = min(max(self.task.blur().shape) // 2, min(errors.shape[2:]) // 4)
+            errors = errors[..., rim : -rim or None, rim : -rim or None]
+        errors = errors.mean(tuple(range(1, errors.ndim)))
         # A denoiser's error grows about as the noise does, so this weighs all levels alike.
         return (errors / (noise + 0.01) if operator is None else 10 * errors).mean()
 
-    def run(self, path: Path, every: int) -> None:
+    def run(self, path: Path | None, every: int) -> None:
         """Train to the last step, with a checkpoint at `path` after `every` steps."""
         first, total = len(self.losses), self.options.steps
         bar = tqdm(
@@ -76,7 +101,7 @@ class Trainer:
             size = nn.utils.clip_grad_norm_(self.model.parameters(), LARGEST_GRADIENT)
             if not (size.isfinite() and loss.isfinite()):
                 bar.close()
-                kept = f"; {path} keeps the last good state" if path.exists() else ""
+                kept = f"; {path} keeps the last good state" if path and path.exists() else ""
                 raise TrainingStopped(
                     f"the loss is not finite at step {step}{kept}. Try a lower --lr"
                 )
@@ -86,13 +111,12 @@ class Trainer:
             self.losses.append(loss.item())
             bar.set_postfix_str(f"loss {self._recent_loss():.4g}", refresh=False)
         if not all(parameter.isfinite().all() for parameter in self.model.parameters()):
-            raise TrainingStopped(
-                f"the last update is not finite; {path} keeps the last good state"
-            )
+            kept = f"; {path} keeps the last good state" if path else ""
+            raise TrainingStopped(f"the last update is not finite{kept}")
         self.save(path)
 
-    def save(self, path: Path) -> None:
-        if self.rank == 0:
+    def save(self, path: Path | None) -> None:
+        if self.rank == 0 and path is not None:
             progress = {
                 "run": dataclasses.asdict(self.options),
                 "images": self.data.names,

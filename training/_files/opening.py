@@ -1,0 +1,145 @@
+"""Opens a file of any format, which its content decides."""
+
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from PIL import UnidentifiedImageError
+
+from torchpd.training._files import arrays, dicom, hdf5, nifti, photos, tiff
+from torchpd.training._files.errors import NotAnImage, Refusal, decoding
+from torchpd.training._files.pixels import Array, Index, Pixels
+from torchpd.training._files.raster import PICTURE_FORMATS, PIXEL_LIMIT, Raster, Request
+
+FORMATS = (*PICTURE_FORMATS, "DICOM", "NIfTI", "HDF5", ".npy", ".npz", ".mat")
+DOUBLE_SUFFIXES = (".nii.gz", ".ome.tif", ".ome.tiff")
+SUFFIXES = (
+    *DOUBLE_SUFFIXES,
+    *(".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".gif", ".pgm", ".ppm", ".avif"),
+    *(".dcm", ".nii", ".h5", ".hdf5", ".npy", ".npz", ".mat"),
+)
+HDF5 = b"\x89HDF\r\n\x1a\n"
+HEAD = 4096  # bytes
+UNREAD = {  # sound files that need another program first
+    "a camera's raw file; develop it to a TIFF of 16 bits": ".cr3 .crw .orf .raf .rw2 .x3f",
+    "a HEIF picture; convert it to PNG or AVIF": ".heic .heif .hif",
+    "in a microscope maker's own format; export it as OME-TIFF": ".czi .lif .nd2 .oib .oir .vsi",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file, or one `dataset` in it, or the first file of a DICOM `series`."""
+
+    path: Path
+    dataset: str | None = None
+    series: tuple[Path, ...] = ()
+
+    @classmethod
+    def named(cls, path: Path) -> "Source":
+        """`FILE`, or `FILE:NAME` for one of the arrays in it."""
+        file, _, name = str(path).rpartition(":")
+        return cls(Path(file), name) if not path.exists() and Path(file).is_file() else cls(path)
+
+
+def suffix_of(path: Path) -> str:
+    """As `Path.suffix`, but with both parts of `.nii.gz`, and none of a name like 1.2.840.5."""
+    for suffix in DOUBLE_SUFFIXES:
+        if path.name.lower().endswith(suffix):
+            return path.name[-len(suffix) :]
+    return "" if path.suffix[1:].isdigit() else path.suffix
+
+
+def stem_of(path: Path) -> Path:
+    return path.with_name(path.name.removesuffix(suffix_of(path)))
+
+
+def files_in(folder: Path) -> list[Path]:
+    """Every file below `folder` that is not hidden, in order."""
+    if not folder.is_dir():
+        raise FileNotFoundError(f"there is no folder at {folder}")
+    found = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    return sorted(folder / p for p in found if not any(part.startswith(".") for part in p.parts))
+
+
+def grouped(paths: Sequence[Path]) -> list[Source]:
+    """A source for each file, but one for the files of a folder that form a DICOM series."""
+    groups: dict[Any, list[Path]] = defaultdict(list)
+    for path in paths:
+        try:
+            series = dicom.series_of(path) if dicom.is_dicom(_head(path)) else None
+        except OSError:  # which opening it will report
+            series = None
+        groups[path if series is None else (path.parent, series)].append(path)
+    return [Source(g[0], series=tuple(g) if g[1:] else ()) for g in groups.values()]
+
+
+@contextmanager
+def opened(
+    source: Source, limit: int = PIXEL_LIMIT, wants_images: bool = False
+) -> Iterator[Raster]:
+    """The file's raster, of at most `limit` pixels, which can be read until the block ends."""
+    path = source.path
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no image file at {path}")
+    with ExitStack() as resources:
+        request = Request(path, resources, source.dataset, limit, wants_images)
+        with decoding(path):
+            raster = _read(request, source.series)
+        sides = zip(raster.shape, raster.axes or "?" * (len(raster.shape) - 1) + "S", strict=False)
+        request.check_size(*(n for n, axis in sides if axis != "S" or n > 4))
+        if source.dataset is not None and raster.format not in ("TIFF", "HDF5", "npz", "MATLAB"):
+            raise Refusal(f"{path} holds one array, so there is no {source.dataset!r} to pick")
+
+        def read(index: Index) -> Array:
+            with decoding(path):
+                return raster.pixels.read(index)
+
+        yield raster.replace(pixels=Pixels(raster.shape, raster.dtype, read))
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(HEAD)
+
+
+def _read(request: Request, series: Sequence[Path]) -> Raster:
+    path, head = request.path, _head(request.path)
+    suffix = suffix_of(path).lower()
+    if head[128:132] == b"DICM":  # before TIFF, whose header its preamble may hold
+        return dicom.read(request, series)
+    if head.startswith(tiff.SIGNATURES):
+        return tiff.read(request)
+    if head.startswith(b"\x93NUMPY"):
+        return arrays.read_npy(request)
+    if any(head.startswith(HDF5, offset) for offset in (0, 512, 1024, 2048)):
+        return hdf5.read(request, is_matlab=head.startswith(b"MATLAB"))
+    if head.startswith(b"MATLAB") or (suffix == ".mat" and 0 in head[:4]):
+        return arrays.read_mat(request)
+    if nifti.is_nifti(head):
+        return nifti.read(request)
+    if head.startswith(b"PK") and (suffix == ".npz" or _holds_arrays(path)):
+        return arrays.read_npz(request)
+    try:
+        return photos.read(request)
+    except UnidentifiedImageError:
+        if dicom.is_dicom(head):
+            return dicom.read(request, series)
+    for cause, suffixes in UNREAD.items():
+        if suffix in suffixes.split():
+            raise NotAnImage(f"{path} is {cause} first")
+    if suffix in (".npy", ".npz"):
+        raise Refusal(f"{path} is damaged or pickled; it must hold plain arrays of numbers")
+    kind = Refusal if suffix in SUFFIXES else NotAnImage
+    raise kind(f"{path} is not a readable image ({', '.join(FORMATS)})")
+
+
+def _holds_arrays(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(name.endswith(".npy") for name in archive.namelist())

@@ -1,0 +1,291 @@
+"""Restores a file a block at a time: each plane, or each volume. The result has the file's form."""
+
+import functools
+import itertools
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchpd.layers._measurements import Measurements
+from torchpd.operators import FFT
+from torchpd.training import _companions, _geometry, _survey
+from torchpd.training._files import axes
+from torchpd.training._files.errors import Refusal
+from torchpd.training._files.opening import Source, opened
+from torchpd.training._files.pixels import ALL, Array, Pixels, Shape, in_file, in_memory
+from torchpd.training._files.raster import PIXEL_LIMIT, Metadata, Raster, Say
+from torchpd.training._files.values import Extent, Range, full_range
+from torchpd.training._images import check_finite, stated_range
+from torchpd.training._restore import Measured, Restorer
+
+SCANS = ("mri", "ct")
+SAMPLED_BLOCKS = 5  # whose back-projections give a scan's range
+
+
+@dataclass(frozen=True)
+class Flags:
+    """What the command was told of its files. `noise` is in 255ths; `coils` may be "auto"."""
+
+    axes: str | None = None
+    range: Range | None = None
+    volume: bool = False
+    noise: float | None = None
+    weight: float | None = None
+    mask: Path | None = None
+    coils: Path | None = None
+    geometry: _geometry.Geometry = field(default_factory=_geometry.Geometry)
+    limit: int = PIXEL_LIMIT
+
+
+class Stack:
+    """The blocks of one file. Each has the axes `inner`, and one call of `restorer` restores it."""
+
+    def __init__(self, raster: Raster, restorer: Restorer, flags: Flags, say: Say) -> None:
+        self.restorer, self.flags, self.say = restorer, flags, say
+        self.task = restorer.options.task
+        self.source = self._named(raster)
+        self.data = self.source.as_complex()
+        self.depth = self._depth_axis()
+        plane = "AX" if self.task == "ct" else "YX"
+        self.channels = next((axis for axis in "NS" if axis in self.data.names), "")
+        self.inner = self.channels + self.depth + plane
+        self.blocks = self.data.arranged(self.inner)
+        self.outer = self.blocks.shape[: -len(self.inner)]
+
+    def restored(self, folder: Path, resources: ExitStack) -> tuple[Raster, Range]:
+        """The result and its range. A stack's result waits in a nameless file in `folder`."""
+        self._open_companions(resources)
+        if self.task == "ct":
+            middle = self._read(self.data, tuple(n // 2 for n in self.outer))[0]
+            sinogram = torch.tensor(middle[len(middle) // 2] if self.depth else middle)
+            self.scanner = _geometry.scanner_for(
+                self.data, sinogram.float(), self.flags.geometry, self.say
+            )
+        extent = self._scan_extent() if self.task in SCANS else self._image_extent()
+        self.span = self._range(extent)
+        self.noise = self._noise(extent)
+        results = map(self._restored_block, np.ndindex(self.outer))
+        return self._result(self._gathered(results, folder, resources)), self.span
+
+    def _named(self, raster: Raster) -> Raster:
+        flags, model = self.flags, self.restorer.model
+        if raster.dtype.kind == "c" and self.task not in ("mri", "denoise"):
+            raise Refusal(f"{raster.path} is complex, and --task {self.task} takes real data")
+        if self.task == "ct":
+            return _geometry.with_views(raster, flags.axes, self.say)
+        raster = axes.named(raster, flags.axes, self.task, self.say)
+        names = raster.names
+        if self.task != "mri":
+            takes_colours = model is not None and model.channels == raster.size("C") == 3
+            is_joint = takes_colours and "S" not in names
+            return (
+                raster.replace(axes=names.replace("C", "S"), colours="RGB") if is_joint else raster
+            )
+        if flags.coils is not None and "N" not in names:
+            return raster.replace(axes=names.replace("C", "N"))
+        if raster.size("C") > 1 and flags.axes is None:
+            self.say(
+                f"{raster.path}: each of its {raster.size('C')} channels gives an image; "
+                "--coils auto takes them as the coils of one"
+            )
+        return raster
+
+    def _depth_axis(self) -> str:
+        """The axis that joins planes into a volume, if the flags ask for volumes."""
+        kernel, path = self.restorer.options.kernel, self.data.path
+        if not self.flags.volume:
+            if self.task == "deblur" and kernel is not None and kernel.ndim == 3:
+                raise Refusal(f"the kernel has shape {tuple(kernel.shape)}, which needs --volume")
+            return ""
+        found = [a for a in "ZTQ" if self.data.names.count(a) == 1 and self.data.size(a) > 1]
+        if not found:
+            raise Refusal(
+                f"{path} has the axes {self.data.axes} and shape {self.data.shape}, with no depth "
+                "for --volume; --axes names one Z"
+            )
+        if self.task == "mri" and self.data.scan is not None:
+            raise Refusal(f"{path} holds slices that were measured one by one; leave out --volume")
+        if self.task == "superres" or (self.task != "denoise" and self.restorer.model is not None):
+            raise Refusal(
+                "--volume is for denoising, and for classical TV in any task but superres"
+            )
+        return found[0]
+
+    def _open_companions(self, resources: ExitStack) -> None:
+        def read(path: Path) -> Raster:
+            return resources.enter_context(opened(Source.named(path), self.flags.limit))
+
+        data, flags = self.data, self.flags
+        self.mask = self.coils = None
+        if flags.mask is not None:
+            self.mask = _companions.mask_for(data, read(flags.mask))
+        elif data.scan is not None and data.scan.mask is not None:
+            self.mask = _companions.mask_for(data, Raster(data.path, "", in_memory(data.scan.mask)))
+        if flags.coils is not None and str(flags.coils) != "auto":
+            self.coils = _companions.coils_for(data, read(flags.coils))
+
+    def _read(self, raster: Raster, position: Shape) -> Array:
+        """A block `(C, [Z,] H, W)` of the data, or of a companion with their shape."""
+        block = raster.arranged(self.inner).pixels.read(position + (ALL,) * len(self.inner))
+        return block if self.channels else block[None]
+
+    def _image_extent(self) -> Extent:
+        return _survey.extent_of(self.data, self.data.may_lack or self.task == "inpaint")
+
+    def _scan_extent(self) -> Extent:
+        """Of the images that a few blocks give directly."""
+        positions, images = list(np.ndindex(self.outer)), []
+        for position in positions[:: -(-len(positions) // SAMPLED_BLOCKS)]:
+            check_finite(self.data, block := self._read(self.data, position))
+            if self.task == "ct":
+                y = torch.tensor(block)[None].float().to(self.restorer.device)
+                image = Measurements(y, self.scanner.radon, None).start.clamp(min=0)
+            else:
+                transform = FFT((-3, -2, -1) if self.depth == "Z" else (-2, -1))
+                image = transform.adjoint(torch.tensor(block)[None]).norm(dim=1)
+            images.append(Extent.of([image.numpy(force=True)]))
+        return functools.reduce(Extent.__or__, images)
+
+    def _range(self, extent: Extent) -> Range:
+        """For a scan, that of its image; measurements have no offset."""
+        flags, data = self.flags, self.data
+        dtype = np.dtype(np.float32) if self.task in SCANS else data.dtype
+        span = flags.range or (self.task not in SCANS and stated_range(data))
+        if not span:
+            span = extent.likely_range(dtype)
+            if span != full_range(dtype) and flags.noise is not None:
+                self.say(f"{data.path}: --noise is in 255ths of the range {span}; --range sets it")
+        pads_with_zeros = self.task == "deblur" and self.restorer.options.padding == "zeros"
+        keeps_zero = self.task in SCANS or pads_with_zeros or dtype.kind == "c"
+        return Range(0, span.span) if keeps_zero else span
+
+    def _noise(self, extent: Extent) -> Tensor:
+        """The level `(C, S)` of each channel and colour, as a part of the range."""
+        data, level = self.data, self.flags.noise
+        if level is None and self.task == "denoise":
+            return _survey.noise_of(data, self.span)
+        if level is None:
+            # The usual level is for an image that fills its range.
+            filled = 1 if data.dtype == np.uint8 else (extent.most - self.span.low) / self.span.span
+            level = self.restorer.options.typical_noise * (1 if filled > 0.5 else max(filled, 0.05))
+        elif level > 255 and self.flags.range is None:
+            level /= self.span.span  # no part of a range, so in 255ths of the file's own unit
+        return torch.full((data.size("C"), data.size("S")), level / 255)
+
+    def _weight(self) -> float | None:
+        """Integers count as parts of their range, and floats in their own units."""
+        flags = self.flags
+        is_relative = self.data.dtype.kind in "biu" or flags.range is not None
+        return (
+            flags.weight if flags.weight is None or is_relative else flags.weight / self.span.span
+        )
+
+    def _restored_block(self, position: Shape) -> Array:
+        data, block = self.data, self._read(self.data, position)
+        values = block[:-1] if data.alpha else block
+        if self.task in SCANS:
+            check_finite(data, values)
+        y = torch.from_numpy(self.span.normalised(values))
+        missing = None if y.isfinite().all() else ~y.isfinite()
+        y = y if missing is None else y.masked_fill_(missing, 0)
+        mask = None
+        if self.task in ("inpaint", "mri"):
+            known = (
+                (values != 0).any(0)
+                if self.mask is None
+                else self._read(self.mask, position)[: len(y)]
+            )
+            mask = torch.tensor(known).expand_as(y)
+            if missing is not None:
+                mask = ~missing if self.mask is None else mask & ~missing
+            y *= mask
+        outer = self.blocks.names[: len(position)]
+        noise = self.noise[position[outer.index("C")] if "C" in outer else 0]
+        given = Measured(
+            y,
+            noise[: len(y)],
+            self._weight(),
+            mask,
+            None if self.coils is None else torch.tensor(self._read(self.coils, position)),
+            self.scanner.radon if self.task == "ct" else None,
+            self._spacing(),
+            has_coils=self.channels == "N" and len(y) > 1,
+            is_3d=self.depth == "Z",
+        )
+        x = self._by_colours(given)
+        x = x[..., : self.scanner.size, : self.scanner.size] if self.task == "ct" else x
+        result = self.span.restored(x.numpy(), self._dtype(), data.white)
+        if missing is not None and self.task != "inpaint" and result.shape == values.shape:
+            result[missing.numpy()] = values[missing.numpy()]
+        return (
+            np.concatenate([result, _resampled(block[-1:], result.shape)]) if data.alpha else result
+        )
+
+    def _by_colours(self, given: Measured) -> Tensor:
+        """Three colours go together, and each further sample goes alone."""
+        count, together = len(given.y), 3 if self.data.colours else 1
+        if self.channels != "S" or count <= together:
+            return self.restorer(given)
+        parts = (slice(*ends) for ends in itertools.pairwise([0, *range(together, count + 1)]))
+        return torch.cat([self.restorer(given.channels(part)) for part in parts])
+
+    def _spacing(self) -> tuple[float, ...] | None:
+        """A volume's, in units of the width of a pixel."""
+        sizes = self.data.metadata.spacing or {}
+        if self.depth != "Z" or not set("ZYX") <= set(sizes):
+            return None
+        return tuple(sizes[axis] / sizes["X"] for axis in "ZYX")
+
+    def _dtype(self) -> np.dtype[np.generic]:
+        is_fractional = self.task in SCANS or self.data.dtype.kind == "b"
+        return np.result_type(self.data.dtype, np.float32) if is_fractional else self.data.dtype
+
+    def _gathered(self, results: Iterator[Array], folder: Path, resources: ExitStack) -> Pixels:
+        """The blocks as one array `(*outer, C, [Z,] H, W)`."""
+        count = int(np.prod(self.outer))
+        if count == 1:
+            return in_memory(next(results)[(None,) * len(self.outer)])
+        folder.mkdir(parents=True, exist_ok=True)
+        spool = resources.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
+        unit = "volume" if self.depth else "plane"
+        for block in tqdm(results, self.data.path.name, count, unit=unit, mininterval=1):
+            spool.write(np.ascontiguousarray(block).data)
+        spool.flush()
+        return in_file(spool, 0, self.outer + block.shape, block.dtype)
+
+    def _result(self, blocks: Pixels) -> Raster:
+        """With the source's axes in its order, but for those of the measurements."""
+        source, outer = self.source, self.blocks.names[: len(self.outer)]
+        names = outer + ("S" if self.channels == "S" else "-") + self.depth + "YX"
+        result = source.replace(pixels=blocks, axes=names, scan=None).without("-")
+        if "R" in source.names:
+            result = result.in_parts(np.result_type(source.dtype, np.float32))
+        wanted = source.names.replace("N", "")
+        if self.task == "ct":
+            wanted = wanted.replace("A", "").replace("X", "") + "YX"
+        result = result.in_order(wanted)
+        metadata = source.metadata
+        if self.task == "superres":
+            metadata = metadata.magnified(self.restorer.options.factor)
+        elif self.task in SCANS or result.shape != source.shape or result.dtype != source.dtype:
+            # A header of the measurements does not describe this image.
+            kept = "spacing" if source.scan is not None or self.task not in SCANS else ""
+            metadata = Metadata(
+                metadata.spacing if kept else None, lost=metadata.labels(but=[kept])
+            )
+        if self.task in SCANS:
+            result = result.replace(white=None, inverted=False)
+        return result.replace(metadata=metadata)
+
+
+def _resampled(alpha: Array, shape: Shape) -> Array:
+    for axis in range(1, alpha.ndim):
+        alpha = alpha.take(np.arange(shape[axis]) * alpha.shape[axis] // shape[axis], axis)
+    return alpha

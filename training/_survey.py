@@ -1,0 +1,63 @@
+"""One pass over a file before it is restored, for its range and the noise in each channel."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpd.layers import estimate_noise
+from torchpd.training._files.pixels import ALL, Array
+from torchpd.training._files.raster import Raster
+from torchpd.training._files.values import Extent, Range
+from torchpd.training._images import check_finite
+
+SAMPLED_PLANES = 16  # of each channel
+TILE, SMALL_TILE = 512, 16
+MOSTLY = 0.1  # a plane with this part of its pixels at one extreme has a blank background
+
+
+def extent_of(raster: Raster, may_lack: bool) -> Extent:
+    """Of all but the alpha. Every pixel is read, so damage shows before any work is done."""
+    planes = raster.arranged("SYX")
+
+    def blocks() -> Iterator[Array]:
+        for block in planes.pixels.parts(2 + ("S" in planes.names)):
+            if not may_lack:
+                check_finite(raster, block)
+            yield block[:-1] if raster.alpha else block
+
+    return Extent.of(blocks())
+
+
+def noise_of(raster: Raster, span: Range) -> Tensor:
+    """The level `(C, S)` of each channel and colour, as a part of `span`, from a few planes."""
+    planes = raster.arranged("CSYX")
+    stack = planes.shape[: -2 - ("C" in planes.names) - ("S" in planes.names)]
+    count = int(np.prod(stack))
+    chosen = np.unique(np.linspace(0, count - 1, SAMPLED_PLANES).round().astype(int))
+    levels = torch.zeros(raster.size("C"), raster.size("S"))
+    for channel, sample in np.ndindex(levels.shape):
+        own = [at for axis, at in (("C", channel), ("S", sample)) if axis in planes.names]
+        indices = ((*map(int, np.unravel_index(n, stack)), *own, ALL, ALL) for n in chosen)
+        found = torch.cat([_levels(span.normalised(planes.pixels.read(i))) for i in indices])
+        levels[channel, sample] = found.median() if len(found) else 0
+    return levels
+
+
+def _levels(plane: Array) -> Tensor:
+    """The noise in each tile. A blank background has none, and would hide that of the rest."""
+    y = torch.from_numpy(plane).real
+    y = y.nan_to_num(0, 0, 0) if not y.isfinite().all() else y
+    commonest = max((y.min(), y.max(), y.new_zeros(())), key=lambda value: int((y == value).sum()))
+    if (y == commonest).sum() > MOSTLY * y.numel() and min(y.shape) >= SMALL_TILE:
+        tiles = y.unfold(0, SMALL_TILE, SMALL_TILE).unfold(1, SMALL_TILE, SMALL_TILE).flatten(0, 1)
+        full = tiles[(tiles == commonest).flatten(1).float().mean(1) < MOSTLY]
+        if len(full):
+            return estimate_noise(full[:, None]).median()[None]
+    corners = itertools.product(*(range(0, side, TILE) for side in y.shape))
+    levels = torch.cat(
+        [estimate_noise(y[None, None, i : i + TILE, j : j + TILE]) for i, j in corners]
+    )
+    return levels[levels > 0]

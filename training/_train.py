@@ -1,0 +1,127 @@
+"""Training from Python, on any torch `Dataset`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchpd._core.checks import check_count, check_sign
+from torchpd.layers import LearnedTV
+from torchpd.training import _runs
+from torchpd.training._datasets import DatasetExamples, as_image, first_item, is_image
+from torchpd.training._devices import pick_device
+from torchpd.training._options import OWN_OPERATOR, RunOptions
+from torchpd.training._trainer import Trainer
+
+CHECKPOINT_EVERY = 100
+
+
+def train(
+    dataset: Any,
+    model: LearnedTV | None = None,
+    *,
+    operator: Any = None,
+    noise: float | tuple[float, float] | None = None,
+    paired: bool | None = None,
+    patch: int | None = None,
+    steps: int = 3000,
+    batch_size: int = 8,
+    lr: float | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    device: str | torch.device = "auto",
+) -> LearnedTV:
+    """Train `model` in place, or a new one, to recover images from `operator(x) + noise`.
+
+    An item of `dataset` is an image, an image with labels (as torchvision's are), or a pair
+    `(measured, clean)`. An image is a PIL image, or a tensor or array `(C, H, W)` or `(H, W)`:
+    floats of about [0, 1], or unsigned integers. Two images of one type count as a pair, unless
+    `paired` says otherwise. Without pairs, measurements are simulated with Gaussian noise whose
+    deviation is `noise`, or drawn from that range: 25/255 to denoise, and else 1/255 to 4/255.
+
+    A denoiser trains on random crops of `patch` pixels, by default 48 at most. With an
+    `operator`, images are taken whole, unless a `patch` is given and there are no pairs. `lr` is
+    0.008, or 0.001 for a `model` that was loaded or trained before.
+
+    With a folder `out`, the run is saved there every 100 steps. `resume` goes on from that to the
+    result of an uninterrupted run, and extends it if `steps` has grown. Returns the model, on
+    `device`.
+    """
+    if model is not None and not isinstance(model, LearnedTV):
+        raise TypeError(f"model must be a LearnedTV, got a {type(model).__name__}")
+    if resume and out is None:
+        raise ValueError("resume=True needs the run's folder, as out")
+    parts = first_item(dataset)
+    paired = _is_pair(parts, operator) if paired is None else paired
+    if paired and (noise is not None or (operator is not None and patch is not None)):
+        name = "patch" if noise is None else "noise"
+        raise ValueError(f"{name} does not apply to these pairs, whose measurements are given")
+    image = as_image(parts[paired and len(parts) > 1])
+    given: dict[str, Any] = {
+        "task": "denoise" if operator is None else OWN_OPERATOR,
+        "data": type(dataset).__name__,
+        "steps": check_count("steps", steps),
+        "batch_size": check_count("batch_size", batch_size),
+        "patch": check_count(
+            "patch", min(RunOptions.patch, *image.shape[-2:]) if patch is None else patch
+        ),
+        "seed": check_count("seed", seed, 0),
+    }
+    if noise is not None:
+        given["noise"] = _in_255ths(noise)
+        if operator is None and given["noise"][1] > 255:
+            raise ValueError(f"noise is in the images' units, as 25 / 255; got {noise}")
+    if lr is not None:
+        given["lr"] = float(check_sign("lr", lr))
+    if model is None:
+        given["channels"] = 3 if len(image) == 3 else 1
+
+    folder = None if out is None else Path(out)
+    if folder is not None and (folder / _runs.CHECKPOINT).exists() and not resume:
+        raise FileExistsError(f"{folder} already holds a run; pass resume=True, or another out")
+    stored = None if folder is None else _runs.stored_in(folder, resume, overwrite=True)
+    if folder is None or stored is None:
+        start = _runs.fresh(given, model)
+    else:
+        start = _runs.resumed(stored, given, folder, "auto")
+    data = DatasetExamples(
+        dataset, start.options, paired, crops=operator is None or patch is not None
+    )
+    model = start.model if model is None else model
+    trainer = Trainer(start.options, data, pick_device(str(device)), model=model, operator=operator)
+    if stored is not None:
+        trainer.resume(stored)
+    with torch.enable_grad():
+        trainer.run(folder and folder / _runs.CHECKPOINT, CHECKPOINT_EVERY)
+    return trainer.model
+
+
+def _is_pair(parts: tuple[Any, ...], operator: Any) -> bool:
+    if len(parts) < 2 or not is_image(parts[1]):
+        return False
+    kinds = {
+        getattr(part, "mode", None) if not hasattr(part, "dtype") else _kind(part)
+        for part in parts[:2]
+    }
+    if len(kinds) > 1 and operator is None:
+        raise ValueError(
+            "each item has two images of different types; pass paired=True if they are "
+            "(measured, clean), or paired=False if the second is a label"
+        )
+    return True
+
+
+def _kind(array: Any) -> str:
+    return "float" if "float" in str(array.dtype) else str(array.dtype)
+
+
+def _in_255ths(noise: Any) -> tuple[float, float]:
+    ends = [
+        float(check_sign("noise", end))
+        for end in (noise if isinstance(noise, tuple | list) else [noise])
+    ]
+    if len(ends) not in (1, 2):
+        raise ValueError(f"noise must be one level or the two ends of a range, got {noise}")
+    return 255 * min(ends), 255 * max(ends)
