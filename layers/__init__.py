@@ -1,5 +1,7 @@
 """Primal-dual solvers as `nn.Module`s. A call returns `x`, and `.solve` the whole `Result`."""
 
+from typing import Any
+
 from torchpd.layers._consensus import ConsensusLayer
 from torchpd.layers._learned_tv import LearnedTV
 from torchpd.layers._noise import estimate_noise
@@ -19,3 +21,12 @@ __all__ = [
     "UnrolledLayer",
     "estimate_noise",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`CvxpySolver` needs an extra, whose import takes a second."""
+    if name != "CvxpySolver":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from torchpd.layers._cvxpy import CvxpySolver
+
+    return CvxpySolver

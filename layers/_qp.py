@@ -7,19 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._core.batch import Pair, Scalar, choose, constant, finite_part, total
-from torchpd._core.checks import check_count, check_real, check_tensor, check_value
+from torchpd._core.checks import check_choice, check_count, check_real, check_tensor, check_value
 from torchpd._core.devices import has_float64, has_sparse
-from torchpd._core.tracing import untraced, without_autocast
+from torchpd._core.tracing import cheap_to_read, untraced, without_autocast
 from torchpd._core.tree import map_tensors
-from torchpd._engine.instance import Instance
-from torchpd._problem import Problem
+from torchpd._core.vmap import opaque
 from torchpd._result import Result, Status, warn_unless_converged
-from torchpd._solve import Options, check_tolerance, drive, plan_for
-from torchpd.functions._quadratic import Linear, Quadratic
+from torchpd._solve import check_tolerance
+from torchpd.functions._convexity import check_semidefinite
 from torchpd.functions._sets import Box
+from torchpd.layers._programs import INFEASIBLE_CHOICES, Statement, with_closest
+from torchpd.operators._entries import wrapped
 
 DEFAULT_TOLERANCE = 1e-6
-UNREACHABLE = 1e-300  # for `tol=0`, which here still stops at a certificate
 
 
 class QPLayer(nn.Module):
@@ -30,16 +30,24 @@ class QPLayer(nn.Module):
     and may be infinite; equal bounds make an equality. `dual` is positive at an upper bound.
 
     `tol` bounds the relative residual of each row and each variable. Infeasible and unbounded
-    samples return their last iterate, with zero gradient.
+    samples return their last iterate, with zero gradient. With `infeasible="closest"`, an
+    infeasible one instead solves the program whose bounds are moved by the least Euclidean length
+    that makes them feasible, and has that answer's gradient.
     """
 
-    def __init__(self, tol: float | None = None, max_iter: int = 20_000) -> None:
+    infeasible = "last"  # for the pickles of the first release
+
+    def __init__(
+        self, tol: float | None = None, max_iter: int = 20_000, infeasible: str = "last"
+    ) -> None:
         super().__init__()
+        check_choice("infeasible", infeasible, INFEASIBLE_CHOICES)
+        self.infeasible = infeasible
         self.tol = DEFAULT_TOLERANCE if tol is None else float(check_tolerance(tol) or 0)
         self.max_iter = check_count("max_iter", max_iter)
 
     def extra_repr(self) -> str:
-        return f"tol={self.tol}, max_iter={self.max_iter}"
+        return f"tol={self.tol}, max_iter={self.max_iter}, infeasible={self.infeasible!r}"
 
     def forward(
         self,
@@ -54,7 +62,8 @@ class QPLayer(nn.Module):
     ) -> Tensor:
         """The solutions `(B, n)`. `x0` and `dual0` from an earlier result are a warm start."""
         result = self.solve(P, q, A, lower, upper, x0=x0, dual0=dual0)
-        warn_unless_converged(result, "QPLayer")
+        excused = (Status.INFEASIBLE,) if self.infeasible == "closest" else ()
+        warn_unless_converged(result, "QPLayer", excused)
         return result.x
 
     def solve(
@@ -69,6 +78,7 @@ class QPLayer(nn.Module):
         dual0: Tensor | None = None,
     ) -> Result:
         """The same call, with the dual `(B, m)`, the status and the residual."""
+        P, A, lower, upper = map(_absent, (P, A, lower, upper))
         with without_autocast(q):
             return untraced(self._on_a_fit_device, P, q, A, (lower, upper), (x0, dual0))
 
@@ -94,17 +104,32 @@ class QPLayer(nn.Module):
         batch = _batch_size(P=P, A=A, q=q[:, None], lower=lower[:, None], upper=upper[:, None])
         x0 = _start("x0", start[0], q.expand(batch, -1))
         dual0 = _start("dual0", start[1], lower.expand(batch, -1))
+        if P is not None:
+            given, P = P.dtype, wrapped(constant(P, q)).symmetric()
+            opaque(check_semidefinite, P, torch.promote_types(given, torch.float32))
 
-        # A `Box` refuses bounds that cross, so such a sample gets none, and its verdict here.
-        crossed = total((lower > upper) | lower.isposinf() | upper.isneginf()) > 0
-        box = Box(choose(~crossed, lower, -torch.inf), choose(~crossed, upper, torch.inf))
-        q = q * ~crossed[:, None]
-        problem = Problem(f=Linear(q) if P is None else Quadratic(P, q), h=box, K=A)
-        instance = Instance(problem, x0, dual0)
-        instance.dtype = dtype
-        options = Options(self.tol or UNREACHABLE, self.max_iter, "implicit")
-        result = drive(instance, plan_for(instance, options, None, {}), options)
+        # A `Box` refuses bounds that cross. The closest that do not are both their mean.
+        crossed = (lower > upper) | lower.isposinf() | upper.isneginf()
+        has_crossed = not cheap_to_read(crossed) or bool(crossed.any())
+        if has_crossed:
+            middle = finite_part((lower + upper) / 2)
+            lower, upper = (torch.where(crossed, middle, bound) for bound in (lower, upper))
+            crossed = total(crossed) > 0
+        if has_crossed and self.infeasible == "last":
+            lower, upper = choose(~crossed, lower, -torch.inf), choose(~crossed, upper, torch.inf)
+            q = q * ~crossed[:, None]
+        K = wrapped(constant(A, q))
+        statement = Statement(P, q.expand(batch, -1), K, Box(lower, upper), dtype)
+        result = statement.solved(self.tol, self.max_iter, (x0, dual0))
+        if self.infeasible == "closest":
+            result = with_closest(statement, result, self.tol, self.max_iter)
+        return self._marked(result, crossed) if has_crossed else result
 
+    def _marked(self, result: Result, crossed: Tensor) -> Result:
+        """`result`, with the verdict on the samples whose bounds crossed."""
+        if self.infeasible == "closest":
+            status = torch.where(crossed & result.converged, int(Status.INFEASIBLE), result.status)
+            return dataclasses.replace(result, status=status)
         crossed = crossed & (result.status != int(Status.NONFINITE))
         return dataclasses.replace(
             result,
@@ -112,6 +137,11 @@ class QPLayer(nn.Module):
             status=torch.where(crossed, int(Status.INFEASIBLE), result.status),
             residual=torch.where(crossed, torch.inf, result.residual),
         )
+
+
+def _absent(value: Any) -> Any:
+    """None for a tensor of shape `(0,)`, which is how qpth says that there is none."""
+    return None if isinstance(value, Tensor) and value.shape == (0,) else value
 
 
 def _check_matrices(P: Any, q: Any, A: Any) -> None:

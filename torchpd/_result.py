@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -54,17 +55,23 @@ class Result:
         return self.status == int(Status.CONVERGED)
 
 
-def warn_unless_converged(result: Result, solver: str) -> None:
+def warn_unless_converged(
+    result: Result, solver: str, excused: Collection[Status] = (), names_samples: bool = False
+) -> None:
     """For callers that return `x` alone, and would otherwise hide the status."""
-    if not readable(result.status) or result.converged.all():
+    if not readable(result.status):
         return
     codes = result.status.tolist()
-    counts = ", ".join(
-        f"{codes.count(status)} {status.name}" for status in Status if status and status in codes
-    )
+    failed = [status for status in Status if status and status in codes and status not in excused]
+    if not failed:
+        return
+    counts = ", ".join(f"{codes.count(status)} {status.name}" for status in failed)
+    where = ".solve(...) gives each one's status and residual"
+    if names_samples:
+        where = f"these are the samples {[i for i, c in enumerate(codes) if c in failed]}"
     warnings.warn(
-        f"{solver}: not all of the {len(codes)} samples converged ({counts}); .solve(...) gives "
-        "each one's status and residual, and a larger max_iter or tol helps with MAX_ITER",
+        f"{solver}: not all of the {len(codes)} samples converged ({counts}); {where}, and a "
+        "larger max_iter or tol helps with MAX_ITER",
         ConvergenceWarning,
         stacklevel=2,
     )

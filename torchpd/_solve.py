@@ -10,8 +10,11 @@ from typing import Any
 import torch
 
 from torchpd._autodiff.active_set import ActiveSet
+from torchpd._autodiff.cone_program import ConeProgram
+from torchpd._autodiff.implicit import Conditions
 from torchpd._autodiff.saddle_point import SaddlePoint
 from torchpd._autodiff.unrolled import in_segments, recomputed
+from torchpd._backends.cpu.programs import ProgramKernels
 from torchpd._backends.selection import BACKENDS, backend_for
 from torchpd._core.checks import check_choice, check_count
 from torchpd._core.tracing import plain, untraced, without_autocast
@@ -19,9 +22,10 @@ from torchpd._core.vmap import opaque
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import default_tolerance
 from torchpd._engine.method_plan import MethodPlan, fitted_method
-from torchpd._engine.metric_plan import metric_plan
+from torchpd._engine.metric_plan import MetricPlan, metric_plan
 from torchpd._engine.plan import Outcome, Plan
 from torchpd._engine.program import Program
+from torchpd._engine.program_backend import ProgramBackend
 from torchpd._engine.run import Settings
 from torchpd._engine.stepping import Backend, in_turn
 from torchpd._engine.units import natural_rate
@@ -64,7 +68,9 @@ def solve(
     step through `torch.compile`. `x0` and `dual0` from an earlier result are a warm start.
     """
     check_choice("backend", backend, BACKENDS)
-    options = Options(tol, max_iter, backward, backend_for(backend), ergodic, history, progress)
+    options = Options(
+        tol, max_iter, backward, backend_for(backend), ergodic, history, progress, backend
+    )
     chosen = as_method(method)
     if not isinstance(steps, Mapping | None):
         raise TypeError(f'steps must be a mapping such as {{"tau": 0.1}}, got {steps!r}')
@@ -90,6 +96,7 @@ class Options:
     ergodic: bool = False
     history: bool = False
     progress: bool = False
+    program_backend: str = "auto"
 
     def __post_init__(self) -> None:
         check_tolerance(self.tol)
@@ -128,7 +135,8 @@ def plan_for(
     """`method`, or else the best plan that fits, with the steps that are `given`."""
     is_open, stops = not {"tau", "sigma"} & set(given), options.tol != 0
     is_free = method is None and stops and not (given or options.ergodic)
-    if is_free and options.backward == "implicit" and (plan := untraced(metric_plan, instance)):
+    is_free = is_free and options.backward == "implicit"
+    if is_free and (plan := untraced(_metric_plan, instance, options)):
         return plan
     method, problem, has_metric = fitted_method(instance, method, evens=is_open and not stops)
     start, rate = (instance.x, instance.y), positive_norm(problem)
@@ -139,6 +147,11 @@ def plan_for(
         return MethodPlan(method, problem, start, [first])
     shape = {name: first[name] for name in given}
     return MethodPlan(method, problem, start, shape=shape, may_scale=not has_metric)
+
+
+def _metric_plan(instance: Instance, options: Options) -> Plan | None:
+    is_fused = options.program_backend == "auto"
+    return metric_plan(instance, ProgramKernels() if is_fused else ProgramBackend())
 
 
 def drive(instance: Instance, plan: Plan, options: Options) -> Result:
@@ -170,10 +183,16 @@ def _differentiable(plan: Plan, outcome: Outcome, settings: Settings, backward: 
         return outcome
     problem, answer = plan.solved_problem(outcome), outcome.answer
     limits = settings.tol, settings.max_iter
-    if plan.is_exact:
+    if isinstance(plan, MetricPlan):
         assert isinstance(problem, Program)
-        exact = ActiveSet(problem, answer, *limits, outcome.factors)
-        return outcome._replace(answer=exact.differentiable(answer))
+        known = outcome.program or problem
+        direct: Conditions | None = None
+        if plan.is_exact:
+            direct = ActiveSet(problem, outcome, *limits)
+        elif known.has_cone_factors(len(answer.x)):
+            direct = ConeProgram(problem, known, answer, *limits)
+        if direct is not None:
+            return outcome._replace(answer=direct.differentiable(answer))
     point = SaddlePoint(problem, plan.nominal(answer), *limits)
     biased = point.one_step() if backward == "one-step" else None
     return outcome._replace(answer=point.differentiable(answer, biased))

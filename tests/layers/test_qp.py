@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support import close, minimiser, rand, randn, tensor, zeros
 
 from torchpd import ConvergenceWarning, Status
-from torchpd._engine import metric_plan
+from torchpd._engine import layout as layouts
 from torchpd.layers import QPLayer
 
 INF = torch.inf
@@ -43,7 +43,7 @@ def reference(P, q, A, lower, upper):
 @pytest.fixture(params=["dense", "densified", "matrix-free"])
 def layout(request, monkeypatch):
     if request.param == "matrix-free":
-        monkeypatch.setattr(metric_plan, "LARGEST_DENSIFIED", 0)
+        monkeypatch.setattr(layouts, "LARGEST_DENSIFIED", 0)
         monkeypatch.setattr(torch.Tensor, "to_dense", None)
     return lambda M: M if M is None or request.param == "dense" else M.to_sparse()
 

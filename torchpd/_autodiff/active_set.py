@@ -1,47 +1,51 @@
 """The optimality conditions of a quadratic program: a linear system on its active rows."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from torchpd._autodiff.implicit import Conditions
 from torchpd._core.batch import Pair, choose, norm, ratio
 from torchpd._core.linalg import least_squares
+from torchpd._core.tracing import plain
 from torchpd._core.tree import selected
-from torchpd._engine.active_system import ActiveSystem, Factors, with_inverse
-from torchpd._engine.loop import Answer
+from torchpd._engine.active_system import ActiveSystem, factors_of, with_inverse
+from torchpd._engine.plan import Outcome
 from torchpd._engine.program import Program, active_bounds
 
 
 class ActiveSet(Conditions):
     """For an equilibrated `program` with a box and no `g`.
 
-    `factors` from the polishing are used again if the active rows stayed the same.
+    The `outcome` has it as it was solved, without gradients. Its factors from the polishing are
+    used again if the active rows stayed the same.
     """
 
-    def __init__(
-        self,
-        program: Program,
-        answer: Answer,
-        tol: float,
-        max_iter: int,
-        factors: Factors | None,
-    ) -> None:
-        super().__init__(answer, max(tol, 1e-8), max_iter)
-        assert program.box is not None and program.objective is not None
-        self.program, self.factors = program, factors
+    def __init__(self, program: Program, outcome: Outcome, tol: float, max_iter: int) -> None:
+        super().__init__(outcome.answer, max(tol, 1e-8), max_iter)
+        assert program.box is not None
+        self.program, self.known = program, outcome.program or program
+        self.factors, self.solve_active = outcome.factors, outcome.solve_active
         self.active, self.bounds = active_bounds(program.box, self.y)
-        self.q = program.objective.q
+
+    def frozen(self) -> Self:
+        if self.known is self.program or not plain(self.x):
+            return super().frozen()
+        return self._replace(program=self.known, bounds=self.bounds.detach())
 
     def residual(self, x: Tensor, y: Tensor) -> Pair:
-        image = ActiveSystem(self.program, self.active)(torch.cat([x, y], 1))
-        first, second = image.tensor_split([x.shape[1]], 1)
-        return -self.q - first, self.bounds - second
+        gradient = self.program.descent(x, self.program.K.adjoint(self.active * y))
+        return -gradient, self.bounds - torch.where(self.active, self.program.K(x), y)
 
     def solve(self, rhs: Pair, transposed: bool) -> tuple[Pair, Tensor]:
-        active, system = self.active, ActiveSystem(self.program.ready(), self.active)
+        if self.solve_active is not None and plain(rhs[0]):
+            x, y = self.solve_active(torch.cat(rhs, 1)).tensor_split([rhs[0].shape[1]], 1)
+            return (x, torch.where(self.active, y, rhs[1])), x.new_zeros(len(x))
+        active, system = self.active, ActiveSystem(self.known.ready(), self.active)
         b = torch.cat([rhs[0], torch.where(active, rhs[1], 0)], 1)
         v, error = torch.zeros_like(b), (norm(b) > 0).to(b.dtype)
-        if self.program.is_dense:
+        if self.known.has_factors:
             v, error = self._direct(b, ratio(error, norm(b))[:, None])
         if (failed := error > self.tol).any():
             # A singular system gets its least-squares solution, not one the size of 1/shift.
@@ -51,10 +55,10 @@ class ActiveSet(Conditions):
         return (x, torch.where(active, y, rhs[1])), error
 
     def _direct(self, b: Tensor, weights: Tensor) -> Pair:
-        program, active, factors = self.program, self.active, self.factors
+        program, active, factors = self.known.ready(), self.active, self.factors
         program = program if program.inverse is not None else with_inverse(program)
         if factors is None or len(factors.active) != len(active):
-            factors = Factors(program, active)
+            factors = factors_of(program, active)
         stale = (factors.active != active).any(1)
         fresh = choose(~stale, b, 0.0)
         v, error = ActiveSystem(program, active).refined(factors, fresh, weights, 1e-10)
@@ -63,6 +67,6 @@ class ActiveSet(Conditions):
             assert part is not None
             system = ActiveSystem(part, active[few])
             v[few], error[few] = system.refined(
-                Factors(part, active[few]), b[few], weights[few], 1e-10
+                factors_of(part, active[few]), b[few], weights[few], 1e-10
             )
         return v, error

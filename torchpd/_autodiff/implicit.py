@@ -7,13 +7,13 @@ exact. Autograd sees `F` as ordinary operations, so captured tensors get gradien
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, choose
-from torchpd._core.tracing import readable, transformed, untraced
+from torchpd._core.tracing import plain, readable, transformed, untraced
 from torchpd._core.tree import Node, map_tensors
 from torchpd._core.vmap import opaque
 from torchpd._engine.loop import Answer
@@ -36,6 +36,10 @@ class Conditions(Node):
         x, y = choose(self.trusted, x, answer.x), choose(self.trusted, y, answer.y)
         return answer._replace(x=x, y=y)
 
+    def frozen(self) -> Self:
+        """What `solve` needs, without gradients."""
+        return map_tensors(lambda t: t.detach(), self)
+
     def residual(self, x: Tensor, y: Tensor) -> Pair:
         raise NotImplementedError
 
@@ -52,7 +56,7 @@ def attach(conditions: Conditions) -> Pair:
     residual = conditions.residual(*solution)
     if not (transformed() or any(part.requires_grad for part in residual)):
         return solution
-    link = _Link(map_tensors(lambda t: t.detach(), conditions))
+    link = _Link(conditions.frozen())
     first = _Chord.apply(link, False, *solution, *residual)
     return _Chord.apply(link, True, *first, *conditions.residual(*first))
 
@@ -94,6 +98,8 @@ class _Chord(torch.autograd.Function):
 
 
 def _linear(conditions: Conditions, transposed: bool, *rhs: Tensor) -> Pair:
+    if plain(rhs[0]) and not torch.is_grad_enabled():
+        return _checked_solve(conditions, (rhs[0].detach(), rhs[1].detach()), transposed)
     value = opaque(_checked_solve, conditions, rhs, transposed)
     return _Linear.apply(lambda *v: _linear(conditions, not transposed, *v), *rhs, *value)
 

@@ -3,13 +3,15 @@
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, choose, norm
-from torchpd._core.linalg import cholesky, matvec
+from torchpd._core.batch import Pair, choose, norm, or_else
+from torchpd._core.linalg import LinearFunction, cholesky, matvec
 from torchpd._core.tree import Node
 from torchpd._engine.program import Objective, Program
 from torchpd.operators._entries import Dense
 
 PRIMAL_SHIFT, DUAL_SHIFT = 1e-6, 1e-12
+SPARSE_SHIFT = 1e-12
+DETACHED = 1e40  # on the diagonal, it takes a row out of a sparse system
 REFINEMENTS = 12
 
 
@@ -35,9 +37,28 @@ def with_inverse(program: Program) -> Program:
 
 
 class Factors(Node):
-    """Of a dense `ActiveSystem`: `P⁻¹`, and Cholesky's of `KP⁻¹Kᵀ` on each sample's active rows."""
+    """Of an `ActiveSystem`."""
 
     batch_fields = ()  # they stay those of the batch that they were made for
+    active: Tensor
+
+    def solve(self, program: Program, rhs: Tensor) -> Tensor:
+        """Exact but for the shifts."""
+        first, second = rhs.tensor_split([program.K.shape[1]], 1)
+        rows, columns = program.stiffness or (1.0, 1.0)
+        x, y = self._solved(program, first / columns, second)
+        return torch.cat([x, torch.where(self.active, y * rows, second)], 1)
+
+    def _solved(self, program: Program, first: Tensor, second: Tensor) -> Pair:
+        raise NotImplementedError
+
+
+def factors_of(program: Program, active: Tensor) -> Factors:
+    return (_DenseFactors if program.saddle is None else _SparseFactors)(program, active)
+
+
+class _DenseFactors(Factors):
+    """`P⁻¹`, and Cholesky's of `KP⁻¹Kᵀ` on each sample's active rows."""
 
     def __init__(self, program: Program, active: Tensor) -> None:
         self.active, K = active, program.K.dense()
@@ -57,17 +78,29 @@ class Factors(Node):
         diagonal += diagonal == 0
         self.factor = cholesky(schur, DUAL_SHIFT)
 
-    def solve(self, program: Program, rhs: Tensor) -> Tensor:
-        """Exact but for the shifts."""
-        first, second = rhs.tensor_split([program.K.shape[1]], 1)
-        rows, columns = program.stiffness or (1.0, 1.0)
-        first = first / columns
+    def _solved(self, program: Program, first: Tensor, second: Tensor) -> Pair:
         excess = (program.K(matvec(self.inverse, first)) - second).gather(1, self.rows) * self.kept
         half = torch.linalg.solve_triangular(self.factor, excess[:, :, None], upper=False)
         found = torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[:, :, 0]
         y = torch.zeros_like(second).scatter(1, self.rows, found)
-        x = matvec(self.inverse, first - program.K.adjoint(y))
-        return torch.cat([x, torch.where(self.active, y * rows, second)], 1)
+        return matvec(self.inverse, first - program.K.adjoint(y)), y
+
+
+class _SparseFactors(Factors):
+    """Of the whole matrix, shifted to be quasi-definite."""
+
+    def __init__(self, program: Program, active: Tensor) -> None:
+        assert program.saddle is not None
+        self.active, K, P = active, program.K, program.P
+        primal = K.values.new_full((1, K.shape[1]), PRIMAL_SHIFT)
+        pivots = primal if P is None else primal + P.diagonal()
+        dual = or_else(SPARSE_SHIFT * K.absolute(2)(1 / pivots), 1)
+        factor = program.saddle.factored(P, K, primal, torch.where(active, dual, DETACHED))
+        self.held = factor.solve
+
+    def _solved(self, program: Program, first: Tensor, second: Tensor) -> Pair:
+        x, y = self.held(torch.cat([first, second], 1)).tensor_split([first.shape[1]], 1)
+        return x, y
 
 
 class ActiveSystem:
@@ -84,14 +117,21 @@ class ActiveSystem:
         return torch.cat([first, torch.where(self.active, K(x), y)], 1)
 
     def refined(self, factors: Factors, rhs: Tensor, weights: Tensor, enough: float) -> Pair:
-        """A solution, refined until its weighted residual is `enough`; and that residual."""
-        v, residual, error = torch.zeros_like(rhs), rhs, norm(weights * rhs)
-        for _ in range(REFINEMENTS):
-            trial = v + factors.solve(self.program, residual)
-            left = rhs - self(trial)
-            better = (size := norm(weights * left)) < 0.5 * error
-            v, residual = choose(better, trial, v), choose(better, left, residual)
-            error = torch.where(better, size, error)
-            if not (better & (error > enough)).any():
-                break
-        return v, error
+        """See `refined`."""
+        return refined(self, lambda r: factors.solve(self.program, r), rhs, weights, enough)
+
+
+def refined(
+    apply: LinearFunction, inverse: LinearFunction, rhs: Tensor, weights: Tensor, enough: float
+) -> Pair:
+    """A solution, refined until its weighted residual is `enough`; and that residual."""
+    v, residual, error = torch.zeros_like(rhs), rhs, norm(weights * rhs)
+    for _ in range(REFINEMENTS):
+        trial = v + inverse(residual)
+        left = rhs - apply(trial)
+        better = (size := norm(weights * left)) < 0.5 * error
+        v, residual = choose(better, trial, v), choose(better, left, residual)
+        error = torch.where(better, size, error)
+        if not (better & (error > enough)).any():
+            break
+    return v, error

@@ -12,8 +12,10 @@ from torch import Tensor
 from torchpd._core.linalg import cholesky, matvec
 from torchpd._core.tree import Node
 from torchpd._engine.program import Program
+from torchpd._engine.sparse_factors import Factor
 
 PROXIMAL = 1e-6  # the multiple of the identity that makes a metric definite, in units of S
+LEAST_PIVOT = 1e-11  # of the diagonal, since sparse factors take their pivots as they come
 
 
 class DualSteps(NamedTuple):
@@ -28,6 +30,12 @@ class DualSteps(NamedTuple):
     @property
     def by_row(self) -> Tensor:
         return self.scale * self.shape * self.rows
+
+    @property
+    def proximal(self) -> Tensor:
+        """The diagonal that makes a metric definite, and is small beside every row's step."""
+        least = F.pad(self.shape, (0, 1), value=1.0).amin(1, keepdim=True)
+        return PROXIMAL * self.scale * least * self.columns
 
     @property
     def stiffness(self) -> tuple[Tensor, Tensor]:
@@ -115,13 +123,29 @@ class Factored(PrimalMetric):
     matrix: Tensor
 
     def at(self, steps: DualSteps) -> Self:
-        least = F.pad(steps.shape, (0, 1), value=1.0).amin(1, keepdim=True)
-        proximal = PROXIMAL * steps.scale * least * steps.columns
-        factor = cholesky(_normal_matrix(self.program, steps.by_row, proximal), 1e-12)
+        factor = cholesky(_normal_matrix(self.program, steps.by_row, steps.proximal), 1e-12)
         return self._replace(matrix=torch.cholesky_inverse(factor))
 
     def inverse(self, gradient: Tensor) -> Tensor:
         return matvec(self.matrix, gradient)
+
+
+class SparseFactored(PrimalMetric):
+    """The same from the factors of `[[P + εI, Kᵀ], [K, −S⁻¹]]`, which a dense row leaves sparse."""
+
+    factor: Factor
+
+    def at(self, steps: DualSteps) -> Self:
+        program, S = self.program, steps.by_row
+        assert program.saddle is not None
+        diagonal = program.K.absolute(2).adjoint(S)
+        diagonal = diagonal if program.P is None else diagonal + program.P.diagonal()
+        proximal = steps.proximal + LEAST_PIVOT * diagonal
+        return self._replace(factor=program.saddle.factored(program.P, program.K, proximal, 1 / S))
+
+    def inverse(self, gradient: Tensor) -> Tensor:
+        m, n = self.program.K.shape
+        return self.factor.solve(F.pad(gradient, (0, m)))[:, :n]
 
 
 class Gershgorin(PrimalMetric):

@@ -4,17 +4,20 @@ import torch
 
 from torchpd._core.batch import Pair
 from torchpd._core.devices import has_float64, widest
-from torchpd._core.tree import map_tensors
+from torchpd._core.tracing import cheap_to_read
+from torchpd._core.tree import map_tensors, merged, selected
 from torchpd._engine.active_system import with_inverse
 from torchpd._engine.forbidding_costs import with_capped_costs
 from torchpd._engine.instance import Instance
+from torchpd._engine.layout import laid_out
 from torchpd._engine.loop import Answer
 from torchpd._engine.method_plan import with_least_squares
-from torchpd._engine.metric_steering import MetricSteered
+from torchpd._engine.metric_steering import EASY, MetricSteered
 from torchpd._engine.parts import Parts, parts_of
 from torchpd._engine.plan import Outcome, Plan
-from torchpd._engine.polishing import Polisher
+from torchpd._engine.polishing import ConePolisher, Polisher
 from torchpd._engine.program import Program, as_quadratic_program, with_entries
+from torchpd._engine.program_backend import Opening, ProgramBackend
 from torchpd._engine.residuals import (
     ActiveSetResiduals,
     ProgramResiduals,
@@ -22,11 +25,9 @@ from torchpd._engine.residuals import (
 from torchpd._engine.run import Settings, Solve, if_feasible
 from torchpd._engine.scaling import equilibrated
 from torchpd._engine.units import Units, data_of, units_by_part
-from torchpd.operators._entries import Dense, Diagonal, Entries, Sparse
-
-LARGEST_DENSIFIED = 1 << 23  # entries of P and K; beyond this, sparse programs stay sparse
-MOST_COPIED = 1 << 26  # entries of the matrices that a batch may need beyond its own
-SMALL, MOST_VARIABLES, MOST_ROWS = 512, 2048, 8192  # for a metric where the form is no plain QP
+from torchpd._result import Status
+from torchpd.functions._combinations import Shifted
+from torchpd.operators._entries import Entries
 
 
 class MetricPlan(Plan):
@@ -34,38 +35,72 @@ class MetricPlan(Plan):
 
     program: Program
 
-    def __init__(self, instance: Instance, program: Program) -> None:
+    def __init__(
+        self, instance: Instance, program: Program, is_dense: bool, backend: ProgramBackend
+    ) -> None:
+        self.is_dense, self.backend = is_dense, backend
         self.problem, self.start = instance.terms, (instance.x, instance.y)
         self.lifted = program.g if program.has_g else None
         self.program = program.with_g_as_rows(*self.start) if program.has_g else program
         self.is_exact = self.program.box is not None
 
     def run(self, settings: Settings) -> Outcome:
+        program, (x, y) = self.program, map(widest, self.start)
+        program = program.with_matrices(lambda matrix: matrix.shared())
+        program = program.densified() if self.is_dense else program
+        start = x, y if self.lifted is None else torch.cat([y, torch.zeros_like(x)], 1)
+        opening = self._opening(program, start, settings)
+        if opening is not None and opening.residual.max() <= settings.tol:
+            return Outcome(_answer(opening), program=program, solve_active=opening.solve_active)
         # Operations are a quarter cheaper in inference mode, but a user's prox might keep a tensor.
-        is_ordinary = settings.may_omit and type(self.start[0]) is torch.Tensor
-        if not (self.is_exact and is_ordinary) or torch.is_inference_mode_enabled():
-            return self._outcome(settings)
+        is_own = self.is_exact or (program.cones is not None and self.lifted is None)
+        is_ordinary = settings.may_omit and type(x) is torch.Tensor
+        if not (is_own and is_ordinary) or torch.is_inference_mode_enabled():
+            return self._outcome(program, start, opening, settings)
         with torch.inference_mode():
-            outcome = self._outcome(settings)
+            outcome = self._outcome(program, start, opening, settings)
         # Autograd cannot save a tensor of that mode; it never meets the factors.
         copies = map_tensors(torch.clone, outcome._replace(program=None, factors=None))
         assert outcome.program is not None
         program = outcome.program.with_matrices(_cloned)
         return copies._replace(program=program, factors=outcome.factors)
 
-    def _outcome(self, settings: Settings) -> Outcome:
-        program, (x, y) = self.program, map(widest, self.start)
-        if program.is_dense:
-            program = program.with_matrices(lambda matrix: matrix.shared())
-        if self.lifted is not None:
-            y = torch.cat([y, torch.zeros_like(x)], 1)
-        rows, columns = equilibrated(program, x, y)
-        outcome = _solved(program.scaled(rows, columns), (x / columns, y / rows), settings)
+    def _opening(self, program: Program, start: Pair, settings: Settings) -> Opening | None:
+        is_watched = settings.history or settings.progress or not settings.may_omit
+        if is_watched or settings.max_iter < EASY or not (self.is_dense and program.box):
+            return None
+        if program.objective is None or program.P is None:
+            return None
+        matrices, vectors = (
+            (program.P.dense(), program.K.dense()),
+            (program.objective.q, *program.box),
+        )
+        return self.backend.opening(*matrices, vectors, start, settings.precision)
+
+    def _outcome(
+        self, program: Program, start: Pair, opening: Opening | None, settings: Settings
+    ) -> Outcome:
+        (x, y), (rows, columns) = start, equilibrated(program, *start)
+        program, start = program.scaled(rows, columns), (x / columns, y / rows)
+        if opening is not None and (ended := opening.residual <= settings.tol).any():
+            early = _answer(opening._replace(x=opening.x / columns, y=opening.y / rows))
+            rest = (~ended).nonzero()[:, 0]
+            part = selected(program, rest)
+            assert part is not None
+            late = _solved(part, (start[0][rest], start[1][rest]), settings).answer
+            answer = merged(lambda whole, some: whole.index_copy(0, rest, some), early, late)
+            outcome = Outcome(answer, program=program)
+        else:
+            outcome = _solved(program, start, settings)
         if not settings.may_omit:
             outcome = outcome._replace(program=None, factors=None)
-            if program.is_dense:
-                rows, columns = rows.expand_as(y), columns.expand_as(x)
+            rows, columns = rows.expand_as(y), columns.expand_as(x)
         return with_least_squares(self, outcome._replace(scales=(rows, columns)), settings, None)
+
+    def solved_problem(self, outcome: Outcome) -> Program:
+        if outcome.scales is None:
+            return self.program
+        return self.program.scaled(*outcome.scales, outcome.program)
 
     def nominal(self, answer: Answer) -> Answer:
         sigma = answer.steps["sigma"]
@@ -73,18 +108,25 @@ class MetricPlan(Plan):
 
     def unscaled(self, outcome: Outcome) -> Answer:
         answer = super().unscaled(outcome)
-        if self.lifted is None or outcome.scales is None:
+        if self.lifted is None:
             return answer
         # The rows that stand for `g` hold a copy of `x` that is exactly in its domain, and sparse.
-        rows, m, dtype = outcome.scales[0], self.start[1].shape[1], self.start[0].dtype
+        m, dtype = self.start[1].shape[1], self.start[0].dtype
         with torch.no_grad():
             x = answer.x.to(dtype)
-            if not self.is_exact:
+            if not self.is_exact and outcome.scales is not None:
+                rows = outcome.scales[0]
                 step = 1 / (answer.steps["sigma"][:, None] * rows[:, m:].square())
                 v, step = (answer.x + step * answer.y[:, m:]).to(dtype), step.to(dtype)
                 x = self.lifted.prox(v, self.lifted._tied_step(step))
             x = self.lifted.project_domain(x).detach()
         return answer._replace(x=x + (answer.x - answer.x.detach()), y=answer.y[:, :m])
+
+
+def _answer(opening: Opening) -> Answer:
+    status = torch.full_like(opening.iterations, int(Status.CONVERGED))
+    steps = {"tau": torch.ones_like(opening.scale), "sigma": opening.scale}
+    return Answer(opening.x, opening.y, opening.residual, status, opening.iterations, steps)
 
 
 def _cloned(matrix: Entries) -> Entries:
@@ -94,7 +136,7 @@ def _cloned(matrix: Entries) -> Entries:
 def _solved(program: Program, start: Pair, settings: Settings) -> Outcome:
     """For an equilibrated `program` without `g`."""
     parts, outcomes = parts_of(program), []
-    program = with_inverse(program).ready()
+    program = (with_inverse(program) if program.cones is None else program).ready()
     units = units_by_part(program, parts, data_of(program, *start), start[0])
 
     def solve(variant: Program) -> Answer:
@@ -117,18 +159,18 @@ def _run(
     steering = MetricSteered(program, start, parts, units)
     arguments = parts, units, data, x, settings.tol, settings.precision
     if program.box is None:
-        return Outcome(
-            *Solve(steering, ProgramResiduals(program, *arguments), settings).to_the_end()
-        )
+        general = ProgramResiduals(program, *arguments)
+        newton = ConePolisher(general, start) if program.has_cone_factors(len(x)) else None
+        return Outcome(*Solve(steering, general, settings, newton).to_the_end(), None, program)
     if program.P is None:
         program = program._replace(stiffness=steering.dual_steps.stiffness)
     residuals = ActiveSetResiduals(program, *arguments)
-    polisher = Polisher(residuals, start) if program.is_dense else None
+    polisher = Polisher(residuals, start) if program.has_factors else None
     run = Solve(steering, residuals, settings, polisher, takes_any_ray=True)
     return Outcome(*run.to_the_end(), None, program, run.polisher.factors if run.polisher else None)
 
 
-def metric_plan(instance: Instance) -> MetricPlan | None:
+def metric_plan(instance: Instance, backend: ProgramBackend) -> MetricPlan | None:
     """The plan, where it fits and its factors are worth their cost."""
     x, y = instance.x, instance.y
     if not has_float64(x.device):
@@ -137,22 +179,9 @@ def metric_plan(instance: Instance) -> MetricPlan | None:
     if found is None:
         return None
     program, spoilt = found
-    K, P, (m, n) = program.K, program.P, program.K.shape
-    given = [M for M in (K, P) if isinstance(M, Dense) and M.values.numel()]
-    copies = max(M.blocks for M in (K, P or K)) * n * (n + m)
-    affordable = copies <= MOST_COPIED + 4 * sum(M.values.numel() for M in given)
-    if not program.has_g and program.box is not None:
-        is_separable = not given and not any(isinstance(M, Sparse) for M in (K, P))
-        large = n * (n + m) > LARGEST_DENSIFIED or (is_separable and n > SMALL)
-        is_dense = affordable and (not large or any(4 * M.shape[0] >= n for M in given))
-        if not is_dense and (is_separable or (isinstance(K, Dense) and m > 0)):
-            return None
-    else:
-        is_coupled = P is not None and not isinstance(P, Diagonal)
-        is_dense = affordable and m <= MOST_ROWS and n <= (MOST_VARIABLES if is_coupled else SMALL)
-        # A prox other than a box's is better taken directly, unless `P` is in the way.
-        if not is_dense or (program.has_g and program.g.as_box() is None and not is_coupled):
-            return None
+    if (cones := program.cones) is not None and cheap_to_read(x):
+        program = program._replace(h=Shifted(backend.cones(cones[0]), cones[1]))
+    if (layout := laid_out(program, x, backend)) is None:
+        return None
     instance.spoilt = instance.spoilt | spoilt
-    dense = program.with_matrices(lambda matrix: Dense(matrix.dense())) if is_dense else program
-    return MetricPlan(instance, dense)
+    return MetricPlan(instance, *layout, backend)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, choose, norm, or_else, ratio
+from torchpd._core.reads import any_lately, maybe_any
 from torchpd._core.tree import Node, merged
 from torchpd._engine.factored_metrics import (
     Diagonalised,
@@ -13,6 +14,7 @@ from torchpd._engine.factored_metrics import (
     Factored,
     Gershgorin,
     PrimalMetric,
+    SparseFactored,
 )
 from torchpd._engine.parts import Parts
 from torchpd._engine.program import Program
@@ -81,10 +83,12 @@ class MetricSteered(Scheduled):
         (x, y), is_dense = start, program.is_dense
         self.program, self.unit = program, or_else(units.image, 1)
         shape = torch.ones_like(y[:1])
-        if is_dense and program.box:
+        if program.has_factors and program.box:
             shape = shape + (EQUALITY_BOOST - 1) * (program.box[0] == program.box[1])
+        elif program.has_factors and program.cones:
+            shape[:, : program.cones[0].zero] = EQUALITY_BOOST
         self.first_scale, rows, columns = _natural_steps(program, parts, units)
-        self.metric: PrimalMetric = (Factored if is_dense else Gershgorin)(program)
+        self.metric: PrimalMetric = _metric_for(program)
         shared = all(M is None or M.blocks == 1 for M in (program.K, program.P))
         if is_dense and shared and (columns == 1).all():
             shape = shape.amin(0, keepdim=True)
@@ -122,16 +126,18 @@ class MetricSteered(Scheduled):
         x, y, error, epoch = review.x, review.y, self._fixed_point_error(), self.epoch
         due = epoch.is_over(error, done, LONGEST_EPOCH if done > EASY else 0.0)
         affordable = x.numel() * (x.shape[1] + y.shape[1]) <= MOST_FACTORED
-        by_row = done >= EASY and self.program.is_dense and affordable and y.numel() > 0
+        affordable = (self.program.is_dense and affordable) or self.program.saddle is not None
+        by_row = done >= EASY and affordable and y.numel() > 0
         by_row = by_row and self.program.box is not None
         refactors = by_row and isinstance(self.metric, Diagonalised)
-        due = due | refactors
+        restarts = done <= EASY or any_lately("restart", due)
+        due = (due | refactors) & restarts
         self.epoch = epoch.following(due, x, y, error, done)
-        if not due.any():
+        if not restarts:
             return
         old, new = self.dual_steps, self._suggested(review, epoch, by_row)
         changed = due & (by_row | ((new.scale / old.scale).log().abs()[:, 0] > WORTH_CHANGING))
-        if changed.any():
+        if maybe_any(changed):
             scale, shape = (choose(changed, *pair) for pair in zip(new[:2], old[:2], strict=True))
             self.dual_steps = old._replace(scale=scale, shape=shape)
             error = torch.where(changed, self._fixed_point_error(), self.epoch.error)
@@ -140,7 +146,7 @@ class MetricSteered(Scheduled):
         self.method = (AVERAGED if done >= EASY else PLAIN)[self.program.P is None]
         self.problem = self._in_metric()
         fresh = self.method.init(self.problem, torch.zeros_like(x), y, self.schedule[0])
-        if not due.all():
+        if maybe_any(~due):
             fresh = merged(lambda new, old: choose(due, new, old), fresh, self.iterate.state)
         self.iterate = Iterate(fresh)
 
@@ -188,6 +194,12 @@ class MetricSteered(Scheduled):
         wanted = wanted.clamp(1 / SPREAD, SPREAD)
         wanted = torch.where(box[0] == box[1], wanted.clamp(min=EQUALITY_BOOST), wanted)
         return steps._replace(scale=scale, shape=(steps.shape * wanted).sqrt())
+
+
+def _metric_for(program: Program) -> PrimalMetric:
+    if program.is_dense:
+        return Factored(program)
+    return Gershgorin(program) if program.saddle is None else SparseFactored(program)
 
 
 def _natural_steps(program: Program, parts: Parts, units: Units) -> tuple[Tensor, Tensor, Tensor]:

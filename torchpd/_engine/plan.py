@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 from torchpd._core.batch import Pair
+from torchpd._core.linalg import LinearFunction
 from torchpd._core.tree import Node
 from torchpd._engine.active_system import Factors
 from torchpd._engine.loop import Answer
@@ -20,6 +21,7 @@ class Outcome(NamedTuple):
     scales: Pair | None = None  # rows, columns
     program: Program | None = None  # in those variables, without gradients
     factors: Factors | None = None
+    solve_active: LinearFunction | None = None  # an exact solve of the answer's `ActiveSystem`
 
 
 class Plan(Node):

@@ -5,10 +5,12 @@ from torch import Tensor
 
 from torchpd._core.batch import Pair, choose
 from torchpd._core.devices import has_float64
+from torchpd._core.reads import any_lately
 from torchpd._core.tree import Node, selected
-from torchpd._engine.active_system import ActiveSystem, Factors
+from torchpd._engine.active_system import ActiveSystem, Factors, factors_of
+from torchpd._engine.newton import newton_polished
 from torchpd._engine.program import Program, active_bounds
-from torchpd._engine.residuals import ActiveSetResiduals
+from torchpd._engine.residuals import ProgramResiduals
 from torchpd._engine.steering import Review
 from torchpd.methods._base import Steps
 from torchpd.operators._entries import Dense
@@ -28,13 +30,17 @@ class Polisher(Node):
     """
 
     batch_fields = ("best", "residual", "promising", "next_try", "met_at")
+    first_try, patience, exact = FIRST_TRY, PATIENCE, EXACT
 
-    def __init__(self, residuals: ActiveSetResiduals, start: Pair) -> None:
+    def __init__(self, residuals: ProgramResiduals, start: Pair) -> None:
         self.residuals, self.best = residuals, start
         self.factors: Factors | None = None  # of the first try, for the backward pass
         like = start[0][:, 0]
         self.residual = self.met_at = torch.full_like(like, torch.inf)
-        self.promising, self.next_try = (torch.full_like(like, v) for v in (PROMISING, FIRST_TRY))
+        self.promising, self.next_try = (
+            torch.full_like(like, PROMISING),
+            torch.full_like(like, self.first_try),
+        )
 
     def improved(
         self, review: Review, steps: Steps, done: int, is_last: bool
@@ -43,27 +49,33 @@ class Polisher(Node):
         x, y, overall = review.x, review.y, review.errors.overall
         self._record(x, y, review.errors.worst)
         due = ((overall <= self.promising) | (done >= self.next_try) | is_last) & overall.isfinite()
-        if len(samples := due.nonzero()[:, 0]):
-            self._try(samples if 2 * len(samples) < len(x) else None, due, x, y, steps)
+        if is_last or any_lately("polish", due):
+            few = due.nonzero()[:, 0] if due.is_cpu and 0 < 2 * due.sum() < len(x) else None
+            self._try(few, due, x, y, steps)
             self.promising = torch.where(due, overall.minimum(self.promising) / 10, self.promising)
-            self.next_try = torch.where(due, max(FIRST_TRY, LATER * done), self.next_try)
+            self.next_try = torch.where(due, max(self.first_try, LATER * done), self.next_try)
         has_met = self.residual <= self.residuals.tol
         self.met_at = torch.where(has_met, self.met_at.clamp(max=done), self.met_at)
-        is_rough = self.residual > max(EXACT, 3 * self.residuals.precision)
-        waits = has_met & is_rough & (done < 2 * self.met_at + PATIENCE) & (not is_last)
+        is_rough = self.residual > max(self.exact, 3 * self.residuals.precision)
+        waits = has_met & is_rough & (done < 2 * self.met_at + self.patience) & (not is_last)
         return *self.best, torch.where(overall.isnan(), overall, self.residual), waits
 
     def _try(self, few: Tensor | None, due: Tensor, x: Tensor, y: Tensor, steps: Steps) -> None:
         """For the whole batch, unless only a `few` samples are `due`."""
         part = self.residuals if few is None else selected(self.residuals, few)
         assert part is not None
-        point, factors = _polished(part, *((x, y) if few is None else (x[few], y[few])))
         steps = steps if few is None else {name: value[few] for name, value in steps.items()}
-        found, self.factors = (*point, part(*point, steps).worst), self.factors or factors
+        point = self._polished(part, (x, y) if few is None else (x[few], y[few]), steps)
+        found = *point, part(*point, steps).worst
         if few is not None:
             wholes = zip((x, y, self.residual), found, strict=True)
             found = tuple(whole.index_copy(0, few, some) for whole, some in wholes)  # type: ignore[assignment]
         self._record(*found[:2], found[2].where(due, torch.nan))
+
+    def _polished(self, residuals: ProgramResiduals, point: Pair, steps: Steps) -> Pair:
+        point, factors = _on_active_rows(residuals, *point)
+        self.factors = self.factors or factors
+        return point
 
     def _record(self, x: Tensor, y: Tensor, residual: Tensor) -> None:
         # Once the tolerance is met, a little less is no reason to follow a drift on rounding.
@@ -72,12 +84,21 @@ class Polisher(Node):
         self.residual = torch.where(better, residual, self.residual)
 
 
-def _polished(residuals: ActiveSetResiduals, x: Tensor, y: Tensor) -> tuple[Pair, Factors]:
+class ConePolisher(Polisher):
+    """Newton's method reaches further than a solve on the active rows, and is less exact."""
+
+    first_try, patience, exact = 0, 0, 1e-8
+
+    def _polished(self, residuals: ProgramResiduals, point: Pair, steps: Steps) -> Pair:
+        return newton_polished(residuals.program, *point, steps["sigma"])
+
+
+def _on_active_rows(residuals: ProgramResiduals, x: Tensor, y: Tensor) -> tuple[Pair, Factors]:
     """The nearest point that meets the conditions exactly, if `y` has the right active rows."""
     program, units = residuals.program, residuals.units
     assert program.box is not None and program.objective is not None
     active, bounds = active_bounds(program.box, y)
-    system, factors = ActiveSystem(program, active), Factors(program, active)
+    system, factors = ActiveSystem(program, active), factors_of(program, active)
     point, target = torch.cat([x, y], 1), torch.cat([-program.objective.q, bounds], 1)
     terms = residuals.column_terms(x, y) + units.force, residuals.row_terms(x) + units.image
     weights = (target.abs() + torch.cat(terms, 1)).reciprocal().nan_to_num(posinf=0.0)
@@ -90,8 +111,9 @@ def _polished(residuals: ActiveSetResiduals, x: Tensor, y: Tensor) -> tuple[Pair
 def can_polish(program: Program) -> bool:
     """Whether a certificate of `program` can be projected, at a cost that its entries repay."""
     (m, n), is_dense = program.K.shape, isinstance(program.K, Dense)
-    fits = is_dense and program.box is not None and not program.has_g
-    return fits and has_float64(program.K.values.device) and n * n <= max(16 * m * n, 1 << 23)
+    if program.box is None or program.has_g or not has_float64(program.K.values.device):
+        return False
+    return program.saddle is not None or (is_dense and n * n <= max(16 * m * n, 1 << 23))
 
 
 def polished_ray(program: Program, dx: Tensor) -> Tensor:
@@ -105,7 +127,7 @@ def polished_ray(program: Program, dx: Tensor) -> Tensor:
         if held is not None and not (crossing & ~held).any():
             break
         held = crossing if held is None else held | crossing
-        system, factors = ActiveSystem(program, held), Factors(program, held)
+        system, factors = ActiveSystem(program, held), factors_of(program, held)
         for _ in range(4):
             dx = dx - factors.solve(program, system(torch.cat([dx, 0 * image], 1)))[:, :n]
     return dx
@@ -121,7 +143,7 @@ def polished_multipliers(program: Program, dy: Tensor) -> Tensor:
         allowed = (dy != 0) & torch.where(dy > 0, upper, lower).isfinite()
         if used is not None and torch.equal(allowed, dy != 0):
             break
-        dy, used, factors = dy * allowed, allowed, Factors(linear, allowed)
+        dy, used, factors = dy * allowed, allowed, factors_of(linear, allowed)
         for _ in range(3):
             dy = dy - factors.solve(linear, torch.cat([K.adjoint(dy), 0 * dy], 1))[:, n:]
     return dy.to(dtype)

@@ -6,17 +6,21 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, constant
+from torchpd._core.batch import Pair, Scalar, constant
 from torchpd._core.devices import widest
 from torchpd._engine.packing import Layout, PackedFunction
+from torchpd._engine.saddle_matrix import SaddlePattern
 from torchpd._problem import Terms
 from torchpd.functions._base import Function, QuadraticForm, Sizes, Zero
-from torchpd.functions._combinations import Substituted, sum_of_forms
+from torchpd.functions._combinations import Shifted, Substituted, sum_of_forms
+from torchpd.functions._cone_product import ProductCone
 from torchpd.functions._separable import SeparableSum
 from torchpd.functions._sets import Box, Equals
 from torchpd.methods._metrics import by_entry
 from torchpd.operators._entries import Dense, Diagonal, Entries, wrapped
 from torchpd.operators._matrix import probed, stated_entries
+
+MOST_DENSE, MOST_CONE_WORK = 1 << 27, 1 << 32  # entries and multiplications, for a batch
 
 
 class Objective(Function):
@@ -53,6 +57,9 @@ class Program(Terms):
         super().__init__(terms.f, terms.g, terms.h, terms.K, None)
         self.inverse: Tensor | None = None  # of `P`, for direct solves
         self.stiffness: Pair | None = None  # without `P`: force over size, by row and by column
+        # For the factors of a sparse program: with a step for each row, and a block for each cone.
+        self.saddle: SaddlePattern | None = None
+        self.cone_saddle: SaddlePattern | None = None
         self.objective, self.like = objective, like.new_empty(0)
         self.box = self.h.as_box()
         if not (self.K.shape[0] or like.is_complex()):
@@ -65,6 +72,23 @@ class Program(Terms):
     @property
     def is_dense(self) -> bool:
         return isinstance(self.K, Dense) and isinstance(self.P, Dense | None)
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether its linear systems can be solved directly."""
+        return self.is_dense or self.saddle is not None
+
+    @property
+    def cones(self) -> tuple[ProductCone, Scalar] | None:
+        """`h` as cones and their apex, unless it is a box."""
+        return None if self.box is not None else self.h._as_cones()
+
+    def has_cone_factors(self, batch: int) -> bool:
+        """Whether the linearised conditions of a cone program can be solved directly."""
+        if self.cones is None or not self.is_dense:
+            return self.cone_saddle is not None
+        m, n = self.K.shape
+        return batch * (m + n) ** 2 <= MOST_DENSE and has_small_cones(self.cones[0], batch)
 
     def scaled(self, rows: Tensor, columns: Tensor, known: "Program | None" = None) -> "Program":
         """In the variables `x/columns` and `y/rows`.
@@ -83,13 +107,13 @@ class Program(Terms):
             h: Function = Equals(rows * target)
         elif self.box is not None:
             h = _box(rows * self.box[0], rows * self.box[1])
+        elif (cones := self.cones) is not None:
+            h = Shifted(cones[0], rows * cones[1])
         else:
             h = Substituted(self.h, *R.inverted(), self.like)
         K = _scaled(self.K, rows, columns, known and known.K)
         program = Program(Terms(None if self.f is None else f, g, h, K, None), objective, self.like)
-        return (
-            program._replace(inverse=known.inverse, stiffness=known.stiffness) if known else program
-        )
+        return program._replace(saddle=self.saddle, cone_saddle=self.cone_saddle)
 
     def with_cost(self, q: Tensor) -> Self:
         assert self.objective is not None
@@ -102,6 +126,9 @@ class Program(Terms):
         objective = Objective(change(self.P), self.objective.q)
         return self._replace(f=objective, objective=objective, K=change(self.K))
 
+    def densified(self) -> Self:
+        return self.with_matrices(lambda matrix: Dense(matrix.dense()))
+
     def ready(self) -> Self:
         return self.with_matrices(lambda matrix: matrix.ready())
 
@@ -113,6 +140,10 @@ class Program(Terms):
         h = PackedFunction(both, Layout((y, x))) if self.K.shape[0] else self.g
         terms = Terms(self.f, Zero(), h, Dense(torch.cat([K, identity], 1)), None)
         return Program(terms, self.objective, self.like)
+
+
+def has_small_cones(cones: ProductCone, batch: int) -> bool:
+    return batch * cones._block_work <= MOST_CONE_WORK
 
 
 def with_entries(terms: Terms, x: Tensor) -> Terms:
@@ -130,19 +161,20 @@ def as_program(terms: Terms, x: Tensor, y: Tensor) -> Program | None:
         return None
     form = _form(terms.f, x)
     objective = None if form is None else _objective(form, x)
+    objective = terms.f if isinstance(terms.f, Objective) else objective
     return Program(Terms(terms.f, terms.g, terms.h, K, None), objective, x)
 
 
 def as_quadratic_program(terms: Terms, x: Tensor, y: Tensor) -> tuple[Program, Tensor] | None:
     """The same in double precision, if `f` is quadratic; a quadratic `g` joins it. With it come
     the samples whose matrices were not finite, and now have zeros there."""
-    form = _form(terms.f, x) if x.ndim == 2 else None
-    if form is None or (K := _entries(terms, x, y)) is None:
-        return None
-    g, other = terms.g, _form(terms.g, x) if terms.has_g else None
-    if other is not None and (both := sum_of_forms(form, other)) is not None:
-        g, form = Zero(), both
-    if (objective := _objective(form, widest(x))) is None:
+    g, objective = terms.g, terms.f if isinstance(terms.f, Objective) else None
+    if x.ndim == 2 and (form := _form(terms.f, x)) is not None:
+        other = _form(g, x) if terms.has_g else None
+        if other is not None and (both := sum_of_forms(form, other)) is not None:
+            g, form = Zero(), both
+        objective = _objective(form, widest(x))
+    if objective is None or (K := _entries(terms, x, y)) is None:
         return None
     P, spoilt = objective.P, K.spoilt()
     if P is not None:

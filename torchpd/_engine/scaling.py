@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchpd._core.batch import Pair, choose, largest, or_else, ratio
 from torchpd._engine.program import Program
-from torchpd.operators._entries import Sparse
 
 MOST_PASSES, FIXED_PASSES, SETTLED = 200, 12, 0.05
 NEGLIGIBLE = 1e-14  # of both the row and the column: such an entry is what rounding left of a zero
@@ -54,13 +53,9 @@ def equilibrated(program: Program, x: Tensor, y: Tensor, reads: bool = True) -> 
         if reads and not ((columns / last).log().abs() > SETTLED).any():
             break
     columns = columns.square()
-    if (isinstance(K, Sparse) and K.blocks < blocks) or (
-        isinstance(P, Sparse) and P.blocks < blocks
-    ):
-        columns = columns[:1].expand_as(columns) if K.blocks > 1 else columns[:1]
     # In two steps, since the squares of the entries as they came may overflow.
     rows = 1 / or_else(_pooled(K(columns), by_row), 1)
-    squares = K.scaled(rows[: K.blocks] if isinstance(K, Sparse) else rows, columns).absolute(2)
+    squares = K.scaled(rows, columns).absolute(2)
     lengths = _pooled(squares(torch.ones_like(columns)), by_row)
     return rows * or_else(lengths / _pooled(torch.ones_like(rows), by_row), 1).rsqrt(), columns
 

@@ -2,7 +2,10 @@
 
 from torchpd.functions._base import Function, QuadraticForm, Sizes, Zero
 from torchpd.functions._combinations import Restricted, Scaled, Shifted
+from torchpd.functions._cone_product import ProductCone
+from torchpd.functions._cones import ExponentialCone, PowerCone
 from torchpd.functions._custom import Proximable, Smooth
+from torchpd.functions._entropy import Entropy, KullbackLeibler, LogSumExp
 from torchpd.functions._losses import Hinge, Logistic, Poisson
 from torchpd.functions._norms import L1, L2, L21, ElasticNet, Huber, LInf
 from torchpd.functions._quadratic import Linear, Quadratic, SquaredL2
@@ -25,17 +28,23 @@ __all__ = [
     "Ball",
     "Box",
     "ElasticNet",
+    "Entropy",
     "Equals",
+    "ExponentialCone",
     "Function",
     "HalfSpace",
     "Hinge",
     "Huber",
     "Indicator",
+    "KullbackLeibler",
     "LInf",
     "Linear",
+    "LogSumExp",
     "Logistic",
     "Nuclear",
     "Poisson",
+    "PowerCone",
+    "ProductCone",
     "Proximable",
     "Quadratic",
     "QuadraticForm",

@@ -62,6 +62,7 @@ class Function(Term):
         "project_domain": ("prox", "prox_conjugate"),
         "lipschitz_through": ("gradient", "lipschitz"),
         **dict.fromkeys(("as_box", "as_equality", "as_quadratic", "_with_entries"), _DEFINITIONS),
+        "_as_cones": _DEFINITIONS,
         **dict.fromkeys(("is_entrywise", "batch_fields", "_is_zero", "_is_linear"), _DEFINITIONS),
     }
 
@@ -176,6 +177,10 @@ class Function(Term):
     def _with_entries(self, x: Tensor) -> Self:
         """With its small operators on the vectors `x` as matrices, for `as_quadratic`."""
         return self
+
+    def _as_cones(self) -> tuple[Any, Scalar] | None:
+        """A `ProductCone` and its apex, if this is the indicator of that set."""
+        return None
 
     def _ties(self, x: Tensor) -> Tensor | None:
         """For vectors, labels `(n,)` that are equal where entries need one step; or None."""

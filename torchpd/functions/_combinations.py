@@ -1,6 +1,6 @@
 """Functions that are built from others."""
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -44,6 +44,12 @@ class Wrapper(Function):
 
     def _with_entries(self, x: Tensor) -> Self:
         return self._replace(function=self.function._with_entries(x))
+
+    def _ties(self, x: Tensor) -> Tensor | None:
+        return self.function._ties(x)
+
+    def _tied_step(self, step: Tensor) -> Tensor:
+        return self.function._tied_step(step)
 
 
 class Scaled(Wrapper):
@@ -149,6 +155,10 @@ class Shifted(Wrapper):
         if slope is None and self.is_smooth():
             slope = self.gradient(torch.zeros_like(x))
         return Sizes(self._shift(x).abs() + (0 if point is None else point.abs()), slope)
+
+    def _as_cones(self) -> tuple[Any, Scalar] | None:
+        found = self.function._as_cones()
+        return None if found is None else (found[0], found[1] + self.shift)
 
     def _shift(self, x: Tensor) -> Tensor:
         return as_point("shift", self.shift, x)

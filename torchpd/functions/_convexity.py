@@ -16,9 +16,14 @@ LARGEST_FACTORED = 2048
 
 def check_convex(matrix: Tensor) -> None:
     """Exact, except that a large sparse matrix is searched for negative curvature."""
-    if not readable(matrix) or 0 in matrix.shape:
+    if readable(matrix) and 0 not in matrix.shape:
+        check_semidefinite(wrapped(widest(matrix)).symmetric(), working_precision(matrix).dtype)
+
+
+def check_semidefinite(P: Entries, dtype: torch.dtype) -> None:
+    """The same for a symmetric `P` in double precision, which was given in `dtype`."""
+    if not readable(P.values) or not P.values.numel():
         return
-    P: Entries = wrapped(widest(matrix)).symmetric()
     if isinstance(P, Dense) and not torch.linalg.cholesky_ex(P.values).info.any():
         return
     P = P.finite()
@@ -26,7 +31,7 @@ def check_convex(matrix: Tensor) -> None:
         P = Dense(P.dense())
     diagonal = P.diagonal().real
     # In each variable's own units, down to what the rounding of the largest entry could leave.
-    rounding = 10 * torch.finfo(working_precision(matrix).dtype).eps * largest(diagonal)[:, None]
+    rounding = 10 * torch.finfo(dtype).eps * largest(diagonal)[:, None]
     units = (diagonal.abs() + rounding / SLACK + torch.finfo(diagonal.dtype).tiny ** 0.5).rsqrt()
     P, diagonal = P.scaled(units, units), diagonal * units * units
     sums = P.absolute()(torch.ones_like(diagonal))

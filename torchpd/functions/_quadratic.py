@@ -26,6 +26,7 @@ from torchpd._core.vmap import opaque
 from torchpd.functions._base import Function, QuadraticForm, Sizes
 from torchpd.functions._convexity import check_convex
 from torchpd.operators._base import Identity, Operator
+from torchpd.operators._block import joined
 from torchpd.operators._custom import as_operator, bind_operator
 from torchpd.operators._matrix import Matrix, probed, product, stated_entries
 
@@ -37,7 +38,7 @@ class SquaredL2(Function):
 
     It is always smooth. It has a prox without an operator, and with one whose normal equations
     are cheap: a dense matrix, a mask, a circular convolution, downsampling, single-coil MRI or
-    CT with few rays.
+    CT with few rays. With an operator that gives several tensors, `target` is as many.
     """
 
     batch_fields = ("target", "weight", "_pulled_back")
@@ -45,6 +46,7 @@ class SquaredL2(Function):
     def __init__(
         self, target: Scalar | None = None, weight: Scalar = 1.0, operator: Any = None
     ) -> None:
+        target, operator = joined(target, operator)
         self.target = 0.0 if target is None else check_value("target", target)
         self.weight = check_sign("weight", weight)
         self.operator = None if operator is None else as_operator("operator", operator)

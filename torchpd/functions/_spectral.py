@@ -52,7 +52,7 @@ class SemidefiniteCone(Indicator):
         return _PositivePart.apply((v + v.mH) / 2)
 
 
-def _slopes(values: Tensor) -> Tensor:
+def positive_slopes(values: Tensor) -> Tensor:
     """The divided differences of `max(·, 0)` between all pairs in a row `(..., 1, k)`."""
     kept, magnitude = values.relu(), values.abs()
     return ratio(kept + kept.mT, magnitude + magnitude.mT)
@@ -74,7 +74,7 @@ class _PositivePart(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(finite_part(ctx.saved_tensors[0]))
         inner = vectors.mH @ gradient @ vectors
-        return vectors @ (_slopes(values.unsqueeze(-2)) * inner) @ vectors.mH
+        return vectors @ (positive_slopes(values.unsqueeze(-2)) * inner) @ vectors.mH
 
 
 class _ShrinkSingularValues(torch.autograd.Function):
@@ -99,7 +99,9 @@ class _ShrinkSingularValues(torch.autograd.Function):
         kept, left, right = excess.relu(), U.mH @ gradient, gradient @ Vh.mH
         inner = left @ Vh.mH
         symmetric, skew = (inner + inner.mH) / 2, (inner - inner.mH) / 2
-        core = _slopes(excess) * symmetric + ratio(kept + kept.mT, values + values.mT) * skew
+        core = (
+            positive_slopes(excess) * symmetric + ratio(kept + kept.mT, values + values.mT) * skew
+        )
         gain = ratio(kept, values)
         to_x = (U @ core + (right - U @ inner) * gain) @ Vh + (U * gain) @ (left - inner @ Vh)
         diagonal = inner.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2)

@@ -1,5 +1,6 @@
 """Dense, sparse and diagonal matrices behind one interface, on vectors `(B, n)`."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 from torchpd._core.batch import Pair, finite_part, largest, nonfinite
 from torchpd._core.linalg import csr, matvec, spectral_norm
 from torchpd.operators._base import Operator
+
+WORTH_COMPRESSING = 256  # entries
 
 
 class Entries(Operator):
@@ -31,6 +34,10 @@ class Entries(Operator):
         """`(blocks, m, n)`."""
         raise NotImplementedError
 
+    def sparse(self) -> "Sparse":
+        """With a place for every entry that it stores, zero or not."""
+        raise NotImplementedError
+
     def diagonal(self) -> Tensor:
         raise NotImplementedError
 
@@ -40,7 +47,9 @@ class Entries(Operator):
 
     def shared(self) -> Self:
         """One block, if they are all the same."""
-        return self
+        first, others = self.values[:1], self.values[1:]
+        same = len(others) and torch.equal(first, others[:1]) and (others == first).all()
+        return self.with_values(first) if same else self
 
     def has_full_row(self) -> bool:
         """Whether a row is cheaply seen to hold every variable."""
@@ -95,10 +104,10 @@ class Dense(Entries):
     def diagonal(self) -> Tensor:
         return self.values.diagonal(dim1=1, dim2=2)
 
-    def shared(self) -> Self:
-        first, others = self.values[:1], self.values[1:]
-        same = len(others) and torch.equal(first, others[:1]) and (others == first).all()
-        return self.with_values(first) if same else self
+    def sparse(self) -> "Sparse":
+        m, n = self.shape
+        places = torch.arange(m * n, device=self.values.device)[None]
+        return Sparse(places // n, places % n, self.values.flatten(1), self.shape)
 
     def has_full_row(self) -> bool:
         return bool(self.values[0].all(1).any())
@@ -127,6 +136,10 @@ class Diagonal(Entries):
     def dense(self) -> Tensor:
         return torch.diag_embed(self.values)
 
+    def sparse(self) -> "Sparse":
+        places = torch.arange(self.shape[0], device=self.values.device)[None]
+        return Sparse(places, places, self.values, self.shape)
+
     def diagonal(self) -> Tensor:
         return self.values
 
@@ -139,23 +152,19 @@ class Diagonal(Entries):
 
 
 class Sparse(Entries):
-    """A batch of matrices is one block-diagonal matrix."""
+    """`values` `(blocks, k)` at `rows` and `columns`, which are `(1, k)` if the blocks share them.
 
-    def __init__(self, matrix: Tensor) -> None:
-        matrix = matrix.to_sparse_coo().coalesce()
-        *sample, self.rows, self.columns = matrix.indices()
-        self.values, self.shape = matrix.values(), (matrix.shape[-2], matrix.shape[-1])
-        self.count = matrix.shape[0] if sample else 1
-        if sample:
-            self.rows = self.rows + sample[0] * self.shape[0]
-            self.columns = self.columns + sample[0] * self.shape[1]
-        self.batch_fields = () if self.count == 1 else None
+    Blocks with patterns of their own are padded with zeros to one length.
+    """
+
+    batch_fields = ("values", "rows", "columns")
+
+    def __init__(
+        self, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
+    ) -> None:
+        self.rows, self.columns, self.values, self.shape = rows, columns, values, shape
         self.compressed: Pair | None = None
         self.order = _RowOrder()
-
-    @property
-    def blocks(self) -> int:
-        return self.count
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._product(x, 0)
@@ -163,81 +172,117 @@ class Sparse(Entries):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._product(y.conj(), 1).conj()
 
-    def symmetric(self) -> Self:
-        rows, columns = torch.cat([self.rows, self.columns]), torch.cat([self.columns, self.rows])
-        size = max(1, self.count * self.shape[1])
-        places, shared = (rows * size + columns).unique(return_inverse=True)
-        halves = torch.cat([self.values, self.values.conj()]) / 2
-        values = halves.new_zeros(len(places)).index_add(0, shared, halves)
-        return self.with_values(values)._replace(
-            rows=places // size, columns=places % size, order=_RowOrder()
-        )
+    def symmetric(self) -> "Sparse":
+        """`(A + Aᴴ)/2`."""
+        n, patterns = max(1, self.shape[0]), len(self.rows)
+        places = torch.cat([self.rows * n + self.columns, self.columns * n + self.rows], 1)
+        places = places + n * n * torch.arange(patterns, device=places.device)[:, None]
+        places, slots = places.flatten().unique(return_inverse=True)
+        halves = torch.cat([self.values, self.values.conj()], 1) / 2
+        halves = halves if patterns == 1 else halves.reshape(1, -1)
+        values = _summed(halves, slots[None], len(places))
+        if patterns == 1:
+            return Sparse(places[None] // n, places[None] % n, values, self.shape)
+        index = torch.stack([places // (n * n), places // n % n, places % n])
+        return _by_sample(index, values[0], (patterns, *self.shape))
 
     def scaled(self, rows: Tensor, columns: Tensor) -> Self:
-        rows, columns = (scales.expand(self.count, -1).flatten() for scales in (rows, columns))
-        return self.with_values(rows[self.rows] * self.values * columns[self.columns])
+        return self.with_values(_at(rows, self.rows) * self.values * _at(columns, self.columns))
 
     def dense(self) -> Tensor:
         m, n = self.shape
-        empty = self.values.new_zeros(self.count * m, n)
-        whole = empty.index_put((self.rows, self.columns % max(1, n)), self.values)
-        return whole.reshape(self.count, m, n)
+        return _summed(self.values, self.rows * n + self.columns, m * n).unflatten(1, (m, n))
+
+    def sparse(self) -> Self:
+        return self
 
     def diagonal(self) -> Tensor:
-        on_diagonal = self.with_values(self.values * (self.rows == self.columns))
-        return on_diagonal(self.values.new_ones(self.count, self.shape[1]))
+        return _summed(self.values * (self.rows == self.columns), self.rows, self.shape[0])
 
     def pattern(self) -> Pair:
         present = self.values != 0
-        return self.rows[present] % max(1, self.shape[0]), self.columns[present] % self.shape[1]
+        present = present.any(0, keepdim=True) if len(self.rows) == 1 else present
+        return self.rows[present], self.columns[present]
+
+    def shared(self) -> Self:
+        return super().shared() if len(self.rows) == 1 else self
 
     def with_values(self, values: Tensor) -> Self:
         return self._replace(values=values, compressed=None)
 
     def ready(self) -> Self:
-        if self.values.requires_grad and torch.is_grad_enabled():
+        tracked = self.values.requires_grad and torch.is_grad_enabled()
+        if tracked or self.blocks > 1 or self.values.numel() < WORTH_COMPRESSING:
             return self
-        return self._replace(compressed=self.order.compressed(self))
-
-    def spoilt(self) -> Tensor:
-        marks = self.with_values(self.values.detach() * 0)
-        return nonfinite(marks(self.values.new_ones(self.count, self.shape[1])))
+        return self._replace(compressed=self.compressed or self.order.compressed(self))
 
     def _product(self, x: Tensor, axis: int) -> Tensor:
-        batch, length = len(x), self.shape[axis]
         x = x.to(torch.promote_types(x.dtype, self.values.dtype))
-        x = x if self.count == 1 else x.reshape(1, -1)
         if self.compressed is not None and x.dtype == self.values.dtype:
             matrix = self.compressed[axis]
-            result = matrix @ x[0] if len(x) == 1 else (matrix @ x.T.contiguous()).T
-        else:
-            write, read = (self.columns, self.rows) if axis else (self.rows, self.columns)
-            result = x.new_zeros(len(x), self.count * length)
-            result = result.index_add(1, write, self.values * x[:, read])
-        return result.reshape(batch, length)
+            return (matrix @ x[0])[None] if len(x) == 1 else (matrix @ x.T.contiguous()).T
+        write, read = (self.columns, self.rows) if axis else (self.rows, self.columns)
+        return _summed(self.values * _at(x, read), write, self.shape[axis])
 
 
 class _RowOrder:
     """The index arrays of a sparse pattern and its transpose, sorted once for all its values."""
 
-    indices: tuple[Tensor, ...] = ()
+    source: Tensor | None = None
+    indices: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()
 
     def compressed(self, matrix: Sparse) -> Pair:
-        m, n = (matrix.count * side for side in matrix.shape)
-        if not self.indices:
-            rows, (columns, order) = matrix.rows, matrix.columns.sort(stable=True)
-            starts = (
-                F.pad(i.bincount(minlength=k).cumsum(0), (1, 0))
-                for i, k in ((rows, m), (columns, n))
-            )
-            dtype = torch.int32 if max(m, n, len(rows)) < 2**31 else torch.int64
-            self.indices = *(i.to(dtype) for i in (*starts, matrix.columns, rows[order])), order
-        row_starts, column_starts, columns, rows, order = self.indices
-        values = matrix.values.detach()
-        return csr(row_starts, columns, values, (m, n)), csr(
-            column_starts, rows, values[order], (n, m)
+        (m, n), rows, columns = matrix.shape, matrix.rows[0], matrix.columns[0]
+        # Samples that finish are dropped, and the last one may have a pattern of its own.
+        if self.source is not matrix.rows:
+            self.source = matrix.rows
+            self.indices = _by_rows(rows, columns, m, n), _by_rows(columns, rows, n, m)
+        values = matrix.values[0].detach()
+        first, second = (
+            csr(starts, others, values[order], shape)
+            for (starts, others, order), shape in zip(self.indices, ((m, n), (n, m)), strict=True)
         )
+        return first, second
+
+
+def _by_rows(rows: Tensor, columns: Tensor, m: int, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    dtype = torch.int32 if max(m, n, len(rows)) < 2**31 else torch.int64
+    order = rows.argsort(stable=True)
+    starts = F.pad(rows.bincount(minlength=m).cumsum(0), (1, 0))
+    return starts.to(dtype), columns[order].to(dtype), order
+
+
+def _at(x: Tensor, index: Tensor) -> Tensor:
+    """`x[b, index[b]]`, where either may have one row for all."""
+    batch = len(x) if len(index) == 1 else len(index)
+    return x.expand(batch, -1).gather(1, index.expand(batch, -1))
+
+
+def _summed(values: Tensor, index: Tensor, length: int) -> Tensor:
+    return values.new_zeros(len(values), length).scatter_add(1, index.expand_as(values), values)
+
+
+def _by_sample(index: Tensor, values: Tensor, shape: Sequence[int]) -> Sparse:
+    """From the sorted `index` `(3, k)` of a batch of matrices."""
+    (blocks, m, n), samples = shape, index[0]
+    counts = samples.bincount(minlength=blocks)
+    places = torch.arange(len(samples), device=index.device) - (counts.cumsum(0) - counts)[samples]
+    length = int(counts.max()) if blocks else 0
+    rows, columns, values = (
+        part.new_zeros(blocks, length).index_put((samples, places), part)
+        for part in (index[1], index[2], values)
+    )
+    if (rows == rows[:1]).all() and (columns == columns[:1]).all():
+        rows, columns = rows[:1], columns[:1]
+    return Sparse(rows, columns, values, (m, n))
 
 
 def wrapped(matrix: Tensor) -> Dense | Sparse:
-    return Dense(matrix) if matrix.layout == torch.strided else Sparse(matrix)
+    """A dense or sparse tensor, `(m, n)` or `(B, m, n)`."""
+    if matrix.layout == torch.strided:
+        return Dense(matrix)
+    matrix = matrix.to_sparse_coo().coalesce()
+    index, values = matrix.indices(), matrix.values()
+    if matrix.ndim == 3:
+        return _by_sample(index, values, matrix.shape)
+    return Sparse(index[:1], index[1:], values[None], (matrix.shape[0], matrix.shape[1]))

@@ -9,7 +9,7 @@ from torchpd._core.batch import Scalar, constant
 from torchpd._core.checks import check_tensor
 from torchpd._core.linalg import ShiftedSystem, matvec, spectral_norm
 from torchpd.operators._base import Operator
-from torchpd.operators._entries import Diagonal, Entries, Sparse, wrapped
+from torchpd.operators._entries import Diagonal, Entries, wrapped
 
 MOST_PROBED_COLUMNS, MOST_PROBED_ENTRIES = 512, 1 << 23
 
@@ -38,7 +38,7 @@ class Matrix(Operator):
 
     def norm_bound(self, x: Tensor) -> Tensor:
         A = self._fitted(x, axis=-1)
-        return Sparse(A).norm_bound().squeeze(0) if A.is_sparse else spectral_norm(A)
+        return wrapped(A).norm_bound().squeeze(0) if A.is_sparse else spectral_norm(A)
 
     def as_matrix(self, x: Tensor) -> Tensor:
         return self._fitted(x, axis=-1)
@@ -75,13 +75,15 @@ def _product(A: Tensor, x: Tensor) -> Tensor:
     if not A.is_sparse:
         return matvec(A, x)
     if A.ndim == 2 or len(A) == 1:
-        return Sparse(A)(x.flatten(0, -2)).reshape(*x.shape[:-1], A.shape[-2])
+        return wrapped(A)(x.flatten(0, -2)).reshape(*x.shape[:-1], A.shape[-2])
     check_tensor("the input of a batch of sparse matrices", x, "(B, n)", (2,))
-    return Sparse(A)(x)
+    return wrapped(A)(x)
 
 
 def stated_entries(operator: Operator, x: Tensor) -> Entries | None:
     """The matrix that the hooks of `operator` give, for vectors `x` `(B, n)`."""
+    if isinstance(operator, Entries):
+        return operator
     if (diagonal := operator.as_diagonal(x)) is not None:
         return Diagonal(diagonal.expand(-1, x.shape[1]))
     matrix = operator.as_matrix(x)

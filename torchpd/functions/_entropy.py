@@ -1,0 +1,125 @@
+"""Entropy, the Kullback–Leibler divergence and log-sum-exp, for real tensors."""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import Pair, Scalar, flat, per_sample, ratio, smallest_square, total
+from torchpd._core.checks import as_point, as_sample_weight, as_weight, check_real, check_sign
+from torchpd.functions._base import Function, Sizes
+from torchpd.functions._roots import root_of
+
+LAMBERT_STEPS = 4
+
+
+class KullbackLeibler(Function):
+    """`Σ weight·(x·log(x/reference) − x + reference)` on `x ≥ 0`.
+
+    `reference ≥ 0` broadcasts against `x`; where it is zero, so is `x`. `weight` is a number,
+    `(B,)` or a map. With the variable second, the divergence is `Poisson`.
+    """
+
+    _weights, _points = ("weight",), ("reference",)
+    batch_fields, is_entrywise = ("weight", "reference"), True
+
+    def __init__(self, reference: Scalar, weight: Scalar = 1.0) -> None:
+        self.reference = check_sign("reference", reference)
+        self.weight = check_sign("weight", weight)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        reference, weight = self._fitted(x)
+        outside = (x < 0) | ((x > 0) & (reference == 0))
+        quotient = torch.where(x > 0, ratio(x, reference), 1).where(~outside, 1)
+        return total(torch.where(outside, torch.inf, weight * (x * quotient.log() - x + reference)))
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        """`c·W(reference·exp(v/c)/c)`, with Lambert's `W` and `c = step·weight`."""
+        reference, weight = self._fitted(v)
+        pull = (per_sample(step, v) * weight).clamp(min=smallest_square(v.dtype) ** 0.5)
+        logarithm = torch.where(reference > 0, reference, 1).log()
+        return torch.where(reference > 0, pull * _omega(v / pull + logarithm - pull.log()), 0)
+
+    def project_domain(self, x: Tensor) -> Tensor:
+        return torch.where(self._fitted(x)[0] > 0, x.relu(), 0)
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        return Sizes(*self._fitted(x))
+
+    def _fitted(self, x: Tensor) -> Pair:
+        check_real(type(self).__name__, x)
+        return as_point("reference", self.reference, x), as_weight("weight", self.weight, x)
+
+
+class Entropy(KullbackLeibler):
+    """`Σ weight·x·log x` on `x ≥ 0`: the negative of the entropy, which is convex.
+
+    `weight` is a number, `(B,)` or a map.
+    """
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        super().__init__(1 / math.e, weight)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        reference, weight = self._fitted(x)
+        return super().__call__(x) - total((weight * reference).expand_as(x))
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        return Sizes(slope=self._fitted(x)[1])
+
+
+class LogSumExp(Function):
+    """`weight·log Σ exp(x)` over all of a sample. It is smooth, and has a prox.
+
+    `weight` is a number or `(B,)`.
+    """
+
+    batch_fields = _weights = ("weight",)
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        self.weight = check_sign("weight", weight)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._weight(x).flatten() * flat(x).logsumexp(1)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._weight(x) * flat(x).softmax(1).reshape(x.shape)
+
+    def lipschitz(self, x: Tensor) -> Tensor:
+        return self._weight(x).flatten() / 2
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        """`v − c·p` with `c = step·weight`, where `p` is the softmax of the answer."""
+        pull = (per_sample(step, v) * self._weight(v)).clamp(min=smallest_square(v.dtype) ** 0.5)
+        pull, values = flat(pull), flat(v) - flat(v).detach().amax(1, keepdim=True)
+
+        def equation(shift: Tensor) -> Pair:
+            moves = _omega(values + shift + pull.log())
+            rates, mass = (moves / (1 + moves)).sum(1, True), moves.sum(1, True)
+            return (mass / pull).log(), rates / mass
+
+        low = -values.logsumexp(1, keepdim=True)
+        shift = root_of(equation, low, low, low + pull)
+        return v - _omega(values + shift + pull.log()).reshape(v.shape)
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        return Sizes(torch.ones_like(self._weight(x)), self._weight(x) / flat(x).shape[1])
+
+    def fitted_to(self, x: Tensor) -> Self:
+        return self._replace(weight=self._weight(x))
+
+    def _weight(self, x: Tensor) -> Tensor:
+        check_real("LogSumExp", x)
+        return as_sample_weight("weight", self.weight, x)
+
+
+def _omega(t: Tensor) -> Tensor:
+    """Wright's function: the `w` with `w + log w = t`."""
+    is_tiny = t < math.log(torch.finfo(t.dtype).eps)  # then w = exp(t)
+    safe = torch.where(is_tiny, 0, t)
+    w = torch.logaddexp(safe, torch.zeros_like(safe)).detach()
+    for k in range(LAMBERT_STEPS + 2):
+        target = safe.detach() if k < LAMBERT_STEPS else safe
+        w = w + (target - w - w.log()) * (w / (1 + w))
+    return torch.where(is_tiny, torch.where(is_tiny, t, 0).exp(), w)
