@@ -1,5 +1,7 @@
 """Reconstruction with weights that a network predicts once."""
 
+import dataclasses
+from collections.abc import Sequence
 from importlib import resources
 from typing import Any, Self
 
@@ -29,13 +31,16 @@ from torchpd.layers._noise import estimate_noise
 from torchpd.layers._regulariser import Regulariser
 from torchpd.layers._tv import TVLayer
 from torchpd.layers._weight_net import WeightNet
-from torchpd.operators._differences import Gradient
+from torchpd.operators import MRI, Convolution, Downsample, Mask, Radon
+from torchpd.operators._base import space_names
+from torchpd.operators._differences import Gradient, as_spacing
 
 PRETRAINED = ("denoise-gray", "denoise-color")
 NOMINAL_NOISE = 0.01  # of the image's peak: the level when an operator comes without one
 # A model of the first release takes that peak to be 1, wherever the result can be of any use.
 PLAUSIBLE_PEAKS = 1e-2, 1e3
 START_ITERATIONS = 16
+BETWEEN_IMAGES = Convolution, Downsample, Mask, MRI, Radon
 
 
 class LearnedTV(nn.Module):
@@ -45,9 +50,16 @@ class LearnedTV(nn.Module):
     `filter_size`, a learned bank of `channels·(filter_size² − 1)` filters replaces the
     differences. `channels=1` takes each channel of an image on its own; images may be complex.
 
-    With an operator, the network sees, and the solver starts from, a few conjugate-gradient steps
-    on `‖Ax − y‖²/‖A‖² + smoothing·‖∇x‖²`. `backend` and `backward` are as in `TVLayer`.
+    Images are `(B, C, H, W)`; with `dimensions=3` volumes `(B, C, D, H, W)`, and with `time=True`
+    frames `(B, C, T, H, W)`. There is a map for each direction; isotropic TV has one for all of
+    space, and one for time.
+
+    With an operator, the network sees, and the solver starts from, filtered back-projection for
+    CT, and otherwise a few conjugate-gradient steps on `‖Ax − y‖²/‖A‖² + smoothing·‖∇x‖²`.
+    `spacing`, `backend` and `backward` are as in `TVLayer`.
     """
+
+    dimensions, time = 2, False
 
     def __init__(
         self,
@@ -60,6 +72,9 @@ class LearnedTV(nn.Module):
         smoothing: float = 0.01,
         backend: str = "auto",
         backward: str = "unroll",
+        dimensions: int = 2,
+        time: bool = False,
+        spacing: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         self.channels = check_count("channels", channels)
@@ -72,12 +87,31 @@ class LearnedTV(nn.Module):
             "isotropic": bool(isotropic),
             "smoothing": self.smoothing,
         }
+        self.dimensions, self.time = check_count("dimensions", dimensions, 2), bool(time)
+        axes, spacing = self.dimensions + self.time, as_spacing(spacing)
+        if axes > 3:
+            raise ValueError(
+                f"LearnedTV takes images, volumes or images in time, got dimensions={dimensions} "
+                f"and time={time}; TVLayer takes volumes in time"
+            )
+        if spacing is not None and len(spacing) != axes:
+            raise ValueError(f"spacing needs an entry for each of {axes} axes, got {spacing}")
+        if axes > 2 or spacing is not None:
+            if filter_size is not None:
+                raise ValueError("filter_size is for images: no dimensions=3, time or spacing")
+            self.settings |= {"dimensions": self.dimensions, "time": self.time, "spacing": spacing}
         self.solver: Regulariser
         if filter_size is None:
             self.solver = TVLayer(
-                iterations, None, isotropic, backend, per_iteration=True, backward=backward
+                iterations,
+                None,
+                isotropic,
+                backend,
+                per_iteration=True,
+                backward=backward,
+                spacing=spacing,
             )
-            responses, outputs = 2 * channels, channels if isotropic else 2 * channels
+            responses, outputs = axes * channels, channels * (1 + self.time if isotropic else axes)
         else:
             if check_count("filter_size", filter_size, 3) % 2 == 0 or isotropic:
                 raise ValueError(f"filter_size must be odd, and not isotropic; got {filter_size}")
@@ -85,7 +119,7 @@ class LearnedTV(nn.Module):
             check_choice("backward", backward, UNROLLED)
             self.solver = FilterSolver(iterations, channels, filter_size, backward, backend)
             responses = outputs = channels * (filter_size**2 - 1)
-        self.network = WeightNet(channels, responses, outputs, width)
+        self.network = WeightNet(channels, responses, outputs, width, axes)
 
     @classmethod
     def pretrained(cls, name: str, **options: str) -> Self:
@@ -115,11 +149,14 @@ class LearnedTV(nn.Module):
         noise: Scalar | None = None,
         iterations: int | None = None,
     ) -> Tensor:
-        """The image `(B, C, H, W)`. `noise` is the standard deviation in `y`: a number or `(B,)`.
+        """The image. `noise` is the standard deviation in `y`: a number or `(B,)`.
 
         Without it, a denoiser estimates the level; with an operator, the network works blind.
-        Train and use a model the same way.
+        Train and use a model the same way. One image `(C, H, W)` needs no batch axis, unless the
+        operator is your own.
         """
+        if self._lacks_batch(y, operator):
+            return self.forward(y[None], operator, noise=noise, iterations=iterations)[0]
         with without_autocast(y), without_reads():
             return self.solver.reconstructed(*self._predict(y, operator, noise), iterations)
 
@@ -132,26 +169,38 @@ class LearnedTV(nn.Module):
         iterations: int | None = None,
     ) -> Result:
         """The same call, with the dual, the status and the residual."""
+        if self._lacks_batch(y, operator):
+            result = self.solve(y[None], operator, noise=noise, iterations=iterations)
+            return dataclasses.replace(result, x=result.x[0], dual=result.dual[0])
         with without_autocast(y), without_reads():
             return self.solver.solved(*self._predict(y, operator, noise), iterations)
 
     def weights(self, y: Tensor, operator: Any = None, *, noise: Scalar | None = None) -> Tensor:
-        """The predicted `w`: `(B, C, 1 or 2, H, W)` for differences, `(B, F, H, W)` for filters."""
+        """The predicted `w`: `(B, C, maps, *space)` for differences, `(B, F, H, W)` for filters."""
+        if self._lacks_batch(y, operator):
+            return self.weights(y[None], operator, noise=noise)[0]
         with without_autocast(y), without_reads():
             return self._predict(y, operator, noise)[1]
+
+    def _lacks_batch(self, y: Any, operator: Any) -> bool:
+        """Another operator may give a batch three axes."""
+        is_known = operator is None or type(operator) in BETWEEN_IMAGES
+        return (
+            is_known and isinstance(y, Tensor) and y.ndim == 3 and self.dimensions + self.time == 2
+        )
 
     def _predict(
         self, y: Tensor, operator: Any, noise: Scalar | None
     ) -> tuple[Measurements, Tensor]:
         """The measurements with their start, and the weights."""
         if operator is None:
-            check_tensor("y", y, "(B, C, H, W)", (4,))
-        given = Measurements(y, operator, None)
-        check_tensor("the operator's input", given.start, "(B, C, H, W)", (4,))
+            self._check_layout("y", y)
+        given = Measurements(y, operator, None, self.solver.steps.filtered_start)
+        self._check_layout("the operator's input", given.start)
         batch, channels = given.start.shape[:2]
         if self.channels not in (1, channels):
             raise ValueError(f"this model takes {self.channels} channels, got {channels}")
-        if given.operator is not None:
+        if given.operator is not None and not given.is_filtered:
             given.start = self._smooth_start(given)
         start, groups = finite_part(given.start), channels // self.channels
         level = self._level(given, start, noise)[:, None].expand(batch, groups).flatten()
@@ -165,6 +214,12 @@ class LearnedTV(nn.Module):
             level = level * given.norm.expand(batch).repeat_interleave(groups) ** 2
         weight = (maps * (per_sample(level, images) * unit)).unflatten(0, (batch, groups))
         return given, self.solver.shaped(weight.flatten(1, 2), channels)
+
+    def _check_layout(self, name: str, x: Tensor) -> None:
+        layout = f"(B, C, {'T, ' * self.time}{space_names(self.dimensions)})"
+        if (rank := 2 + self.time + self.dimensions) == 4 and getattr(x, "ndim", 0) == 5:
+            layout += ", unless the model has dimensions=3 or time=True"
+        check_tensor(name, x, layout, (rank,))
 
     def _level(self, given: Measurements, start: Tensor, noise: Scalar | None) -> Tensor:
         """The noise `(B,)`, in the units of the image."""

@@ -16,34 +16,39 @@ from torchpd._core.batch import (
 from torchpd._core.checks import check_tensor
 from torchpd._core.term import scrubbed
 from torchpd.operators._base import Operator
+from torchpd.operators._block import joined
+from torchpd.operators._bounded import Bounded
 from torchpd.operators._custom import LinearMap, as_operator, bind_operator
 
-IMAGES = "(B, C, H, W), or (B, C, *space) for signals and volumes"
+IMAGES = "(B, C, H, W), or (B, C, *space) with one to four axes"
+RANKS = range(3, 7)
 
 
 class Measurements:
     """`y`, the `operator` (None for denoising) with `norm ≥ ‖operator‖`, and a `start`.
 
-    `start` is `x0`, or else `A*y/‖A‖²`. `y` may hold NaNs, which a solve confines to their
-    sample; a back-projection takes zeros for them.
+    `start` is `x0`, or else `A*y/‖A‖²`; or if it `may_filter`, the operator's approximate inverse,
+    and then it `is_filtered`. `y` may hold NaNs, which a solve confines to their sample; a
+    back-projection takes zeros for them. Several tensors become one vector.
     """
 
-    def __init__(self, y: Tensor, operator: Any, x0: Tensor | None) -> None:
+    def __init__(self, y: Any, operator: Any, x0: Tensor | None, may_filter: bool = True) -> None:
+        y, operator = joined(y, operator)
         if operator is None:
-            check_tensor("y", y, IMAGES, (3, 4, 5))
+            check_tensor("y", y, IMAGES, RANKS)
         else:
             check_tensor("y", y, "(B, ...), like the operator's output")
         if x0 is not None:
-            check_tensor("x0", x0, IMAGES, (3, 4, 5))
+            check_tensor("x0", x0, IMAGES, RANKS)
         if 0 in y.shape[1:]:
             raise ValueError(f"y has no entries in a sample: its shape is {tuple(y.shape)}")
         self.dtype, self.y = y.dtype, working_precision(y)
         self.operator: Operator | None = None
         self.norm = constant(1.0, self.y).reshape(1)
-        self.has_own_start = x0 is not None
+        self.has_own_start, self.is_filtered = x0 is not None, False
         self.start = output = self.y if x0 is None else constant(x0, self.y)
         if operator is not None:
-            output = self._fit(as_operator("operator", operator), x0 is None)
+            output = self._fit(as_operator("operator", operator), x0 is None, may_filter)
         if output.shape != y.shape:
             source = "x0" if operator is None else f"operator(x) for x of {tuple(self.start.shape)}"
             raise ValueError(
@@ -59,20 +64,27 @@ class Measurements:
         """`x` in the precision that `y` came in."""
         return x if x.is_complex() or self.dtype.is_complex else x.to(self.dtype)
 
-    def _fit(self, operator: Operator, back_project: bool) -> Tensor:
+    def _fit(self, operator: Operator, back_project: bool, may_filter: bool) -> Tensor:
         if isinstance(operator, LinearMap) and operator.shape is None:
             # A bare function is taken to keep the shape, unless x0 says otherwise.
             operator = operator.fitted_to(self.start)
         if back_project:
             self.start = operator.adjoint(finite_part(self.y))
-            check_tensor("operator.adjoint(y)", self.start, IMAGES, (3, 4, 5))
+            check_tensor("operator.adjoint(y)", self.start, IMAGES, RANKS)
         operator, output = bind_operator(operator, self.start)
         clean = scrubbed(operator, nonfinite(self.start))[0]
+        is_finite = clean is operator
         norm = constant(clean.norm_bound(finite_part(self.start)), self.y).reshape(-1)
-        if isinstance(operator, LinearMap):
-            operator = operator._replace(norm=norm)  # an estimate is too dear to make twice
+        if any(part.batch_fields is None for part in operator._parts()):
+            # It holds a black box, and an estimate is too dear to make twice.
+            operator = Bounded(operator, norm, tuple(self.start.shape[1:]))
         self.operator, self.finite_operator = operator, clean
         self.norm = norm.where(norm > 0, 1)
         if back_project:
-            self.start = clean.adjoint(finite_part(self.y)) / per_sample(self.norm**2, self.start)
+            y = finite_part(self.y)
+            if may_filter and (inverse := clean.approximate_inverse(y)) is not None:
+                self.start, self.is_filtered = inverse, True
+            else:
+                back = self.start if is_finite else clean.adjoint(y)
+                self.start = back / per_sample(self.norm**2, back)
         return output

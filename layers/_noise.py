@@ -13,14 +13,17 @@ MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
 
 
 def estimate_noise(y: Tensor) -> Tensor:
-    """The standard deviation `(B,)` of white Gaussian noise in images `(B, C, H, W)`.
+    """The standard deviation `(B,)` of white Gaussian noise in images `(B, C, H, W)`, or in
+    frames or volumes `(B, C, T, H, W)`. One image `(C, H, W)` gives one number.
 
-    It is the scaled median of sixth differences along both axes, which keep the frequencies
+    It is the scaled median of sixth differences along `H` and `W`, which keep the frequencies
     where a photograph has least of its own. Noise that compression has smoothed reads too low.
     """
-    check_tensor("y", y, "(B, C, H, W)", (4,))
+    check_tensor("y", y, "(B, C, H, W), (B, C, T, H, W) or (C, H, W)", (3, 4, 5))
+    if y.ndim == 3:
+        return estimate_noise(y[None])[0]
     detail, variance = working_precision(y).real, 1.0
-    for axis in (2, 3):
+    for axis in (-2, -1):
         order = min(ORDER, y.shape[axis] - 1)
         detail, variance = detail.diff(order, axis), variance * math.comb(2 * order, order)
     if variance == 1:

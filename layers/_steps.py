@@ -9,7 +9,7 @@ from torchpd._core.batch import constant
 from torchpd.methods._base import Method, Steps
 from torchpd.methods._steps import Constants, from_parameters, initial_parameters
 
-_MARK = "unit_free"
+_MARKS = "unit_free", "filtered_start"
 
 
 class LearnedSteps(nn.Module):
@@ -22,6 +22,8 @@ class LearnedSteps(nn.Module):
     # The first release learned its numbers in the units that a problem came in, and they keep that
     # meaning. A key marks the newer states, since a copied dictionary loses `_version`.
     unit_free = False
+    # Up to format 2, steps were learned from the plain back-projection, whatever the operator.
+    filtered_start = False
 
     def __init__(
         self, method: Method, iterations: int, per_iteration: bool, balance: float
@@ -30,7 +32,7 @@ class LearnedSteps(nn.Module):
         tail = max(2, iterations // 4)
         self.count = max(1, iterations - tail + 1) if per_iteration else 1
         initial = initial_parameters(method, balance)
-        self.names, self.unit_free = tuple(initial), True
+        self.names, self.unit_free, self.filtered_start = tuple(initial), True, True
         for name, value in initial.items():
             self.register_parameter(name, nn.Parameter(torch.full((self.count,), value)))
 
@@ -42,13 +44,15 @@ class LearnedSteps(nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.unit_free:
-            destination[prefix + _MARK] = self.get_parameter("tau").new_ones(())
+        for mark in _MARKS:
+            if getattr(self, mark):
+                destination[prefix + mark] = self.get_parameter("tau").new_ones(())
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
-        is_marked = state.pop(prefix + _MARK, None) is not None
-        if prefix + "tau" in state:
-            self.unit_free = is_marked
+        for mark in _MARKS:
+            is_marked = state.pop(prefix + mark, None) is not None
+            if prefix + "tau" in state:
+                setattr(self, mark, is_marked)
         super()._load_from_state_dict(state, prefix, *rest)
 
 

@@ -1,6 +1,7 @@
 """Unrolled total-variation reconstruction."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -23,7 +24,7 @@ from torchpd.layers._tv_model import TVModel
 from torchpd.methods._base import Method
 from torchpd.methods._gafba import is_gafba
 from torchpd.methods._steps import positive_norm
-from torchpd.operators._differences import Gradient
+from torchpd.operators._differences import Gradient, as_spacing
 
 DENOISING_BALANCE = 0.3  # τ ≈ 0.1
 SMALL_WEIGHT = 0.005  # for an operator of norm 1 and an image of peak 1
@@ -43,6 +44,11 @@ class TVLayer(Regulariser):
     each direction `(B, C, D, *space)`. The layer learns it as a factor on the value given here;
     with `weight=None` it has none, and each call brings one. The steps are learned too.
 
+    `*space` is one to four axes, so `(C, H, W)` is a batch of signals. `spacing` gives a voxel's
+    length along each, which divides its differences. With a `time_weight`, the first axis is time,
+    and the penalty is `weight·|∇x| + time_weight·|∂ₜx|` with `∇` in space alone; it is given and
+    learned as `weight` is.
+
     `coupled` takes one norm over all channels. `huber=δ` rounds `|·|` off below `δ`. `tgv=r` is
     second-order TGV, whose second term has weight `r·weight`. `data` is "l2", "l1" or "poisson",
     and `bounds=(lower, upper)` a box. `backend` is "auto", "eager", "compile", "fused" or
@@ -50,6 +56,8 @@ class TVLayer(Regulariser):
     """
 
     initial_weight: Tensor | None
+    log_gain: Tensor
+    log_time_gain: Tensor
 
     def __init__(
         self,
@@ -66,26 +74,29 @@ class TVLayer(Regulariser):
         method: str | Method = "gafba",
         per_iteration: bool = False,
         backward: str = "unroll",
+        spacing: Sequence[float] | None = None,
+        time_weight: Scalar | None = None,
     ) -> None:
         check_choice("backend", backend, IMAGE_BACKENDS)
         check_choice("backward", backward, UNROLLED)
         super().__init__(method, iterations, per_iteration, backward, backend, DENOISING_BALANCE)
-        self._model = TVModel(bool(isotropic), bool(coupled), huber, tgv, data, bounds)
-        initial = None
-        if weight is not None:
-            initial = torch.as_tensor(check_sign("weight", weight)).detach().clone()
-            if not (isinstance(weight, Tensor) and weight.is_floating_point()):
-                initial = initial.to(torch.get_default_dtype())
-            self.log_gain = nn.Parameter(torch.zeros_like(initial))
-        self.register_buffer("initial_weight", initial)
+        lengths = as_spacing(spacing)
+        self._model = TVModel(bool(isotropic), bool(coupled), huber, tgv, data, bounds, lengths)
+        self._learn("weight", "log_gain", weight)
+        self._learn("time_weight", "log_time_gain", time_weight)
 
     @property
     def weight(self) -> Tensor:
         """The learned weight."""
         if self.initial_weight is None:
             raise ValueError("this TVLayer has no weight of its own, so the call needs weight=...")
-        gain = self.log_gain.to(torch.promote_types(self.log_gain.dtype, torch.float32))
-        return self.initial_weight * torch.exp(WEIGHT_RANGE * torch.tanh(gain / WEIGHT_RANGE))
+        return _grown(self.initial_weight, self.log_gain)
+
+    @property
+    def time_weight(self) -> Tensor | None:
+        """The learned weight in time, if the layer has one."""
+        initial = self._buffers.get("initial_time_weight")  # older pickles lack it
+        return None if initial is None else _grown(initial, self.log_time_gain)
 
     def forward(
         self,
@@ -95,10 +106,14 @@ class TVLayer(Regulariser):
         *,
         iterations: int | None = None,
         x0: Tensor | None = None,
+        time_weight: Scalar | None = None,
     ) -> Tensor:
-        """The reconstruction, started from `x0` or else from the back-projection of `y`."""
+        """The reconstruction, started from `x0` or else from the back-projection of `y`, which
+        for CT is filtered. With an operator that gives several tensors, `y` is as many."""
         with without_autocast(y), without_reads():
-            return self.reconstructed(*self._inputs(y, operator, weight, x0), iterations)
+            return self.reconstructed(
+                *self._inputs(y, operator, weight, time_weight, x0), iterations
+            )
 
     def solve(
         self,
@@ -108,13 +123,14 @@ class TVLayer(Regulariser):
         *,
         iterations: int | None = None,
         x0: Tensor | None = None,
+        time_weight: Scalar | None = None,
     ) -> Result:
         """The same call, with the dual, the status and the residual."""
         with without_autocast(y), without_reads():
-            return self.solved(*self._inputs(y, operator, weight, x0), iterations)
+            return self.solved(*self._inputs(y, operator, weight, time_weight, x0), iterations)
 
     def responses(self, images: Tensor) -> tuple[Tensor, float]:
-        return Gradient()(images).flatten(1, 2), 1.0
+        return self._model.gradient(images)(images).flatten(1, 2), self._model.unit_length
 
     def shaped(self, maps: Tensor, channels: int) -> Tensor:
         return maps.unflatten(1, (channels, maps.shape[1] // channels))
@@ -127,12 +143,12 @@ class TVLayer(Regulariser):
         return instance, self._plan(instance, unit, 0.0 if is_plain else OPERATOR_BOOST)
 
     def reconstructed(self, given: Measurements, weight: Tensor, iterations: int | None) -> Tensor:
-        if (denoiser := self._denoiser(given)) is None:
+        if (denoiser := self._denoiser(given, weight)) is None:
             return super().reconstructed(given, weight, iterations)
         return given.finished(self._denoised(denoiser, given, weight, iterations)[0])
 
     def solved(self, given: Measurements, weight: Tensor, iterations: int | None) -> Result:
-        if (denoiser := self._denoiser(given)) is None:
+        if (denoiser := self._denoiser(given, weight)) is None:
             return self._model.restated(
                 super().solved(given, weight, iterations), self._gain(given)
             )
@@ -142,11 +158,27 @@ class TVLayer(Regulariser):
         result = instance.result(plan.measured(Iterate({"x": x, "y": dual}), settings))
         return dataclasses.replace(result, x=given.finished(result.x))
 
+    def _learn(self, name: str, gain: str, weight: Scalar | None) -> None:
+        initial = None
+        if weight is not None:
+            initial = torch.as_tensor(check_sign(name, weight)).detach().clone()
+            if not (isinstance(weight, Tensor) and weight.is_floating_point()):
+                initial = initial.to(torch.get_default_dtype())
+            self.register_parameter(gain, nn.Parameter(torch.zeros_like(initial)))
+        self.register_buffer(f"initial_{name}", initial)
+
     def _inputs(
-        self, y: Tensor, operator: Any, weight: Scalar | None, x0: Tensor | None
+        self,
+        y: Tensor,
+        operator: Any,
+        weight: Scalar | None,
+        time_weight: Scalar | None,
+        x0: Tensor | None,
     ) -> tuple[Measurements, Tensor]:
-        given = Measurements(y, operator, x0)
-        return given, self._model.fitted(self.weight if weight is None else weight, given.start)
+        given = Measurements(y, operator, x0, self.steps.filtered_start)
+        weight = self.weight if weight is None else weight
+        time_weight = self.time_weight if time_weight is None else time_weight
+        return given, self._model.fitted(weight, given.start, time_weight)
 
     def _step_unit(self, given: Measurements, weight: Tensor) -> Scalar:
         """Of τ, `(B,)`. The curvature of least squares fixes it; the other terms take the peak."""
@@ -155,7 +187,7 @@ class TVLayer(Regulariser):
         if given.operator is None:
             return unit
         # Only the weight moves what the operator hides, so a small one needs long steps.
-        pull = flat(finite_part(weight)).mean(1) / given.norm
+        pull = flat(finite_part(weight)).mean(1) / (given.norm * self._model.unit_length)
         pull = pull / (given.norm * peak) if is_least_squares else pull
         if is_least_squares and cheap_to_read(pull) and (pull > SMALL_WEIGHT).all():
             return 1.0  # one step for all samples is cheaper
@@ -164,12 +196,13 @@ class TVLayer(Regulariser):
     def _gain(self, given: Measurements) -> Tensor | None:
         return given.norm if self.steps.unit_free and given.operator is not None else None
 
-    def _denoiser(self, given: Measurements) -> Denoiser | None:
+    def _denoiser(self, given: Measurements, weight: Tensor) -> Denoiser | None:
         objection = None
         if given.operator is not None or given.has_own_start or not self._model.is_plain:
-            objection = (
-                "it denoises with plain TV: no operator, x0, coupled, huber, tgv, data or bounds"
-            )
+            options = "operator, x0, coupled, huber, tgv, data, bounds or spacing"
+            objection = f"it denoises with plain TV: no {options}"
+        if self._model.splits_time(weight):
+            objection = "it takes a time_weight only with isotropic=False"
         if not is_gafba(self.method):
             objection = "it runs 'gafba' and its special cases"
         return denoiser_for(self.backend, given.y, objection)
@@ -184,3 +217,8 @@ class TVLayer(Regulariser):
         table = self.steps(self.method, constants, positive_norm(constants))
         isotropic, count = self._model.isotropic, self._count(iterations)
         return denoiser.unrolled(y, weight, isotropic, self.method, table, count)
+
+
+def _grown(initial: Tensor, log_gain: Tensor) -> Tensor:
+    gain = log_gain.to(torch.promote_types(log_gain.dtype, torch.float32))
+    return initial * torch.exp(WEIGHT_RANGE * torch.tanh(gain / WEIGHT_RANGE))

@@ -37,7 +37,7 @@ class TVModel:
     spacing: Spacing | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "spacing", as_spacing(self.spacing))
+        as_spacing(self.spacing)
         check_choice("data", self.data, ("l2", "l1", "poisson"))
         for name, value in (("huber", self.huber), ("tgv", self.tgv)):
             if value is not None:
@@ -68,6 +68,10 @@ class TVModel:
         in_space = [weight] * (1 if self.isotropic else x.ndim - 3)
         return torch.cat(torch.broadcast_tensors(in_time, *in_space), 2)
 
+    def splits_time(self, weight: Tensor) -> bool:
+        """Whether the `fitted` weight makes time and space two terms."""
+        return self.isotropic and weight.shape[2] > 1
+
     def problem(
         self,
         y: Tensor,
@@ -96,7 +100,7 @@ class TVModel:
             first, second = _inside(x)
             rows = [[D, Mask(-first)], [None, Mask(second) @ SymmetrisedGradient(D.spacing)]]
             penalties.append(self._penalty(self.tgv / self.unit_length * weight, order=2))
-        elif self.isotropic and weight.shape[2] > 1:
+        elif self.splits_time(weight):
             space = Gradient(D.spacing and D.spacing[1:], range(3, x.ndim))
             rows = [[Gradient(D.spacing and D.spacing[:1], 2)], [space]]
             penalties = [self._penalty(part) for part in weight.split(1, 2)]

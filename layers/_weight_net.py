@@ -1,6 +1,8 @@
 """The network that predicts a regulariser's weights."""
 
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -15,30 +17,37 @@ BORDER = 8  # pixels
 class WeightNet(nn.Module):
     """A two-level U-Net at half resolution, with `outputs` positive maps `(B, outputs, H, W)`.
 
+    With `axes=3` it takes frames or slices `(B, C, T, H, W)`. Its filters then span those too, but
+    only `H` and `W` are coarsened, since the first axis is often short.
+
     It sees an image's detail and the sizes of the regulariser's responses to it, both in units of
     the noise. So it does not depend on the units of its input, unless it `sees_level`, as the
     models of the first release do.
     """
 
-    def __init__(self, channels: int, responses: int, outputs: int, width: int) -> None:
+    def __init__(
+        self, channels: int, responses: int, outputs: int, width: int, axes: int = 2
+    ) -> None:
         super().__init__()
-        deep = width * 3 // 2
-        self.encode = _stage(4 * channels + responses + 1, width, width)
-        self.down = nn.Conv2d(width, deep, 2, stride=2)
-        self.middle = _stage(deep, deep, deep)
-        self.up = nn.Conv2d(deep, width, 1)
-        self.decode = _stage(width, width, width)
-        self.head = nn.Conv2d(width, 4 * outputs, 1)
-        self.offset = nn.Parameter(torch.zeros(outputs, 1, 1))
+        deep, halving = width * 3 // 2, (1,) * (axes - 2) + (2, 2)
+        convolution: Any = nn.Conv2d if axes == 2 else nn.Conv3d
+        self.encode = _stage(convolution, 4 * channels + responses + 1, width, width)
+        self.down = convolution(width, deep, halving, stride=halving)
+        self.middle = _stage(convolution, deep, deep, deep)
+        self.up = convolution(deep, width, 1)
+        self.decode = _stage(convolution, width, width, width)
+        self.head = convolution(width, 4 * outputs, 1)
+        self.offset = nn.Parameter(torch.zeros(outputs, *(1,) * axes))
         for module in self.modules():
-            if isinstance(module, nn.Conv2d):
+            if isinstance(module, convolution):
                 nn.init.kaiming_normal_(module.weight, a=0.5)
                 nn.init.zeros_(module.get_parameter("bias"))
         # Training then starts from classical TV, yet every layer has a gradient.
         nn.init.normal_(self.head.weight, std=0.003)
 
     def forward(self, image: Tensor, responses: Tensor, noise: Tensor, sees_level: bool) -> Tensor:
-        height, width = image.shape[2:]
+        """The maps, for the sizes of the `responses` `(B, R, ...)` and the `noise` `(B,)`."""
+        height, width = image.shape[-2:]
         level = (noise / REFERENCE_NOISE).log().clamp(-3, 1) * sees_level
         inputs = image, responses, noise, level
         rows, columns = -height % 4, -width % 4
@@ -61,18 +70,25 @@ class WeightNet(nn.Module):
         level: Tensor,
         margins: tuple[int, ...],
     ) -> Tensor:
-        image, unit = F.pad(image, margins, mode="replicate"), per_sample(noise, image)
-        detail = image - F.avg_pool2d(image, 5, 1, 2, count_include_pad=False)
-        sizes = F.avg_pool2d(F.pad(responses, margins), 2) / unit
+        image, unit = _by_plane(F.pad, image, margins, "replicate"), per_sample(noise, image)
+        detail = image - _by_plane(F.avg_pool2d, image, 5, 1, 2, count_include_pad=False)
+        sizes = _by_plane(F.avg_pool2d, F.pad(responses, margins), 2) / unit
         level = per_sample(level, image).expand_as(sizes[:, :1])
         features = [_to_depth(torch.asinh(detail / unit)), sizes.log1p() - 0.5, level]
         x = torch.cat(features, 1).to(self.offset.dtype)
         # Channels last, in a form that `vmap` takes.
-        x = self.encode(x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2))
+        x = self.encode(x.movedim(1, -1).contiguous().movedim(-1, 1))
         coarse = self.up(self.middle(self.down(x)))
-        x = self.decode(x + F.interpolate(coarse, scale_factor=2))
+        x = self.decode(x + F.interpolate(coarse, scale_factor=self.down.stride))
         maps = _to_space(self.head(x))
         return F.softplus(maps + self.offset).to(image.dtype)
+
+
+def _by_plane(
+    function: Callable[..., Tensor], x: Tensor, *arguments: Any, **options: Any
+) -> Tensor:
+    """A `function` of images, applied to each frame too."""
+    return function(x.flatten(1, -3), *arguments, **options).unflatten(1, x.shape[1:-2])
 
 
 def _side(size: int, like: Tensor) -> Tensor:
@@ -87,12 +103,12 @@ def _to_depth(x: Tensor) -> Tensor:
 
 
 def _to_space(x: Tensor) -> Tensor:
-    blocks = x.unflatten(1, (x.shape[1] // 4, 2, 2)).permute(0, 1, 4, 2, 5, 3)
-    return blocks.flatten(4, 5).flatten(2, 3)
+    blocks = x.unflatten(1, (x.shape[1] // 4, 2, 2)).movedim((2, 3), (-3, -1))
+    return blocks.flatten(-2).flatten(-3, -2)
 
 
-def _stage(*widths: int) -> nn.Sequential:
+def _stage(convolution: Callable[..., nn.Module], *widths: int) -> nn.Sequential:
     layers: list[nn.Module] = []
     for before, after in itertools.pairwise(widths):
-        layers += [nn.Conv2d(before, after, 3, padding=1), nn.ReLU(inplace=True)]
+        layers += [convolution(before, after, 3, padding=1), nn.ReLU(inplace=True)]
     return nn.Sequential(*layers)

@@ -119,7 +119,7 @@ def test_damaged_newer_and_pickled_checkpoints_are_named(tmp_path):
         with pytest.raises(ValueError, match=r"model\.pt is damaged"):
             LearnedTV.load(path)
     for content, message in (
-        ({"format": 3}, "newer format 3"),
+        ({"format": 99}, "newer format 99"),
         ({"format": 1}, "damaged"),
         (Gradient(), "not a torchpd"),
     ):

@@ -10,8 +10,11 @@ from torchpd.layers import TVLayer
 from torchpd.operators import (
     Convolution,
     Gradient,
+    Identity,
     LinearMap,
     Mask,
+    Stack,
+    check_adjoint,
     with_estimated_norm,
 )
 
@@ -86,6 +89,16 @@ def test_a_custom_autograd_function_needs_no_adjoint():
             close(TVLayer(4)(y, A), x, 1e-12)
     for found, wanted in zip(*results, strict=True):
         close(found, wanted, 1e-10)
+
+
+def test_several_outputs():
+    x, mask = rand(2, 1, 6, 6), rand(6, 6) > 0.5
+    A = LinearMap(lambda x: [mask * x, x.mean(-1)], shape=(1, 6, 6))
+    assert check_adjoint(A, x) < 1e-10
+    twice = TVLayer(2000, 0.2)((x + 0.1, x - 0.1), Stack(Identity(), Identity()))
+    close(twice, TVLayer(2000, 0.1)(x), 2e-3)
+    with pytest.raises(ValueError, match="the operator gives samples of shapes"):
+        TVLayer(2)((x, x[..., 0, :3]), A, x0=x)
 
 
 class Scanner(nn.Module):
