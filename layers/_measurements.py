@@ -14,7 +14,7 @@ from torchpd._core.batch import (
     working_precision,
 )
 from torchpd._core.checks import check_tensor
-from torchpd._core.term import scrubbed
+from torchpd._core.term import prepared, scrubbed
 from torchpd.operators._base import Operator
 from torchpd.operators._block import joined
 from torchpd.operators._bounded import Bounded
@@ -71,7 +71,7 @@ class Measurements:
         if back_project:
             self.start = operator.adjoint(finite_part(self.y))
             check_tensor("operator.adjoint(y)", self.start, IMAGES, RANKS)
-        operator, output = bind_operator(operator, self.start)
+        operator, output = bind_operator(prepared(operator.fitted_to(self.start)), self.start)
         clean = scrubbed(operator, nonfinite(self.start))[0]
         is_finite = clean is operator
         norm = constant(clean.norm_bound(finite_part(self.start)), self.y).reshape(-1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._backends.denoising import Denoiser
-from torchpd._backends.selection import IMAGE_BACKENDS, denoiser_for
+from torchpd._backends.selection import IMAGE_BACKENDS, check_fit, denoiser_for
 from torchpd._core.batch import Pair, Scalar, constant, finite_part, flat
 from torchpd._core.checks import check_choice, check_sign
 from torchpd._core.devices import without_reads
@@ -197,15 +197,17 @@ class TVLayer(Regulariser):
         return given.norm if self.steps.unit_free and given.operator is not None else None
 
     def _denoiser(self, given: Measurements, weight: Tensor) -> Denoiser | None:
-        objection = None
-        if given.operator is not None or given.has_own_start or not self._model.is_plain:
-            options = "operator, x0, coupled, huber, tgv, data, bounds or spacing"
-            objection = f"it denoises with plain TV: no {options}"
-        if self._model.splits_time(weight):
+        model, objection = self._model, None
+        if model.coupled or model.huber or model.tgv or model.data != "l2":
+            objection = "it runs plain TV on least squares: no coupled, huber, tgv or data"
+        if model.splits_time(weight):
             objection = "it takes a time_weight only with isotropic=False"
         if not is_gafba(self.method):
             objection = "it runs 'gafba' and its special cases"
-        return denoiser_for(self.backend, given.y, objection)
+        check_fit(self.backend, given.y, objection)
+        if objection or given.operator is not None or given.has_own_start or not model.is_plain:
+            return None
+        return denoiser_for(self.backend, given.y)
 
     def _denoised(
         self, denoiser: Denoiser, given: Measurements, weight: Tensor, iterations: int | None

@@ -4,7 +4,8 @@ import dataclasses
 
 from torch import Tensor, nn
 
-from torchpd._backends.selection import IMAGE_BACKENDS, backend_for, denoiser_for
+from torchpd._backends.denoising import Denoiser
+from torchpd._backends.selection import IMAGE_BACKENDS, backend_for, check_fit, denoiser_for
 from torchpd._core.batch import Scalar
 from torchpd._core.checks import check_choice, check_count
 from torchpd._core.tracing import plain, untraced, without_autocast
@@ -59,8 +60,9 @@ class TVProx(nn.Module):
         instance = Instance(*self._model.problem(y, None, weight, y))
         start, problem = (instance.x, instance.y), bound(instance.terms, instance.x, instance.y)
         options = Options(self.tol, self.max_iter, "implicit", backend_for(self.backend))
-        objection = "it does not couple channels" if self._model.coupled else None
-        how = options.settings(instance), denoiser_for(self.backend, y, objection)
+        objection = "it does not couple channels" if self._model.coupled else Denoiser.objection(y)
+        check_fit(self.backend, y, objection)
+        how = options.settings(instance), None if objection else denoiser_for(self.backend, y)
         answer = opaque(denoise_to_tolerance, problem, start, *how)
         # It would take a whole iteration to find that nothing needs a gradient.
         if y.requires_grad or weight.requires_grad or not plain(y):

@@ -9,8 +9,9 @@ import torch
 
 from torchpd import Problem
 from torchpd.functions import ElasticNet, Equals, Huber, Linear, SquaredL2
+from torchpd.layers import TVLayer
 from torchpd.methods._registry import METHODS
-from torchpd.operators import Matrix
+from torchpd.operators import MRI, Convolution, Mask, Matrix
 
 ALL_METHODS = list(METHODS)
 
@@ -95,6 +96,44 @@ def outputs(layer, backend, y, weight, **options):
     result = layer.solve(y, weight=weight, **options)
     loss = result.x.pow(3).sum().real + result.dual.sin().sum().real
     return [result.x, result.dual, *torch.autograd.grad(loss, [y, weight, *layer.parameters()])]
+
+
+def linked_cases():
+    """Makers of a TV layer, its `y`, weight and operator: one for each way through the links."""
+
+    def case(shape, operator, weights=(), dtype=torch.float64, **options):
+        def make(isotropic):
+            layer = scramble(TVLayer(4, None, isotropic, **options).double())
+            A, x = operator(), torch.rand(shape, dtype=dtype)
+            maps = (*shape[:2], 1 if isotropic else len(shape) - 2, *shape[2:])
+            weight = 0.2 * rand(*(maps if weights == "maps" else weights or (1,)))
+            return layer, (x if A is None else A(x)).requires_grad_(), weight.requires_grad_(), A
+
+        return make
+
+    def blur(*size, **options):
+        return lambda: Convolution(rand(*size), **options)
+
+    def scan(*coils):
+        sensitivities = torch.rand(coils, dtype=torch.complex128) if coils else None
+        return MRI(rand(9, 11) > 0.4, sensitivities)
+
+    complex_maps = {"weights": "maps", "dtype": torch.complex128}
+    return {
+        "blur": case((1, 1, 38, 42), blur(3, 5), "maps", per_iteration=True),
+        "blur by sample": case((2, 2, 7, 6), blur(2, 3, 3), (2,), method="pdhg"),
+        "blur in pairs": case((5, 1, 30, 28), blur(3, 3), "maps"),
+        "prime width": case((1, 1, 6, 17), blur(3, 3)),
+        "odd width": case((2, 1, 6, 35), blur(3, 3), method="gcp-ppa"),
+        "bounds": case((1, 2, 9, 5), blur(3, 3, padding="zeros"), bounds=(0.3, 1), method="afba"),
+        "column": case((1, 1, 20, 1), lambda: Mask(rand(20, 1))),
+        "pixel": case((1, 1, 1, 1), lambda: Mask(rand(1, 1))),
+        "signal": case((1, 1, 333), lambda: Mask(rand(333)), "maps", backward="checkpoint"),
+        "volume": case((1, 1, 13, 4, 5), lambda: Mask(rand(13, 4, 5) > 0.5), "maps"),
+        "complex volume": case((2, 1, 3, 4, 5), lambda: None, dtype=torch.complex128),
+        "one coil": case((1, 1, 9, 11), scan, **complex_maps),
+        "coils": case((2, 1, 9, 11), lambda: scan(3, 9, 11), **complex_maps),
+    }
 
 
 def small_problem(method, A, b):

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import close, outputs, rand, scramble
+from support import close, linked_cases, outputs, rand, scramble
 
 from torchpd._backends.gpu import backend, ops, planes, tiles
 from torchpd.layers import LearnedTV, TVLayer, TVProx
@@ -52,6 +52,15 @@ def test_prox(isotropic):
         results.append([x, *torch.autograd.grad(x.pow(3).sum(), y)])
     for found, wanted in zip(*results, strict=True):
         close(found, wanted, 1e-8)
+
+
+@both_norms
+@pytest.mark.parametrize("name", [name for name in linked_cases() if "blur" not in name])
+def test_links_equal_eager(name, isotropic):
+    layer, y, weight, A = linked_cases()[name](isotropic)
+    pair = (outputs(layer, b, y, weight, operator=A, iterations=2) for b in ("triton", "eager"))
+    for found, wanted in zip(*pair, strict=True):
+        close(found, wanted, 1e-10, 1e-10)
 
 
 def test_filter_bank():

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import close, outputs, rand, scramble
+from support import close, linked_cases, outputs, rand, scramble
 
 import torchpd
 from torchpd.layers import LearnedTV, TVLayer, TVProx
@@ -40,8 +40,9 @@ def spills(kernel, target, dtype, options, constants):
     import triton
     from triton.compiler import ASTSource
 
-    numbers = {"count", "H", "W", "map_size", "tape_stride", "size"}
+    numbers = {"count", "H", "W", "map_size", "tape_stride", "size", "s0", "s1", "s2", "s3"}
     kinds = {name: "i32" if name in numbers else f"*{dtype}" for name in kernel.arg_names}
+    kinds |= {"later": (f"*{dtype}",) * 5} if "later" in kinds else {}
     source = ASTSource(kernel, kinds | dict.fromkeys(constants, "constexpr"), constants)
     built = triton.compile(source, target=target, options=options).asm
     if target.backend == "hip":
@@ -60,7 +61,7 @@ def spills(kernel, target, dtype, options, constants):
 def test_kernels_compile_without_spills(gpu, size, tmp_path, monkeypatch):
     from triton.backends.compiler import GPUTarget
 
-    from torchpd._backends.gpu import elementwise, planes, tiles
+    from torchpd._backends.gpu import elementwise, links, planes, tiles
 
     monkeypatch.chdir(tmp_path)
     target, dtype = GPUTarget(*gpu), f"fp{8 * size}"
@@ -71,6 +72,10 @@ def test_kernels_compile_without_spills(gpu, size, tmp_path, monkeypatch):
             assert spills(kernel, target, dtype, options, tiling[size].constants(mode)) == 0
     for kernel in (elementwise.clip, elementwise.clip_back):
         assert spills(kernel, target, dtype, {}, {"BLOCK": elementwise.BLOCK}) == 0
+    for D, isotropic, unit, back in ((2, True, 1, False), (2, False, 2, True), (3, True, 2, True)):
+        kind = {"D": D, "ISOTROPIC": isotropic, "UNIT": unit, "BACK": back, "BLOCK": links.BLOCK}
+        assert spills(links.advance, target, dtype, {}, kind) == 0
+    assert spills(links.hand_on, target, dtype, {}, {"D": 3, "BLOCK": links.BLOCK}) == 0
 
 
 def test_triton_is_refused_where_it_cannot_run():
@@ -95,6 +100,37 @@ def test_the_eager_backward_of_the_prox_costs_about_its_forward(options, monkeyp
     assert len(calls) - forward <= 3 * forward
 
 
+WITHOUT_PRIVATE_INTERFACES = """
+import importlib, pytest, torch
+import torch._subclasses.fake_tensor as fakes
+from support import close
+from torchpd._core import tracing
+from torchpd.layers import QPLayer, TVLayer, TVProx
+
+with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning, match="has no") as seen:
+    patch.delattr(fakes, "is_fake")
+    patch.delattr(torch._C, "_are_functorch_transforms_active")
+    patch.delattr(torch._C._functorch, "get_interpreter_stack")
+    patch.delattr(torch.autograd.forward_ad, "_current_level")
+    patch.delattr(torch, "_assert_async")
+    importlib.reload(tracing)
+assert len(seen) == 5
+y, weight = torch.tensor([[[[0.0, 1.0]]]]), torch.tensor(0.1, requires_grad=True)
+for x in (
+    TVLayer(200, None)(y, weight=weight),
+    TVProx()(y, weight),
+    QPLayer()(torch.eye(2), -y[0, 0], torch.eye(2), weight, 1 - weight),
+):
+    close(x.flatten(), [0.1, 0.9], 1e-4)
+    close(torch.autograd.grad(x.flatten()[0], weight)[0], 1.0, 1e-3)
+"""
+
+
+def test_missing_private_interfaces_of_torch_give_warnings():
+    paths = Path(__file__).parents[1], Path(torchpd.__file__).parents[1]
+    run("-c", WITHOUT_PRIVATE_INTERFACES, PYTHONPATH=os.pathsep.join(map(str, paths)))
+
+
 KERNEL = """
 import numpy as np
 from torchpd._backends.cpu.projection_loops import shrink
@@ -110,7 +146,7 @@ def test_numbas_cache_follows_edits_and_is_optional(tmp_path):
     shutil.copytree(Path(torchpd.__file__).parent, package, ignore=ignored)
     assert run("-c", KERNEL, cwd=tmp_path) == "0.707\n"
     simd = package / "_backends/cpu/simd.py"
-    simd.write_text(simd.read_text().replace('truediv, "fdiv"', 'truediv, "fmul"'))
+    simd.write_text(simd.read_text().replace("builder.fdiv(", "builder.fmul("))
     assert run("-c", KERNEL, cwd=tmp_path) == "1.0\n"
     # A file where each folder should be leaves nowhere to write, even for root.
     shutil.rmtree(simd.with_name("__pycache__"))
@@ -128,6 +164,16 @@ def test_triton_equals_eager_on_cuda(isotropic):
         *(outputs(layer, b, y, weight) for b in ("auto", "eager")), strict=True
     ):
         close(found, wanted, 1e-8)
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", linked_cases())
+def test_links_equal_eager_on_cuda(name):
+    layer, y, weight, A = linked_cases()[name](True)
+    y, weight = (t.detach().cuda().requires_grad_() for t in (y, weight))
+    pair = (outputs(layer.cuda(), b, y, weight, operator=A) for b in ("triton", "eager"))
+    for found, wanted in zip(*pair, strict=True):
+        close(found, wanted, 1e-8, 1e-8)
 
 
 @needs_cuda

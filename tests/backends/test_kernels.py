@@ -8,6 +8,7 @@ import torch
 from support import close, outputs, rand, randn, scramble
 
 from torchpd._backends.cpu import planes as _planes
+from torchpd._backends.cpu import scratch as _scratch
 from torchpd._backends.cpu import threads as _threads
 from torchpd._backends.cpu.ops import tv_denoise, tv_denoise_backward
 from torchpd.layers import LearnedTV, TVLayer, TVProx
@@ -37,7 +38,7 @@ def test_fused_equals_eager(shape, iterations, threads, isotropic, monkeypatch):
     expected = outputs(layer, "eager", y, weight)
     torch.set_num_threads(threads)
     # Scratch full of NaNs shows any read of a row that a sweep skipped.
-    monkeypatch.setattr(_planes._kept, "bytes", np.full(_planes.KEPT_BYTES, 255, np.uint8), False)
+    monkeypatch.setattr(_scratch._kept, "bytes", np.full(_scratch.KEPT_BYTES, 255, np.uint8), False)
     for found, wanted in zip(outputs(layer, "fused", y, weight), expected, strict=True):
         close(found, wanted, 1e-10, 1e-10)
 

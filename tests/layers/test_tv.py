@@ -216,7 +216,7 @@ def test_moves_and_a_new_mask():
         (lambda: TVLayer(5)(T, weight=torch.ones(3, 3)), ValueError, "does not broadcast"),
         (lambda: TVLayer(5, None)(T), ValueError, "needs weight"),
         (lambda: TVLayer(0), ValueError, "iterations"),
-        (lambda: TVLayer(5, backend="fused")(T, Mask(T)), ValueError, "does not apply"),
+        (lambda: TVLayer(5, backend="fused", huber=0.1)(T), ValueError, "does not apply"),
         (lambda: TVProx()(T, -1), ValueError, "weight"),
     ],
 )

@@ -9,7 +9,7 @@ from torchpd._core.batch import Pair, choose, finite_part, nonfinite
 from torchpd._core.tracing import cheap_to_read, compiled_graph, plain
 from torchpd.functions._projections import onto_balls
 from torchpd.methods._base import Steps
-from torchpd.methods._gafba import GAFBA, correction_gains
+from torchpd.methods._gafba import GAFBA, step_table
 from torchpd.operators._differences import Gradient
 
 
@@ -48,16 +48,11 @@ class Denoiser:
 
         Each step in `table` is `(rows, 1)`, and the last row serves for ever.
         """
-        alpha, mu = (value + torch.zeros_like(table["tau"]) for value in method._shape(table))
-        gains = correction_gains(table | {"alpha": alpha, "mu": mu})
-        columns = [table["tau"] / (1 + table["tau"]), table["sigma"], alpha, *gains.values()]
-        rows = torch.arange(count, device=y.device).clamp(max=len(alpha) - 1)
-        steps = torch.cat(columns, 1).index_select(0, rows)
-        # The last iteration is not corrected, which leaves its predictors as the answer.
-        steps[-1, 3:].zero_()
+        tau, others = step_table(method, table, count)[:, 0].split([1, 4], 1)
+        steps = torch.cat([tau / (1 + tau), others], 1)
 
         def run(y: Tensor, weight: Tensor) -> Pair:
-            maps = _planes(weight, y, 1 if isotropic else 2)
+            maps = weight_planes(weight, y, 1 if isotropic else 2)
             x, dual = self.from_start(y.flatten(0, 1)[:, None], maps, steps)
             return x.view(y.shape), dual.unflatten(0, y.shape[:2])
 
@@ -73,11 +68,13 @@ class Denoiser:
         zero = torch.zeros_like(tau)
         steps = torch.cat([tau / (1 + tau), table["sigma"], zero + 1, zero, zero], 1)
         z, first = y.flatten(0, 1)[:, None], x.flatten(0, 1)[:, None]
-        new_x, dual = self.from_state(z, _planes(weight, x, maps), steps, first, dual.flatten(0, 1))
+        new_x, dual = self.from_state(
+            z, weight_planes(weight, x, maps), steps, first, dual.flatten(0, 1)
+        )
         return new_x.view(x.shape), dual.unflatten(0, x.shape[:2])
 
 
-def _planes(maps: Tensor, y: Tensor, count: int) -> Tensor:
+def weight_planes(maps: Tensor, y: Tensor, count: int) -> Tensor:
     """`maps` `(B, C, count, H, W)`, broadcast as the kernels need and with `B` and `C` merged."""
     size = (1, 1) if maps.shape[3:] == (1, 1) else y.shape[2:]
     return maps.expand(*y.shape[:2], count, *size).flatten(0, 1)

@@ -4,9 +4,11 @@ from torch import Tensor
 
 from torchpd._backends.compiled import Compiled
 from torchpd._backends.cpu import backend as cpu
+from torchpd._backends.cpu.programs import ProgramKernels
 from torchpd._backends.denoising import Denoiser
 from torchpd._backends.gpu import backend as gpu
 from torchpd._core.batch import real_dtype
+from torchpd._engine.program_backend import ProgramBackend
 from torchpd._engine.stepping import Backend
 
 BACKENDS = ("auto", "eager", "compile")
@@ -21,17 +23,22 @@ def backend_for(name: str, images: Tensor | None = None) -> Backend:
     return cpu.Kernels() if family == "fused" else gpu.TritonKernels() if family else Backend()
 
 
-def denoiser_for(name: str, y: Tensor, objection: str | None) -> Denoiser | None:
-    """The kernels for whole iterations of TV denoising, if `name` wants them and they can run.
+def program_backend_for(name: str) -> ProgramBackend:
+    """For quadratic and cone programs. The kernels leave other devices to torch operations."""
+    return ProgramKernels() if name == "auto" else ProgramBackend()
 
-    `objection` says why the caller's problem is not theirs.
-    """
-    objection = objection or Denoiser.objection(y)
+
+def check_fit(name: str, y: Tensor, objection: str | None) -> None:
+    """Refuse kernels that `name` insists on. `objection` says why the problem is not theirs."""
     if name == "fused" and not y.is_cpu:
         objection = objection or f"it runs on the CPU, and y is on {y.device}"
     if objection and name in ("fused", "triton"):
         raise _refusal(name, objection)
-    if objection or (family := _family(name, y)) is None or not Denoiser.can_run(y):
+
+
+def denoiser_for(name: str, y: Tensor) -> Denoiser | None:
+    """The kernels for whole iterations of TV denoising, if `name` wants them and they can run."""
+    if Denoiser.objection(y) or (family := _family(name, y)) is None or not Denoiser.can_run(y):
         return None
     return cpu.NumbaDenoiser() if family == "fused" else gpu.TritonDenoiser()
 

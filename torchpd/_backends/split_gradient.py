@@ -24,6 +24,8 @@ def by_direction(method: Method, problem: BoundProblem, iterate: Iterate) -> Bou
     h, y, sums = problem.h, iterate.point[1], iterate.ergodic or iterate.epoch
     if not is_gafba(method) or "image" in iterate.state or sums or type(problem.K) is not Gradient:
         return problem
+    if not problem.K.is_plain:
+        return problem
     if type(h) is L1 or (type(h) is L21 and h._axes(y) in ((2,), (1, 2))):
         return problem._replace(K=_Gradient(), h=_Norm(h, y))
     return problem

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._core.tracing import capturing, readable
+from torchpd._core.tracing import assert_on_device, capturing, readable
 
 _local = threading.local()
 
@@ -59,5 +59,4 @@ def fails(broken: Tensor, message: str) -> bool:
         return False
     if broken.is_cpu or not (getattr(_local, "defers", False) or capturing(broken.device)):
         return bool(broken.any())
-    torch._assert_async(~broken.any(), message)
-    return False
+    return not assert_on_device(~broken.any(), message) and bool(broken.any())

@@ -1,32 +1,59 @@
 """What PyTorch is doing around a call. The uses of its private interfaces are all here."""
 
+import pkgutil
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
+
+
+def _private(path: str, consequence: str) -> Any:
+    """PyTorch's `module:attribute`, or None and a warning if this release has none."""
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError):
+        message = f"this PyTorch has no {path.replace(':', '.')}, so {consequence}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return None
+
+
+_SLOW = "torchpd uses plain torch operations in place of its kernels"
+_IS_FAKE = _private("torch._subclasses.fake_tensor:is_fake", "torchpd may fail on fake tensors")
+_IS_TRANSFORMED = _private("torch._C:_are_functorch_transforms_active", _SLOW)
+_KNOWS_DUALS = _private("torch.autograd.forward_ad:_current_level", _SLOW) is not None
+_TRANSFORMS = _private("torch._C._functorch:get_interpreter_stack", "torchpd may fail under vmap")
+_ASSERT = _private("torch:_assert_async", "torchpd reads values back from a GPU to check them")
 
 
 def transformed() -> bool:
-    """Whether a `torch.func` transform is active."""
-    return bool(torch._C._are_functorch_transforms_active())
+    """Whether a `torch.func` transform may be active."""
+    return _IS_TRANSFORMED is None or bool(_IS_TRANSFORMED())
 
 
 def vmapped() -> bool:
-    levels = torch._C._functorch.get_interpreter_stack() or ()
-    return any(level.key() == torch._C._functorch.TransformType.Vmap for level in levels)
+    levels = _TRANSFORMS() if _TRANSFORMS is not None else None
+    return any(level.key().name == "Vmap" for level in levels or ())
 
 
 def forward_mode() -> bool:
-    return bool(torch.autograd.forward_ad._current_level >= 0)
+    return not _KNOWS_DUALS or bool(torch.autograd.forward_ad._current_level >= 0)
+
+
+def assert_on_device(holds: Tensor, message: str) -> bool:
+    """Have the device stop with `message` unless `holds`, and say whether it will."""
+    if _ASSERT is not None:
+        _ASSERT(holds, message)
+    return _ASSERT is not None
 
 
 def readable(x: Tensor) -> bool:
     """Whether Python may branch on the values of `x`."""
-    return not (torch.compiler.is_compiling() or x.is_meta or is_fake(x) or vmapped())
+    if torch.compiler.is_compiling() or x.is_meta or vmapped():
+        return False
+    return _IS_FAKE is None or not _IS_FAKE(x)
 
 
 def plain(x: Tensor) -> bool:
@@ -66,11 +93,16 @@ def without_autocast(x: Any) -> AbstractContextManager[Any]:
 @contextmanager
 def many_compilations() -> Iterator[None]:
     """One compiled step serves every kind of problem, which is more than the default allows."""
-    from torch._functorch import config
-
     # Donated buffers would forbid a second backward pass through the same graph.
-    reusable = config.patch(donated_buffer=False)
-    with torch._dynamo.config.patch(recompile_limit=256), reusable, warnings.catch_warnings():
+    settings = ("_functorch", "donated_buffer", False), ("_dynamo", "recompile_limit", 256)
+    with ExitStack() as stack, warnings.catch_warnings():
+        for part, name, value in settings:
+            if (
+                _private(f"torch.{part}.config:{name}", "its compiler keeps its default")
+                is not None
+            ):
+                config = pkgutil.resolve_name(f"torch.{part}.config")
+                stack.enter_context(config.patch(**{name: value}))
         # PyTorch raises this itself while tracing, and hides it unless warnings are errors.
         warnings.filterwarnings("ignore", "The .grad attribute of a Tensor that is not a leaf")
         yield

@@ -124,6 +124,21 @@ class GAFBA(Method):
         )
 
 
+def step_table(method: GAFBA, steps: Steps, count: int) -> Tensor:
+    """Rows `(τ, σ, α, (1−α)μτ, (1−α)(1−μ)σ)`, `(count, B, 5)`, for kernels that run the family.
+
+    Each of `steps` is `(rows, 1 or B)`, and its last row serves for ever. The last iteration is not
+    corrected, which leaves its predictors as the answer.
+    """
+    tau = steps["tau"]
+    alpha, mu = (value + torch.zeros_like(tau) for value in method._shape(steps))
+    gains = correction_gains(steps | {"alpha": alpha, "mu": mu}).values()
+    columns = torch.stack(torch.broadcast_tensors(tau, steps["sigma"], alpha, *gains), 2)
+    table = columns.index_select(0, torch.arange(count, device=tau.device).clamp(max=len(tau) - 1))
+    table[-1, :, 3:].zero_()
+    return table
+
+
 def is_gafba(method: Method | None) -> TypeGuard[GAFBA]:
     """Whether `method` runs G-AFBA's own iteration, which a backend may then rewrite."""
     if not isinstance(method, GAFBA):

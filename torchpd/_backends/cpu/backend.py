@@ -3,7 +3,6 @@
 import functools
 import importlib
 import warnings
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -12,43 +11,51 @@ from torchpd._backends.cpu.filters import FusedFilterBank
 from torchpd._backends.cpu.ops import applies, checkpoints_to_keep, resume, tv_denoise
 from torchpd._backends.cpu.projections import FusedL1, FusedL21
 from torchpd._backends.denoising import Denoiser
+from torchpd._backends.linking import Grid, Linking, Tensors, weight_maps
+from torchpd._backends.resolvents import SplitProx
 from torchpd._core.batch import Pair
-from torchpd._engine.stepping import Backend, Iterate, Loop, in_turn
+from torchpd._engine.stepping import Loop
 from torchpd._problem import BoundProblem
 from torchpd.functions._base import Function
 from torchpd.functions._norms import L1, L21
-from torchpd.methods._base import Method, Steps
 from torchpd.operators._base import Operator
 from torchpd.operators._filter_bank import FilterBank
 
 
-class Kernels(Backend):
-    """Eager steps, with kernels for filter banks and for the projections of TV."""
+class Kernels(Linking):
+    """Links for TV, and otherwise eager steps with kernels for filter banks and projections."""
+
+    def link(self, grid: Grid, *inputs: Tensor) -> Tensors:
+        from torchpd._backends.cpu.links import link
+
+        return link(grid, *inputs)
+
+    def link_back(self, grid: Grid, *inputs: Tensor) -> Tensors:
+        from torchpd._backends.cpu.links import link_back
+
+        return link_back(grid, *inputs)
+
+    def linked(
+        self, problem: BoundProblem, data: SplitProx, start: Pair, table: Tensor, loop: Loop
+    ) -> Pair:
+        from torchpd._backends.cpu.patches import fits, in_patches
+
+        in_links = super().linked
+        if not fits(problem, data, start[0]):
+            return in_links(problem, data, start, table, loop)
+        return in_patches(problem, data, start, table, in_links)
 
     def operator(self, K: Operator) -> Operator:
         return FusedFilterBank(K.filters) if type(K) is FilterBank else K
 
-    def run(
-        self,
-        method: Method,
-        problem: BoundProblem,
-        iterate: Iterate,
-        schedule: Sequence[Steps],
-        loop: Loop = in_turn,
-    ) -> Iterate:
-        fused = problem._replace(K=self.operator(problem.K), h=_norm(problem.h, iterate.point[1]))
-        return super().run(method, fused, iterate, schedule, loop)
-
-
-def _norm(h: Function, y: Tensor) -> Function:
-    if not applies(y):
+    def norm(self, h: Function, y: Tensor) -> Function:
+        if not applies(y):
+            return h
+        if type(h) is L1:
+            return FusedL1()._replace(weight=weight_maps(h, y))
+        if type(h) is L21 and y.ndim == 5 and h._axes(y) == (2,):
+            return FusedL21()._replace(weight=weight_maps(h, y))
         return h
-    if type(h) is L1:
-        return FusedL1()._replace(weight=h._per_group("weight", y).expand_as(y).contiguous())
-    if type(h) is L21 and y.ndim == 5 and h._axes(y) == (2,):
-        maps = h._per_group("weight", y).expand_as(y[:, :, :1]).contiguous()
-        return FusedL21()._replace(weight=maps)
-    return h
 
 
 class NumbaDenoiser(Denoiser):
@@ -70,7 +77,8 @@ def is_available() -> bool:
 def _imports() -> bool:
     """The vector type extends Numba through interfaces that a release may drop."""
     try:
-        importlib.import_module("torchpd._backends.cpu.planes")
+        for name in ("planes", "links"):
+            importlib.import_module(f"torchpd._backends.cpu.{name}")
     except (ImportError, AttributeError) as error:
         message = f"torchpd's CPU kernels do not load ({error}); using torch operations instead"
         warnings.warn(message, RuntimeWarning, stacklevel=2)

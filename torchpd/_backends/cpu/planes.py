@@ -6,13 +6,13 @@ An iteration reaches one pixel further, so a tile with a halo runs a block of it
 import functools
 import itertools
 import math
-import threading
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 
-from torchpd._backends.cpu.rows import DATA, GRADIENTS, STATE, Array
+from torchpd._backends.cpu.rows import GRADIENTS, Array, Scratch
+from torchpd._backends.cpu.scratch import Arena
 from torchpd._backends.cpu.simd import LANES
 from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
 from torchpd._backends.cpu.tiles import WAVE, add_halos, advance_tiles, pull_back_tiles
@@ -20,10 +20,8 @@ from torchpd._core.batch import smallest_square
 
 WIDEST, TALLEST = 352, 512  # a tile with its halo
 TAPED_BLOCK, LONGEST_BLOCK = 17, 25
-KEPT_BYTES = 48 << 20  # of scratch, for each calling thread; fresh pages are slow to touch
 CHECKPOINT_BYTES = 12 << 20  # the backward pass takes planes in groups of about this size
 Fields = tuple[Array, ...]
-_kept = threading.local()
 
 
 class Planes:
@@ -38,10 +36,10 @@ class Planes:
         self.problem = self.maps - 1, z, weight, z.dtype.type(floor)
         threads = worthwhile_threads(z.size * len(steps))
         self.block = _block(len(steps)) if taped else min(len(steps), LONGEST_BLOCK)
-        self.tiles, height, self.across = _tiling(z.shape, self.block + 1, threads)
-        self.chunks, self.has_halos = height * self.across, len(self.tiles) > len(z)
+        self.tiles, self.height, width = _tiling(z.shape, self.block + 1, threads)
+        self.has_halos = len(self.tiles) > len(z)
         self.threads = min(threads, len(self.tiles))
-        self.used = 0
+        self.arena = Arena(z.dtype, width)
 
     def start(self) -> Fields:
         """`x = z` and `y = 0`."""
@@ -72,7 +70,7 @@ class Planes:
             starts.append(self._advance(starts[-1], steps, scratch))
         to_z, to_weight = (np.zeros(self._shape(n), self.z.dtype) for n in (1, self.maps))
         holders = len(self.tiles) if self.has_halos else self.threads
-        gradients = self._empty(holders, self.chunks * GRADIENTS)
+        gradients = self.arena.empty(holders, self.height, GRADIENTS, self.arena.pitch)
         to_steps = np.zeros((len(blocks), len(self.tiles), self.block, 5 * LANES), self.z.dtype)
 
         def task(thread: int, part: slice) -> None:
@@ -88,10 +86,11 @@ class Planes:
             to_state = totals[:2]
             del blocks[-1], starts[-1]
         by_step = to_steps.sum(1).reshape(-1, 5, LANES).sum(2)[: len(self.steps)]
+        by_step[:, 0] /= self.steps[:, 0]
         return to_z + to_state[0], to_weight, by_step
 
     def _advance(
-        self, state: Fields, steps: Array, scratch: list[Fields], out: Fields | None = None
+        self, state: Fields, steps: Array, scratch: list[Scratch], out: Fields | None = None
     ) -> Fields:
         result = out or self._empty_state()
 
@@ -104,31 +103,15 @@ class Planes:
     def _blocks(self) -> list[Array]:
         return [self.steps[k : k + self.block] for k in range(0, len(self.steps), self.block)]
 
-    def _scratch(self, taped: int) -> list[Fields]:
-        shapes = (
-            ((self.chunks + taped * (taped - 1) * self.across) * STATE,),
-            (self.chunks * DATA,),
-            (max(WAVE, 2 * taped), 2 * self.across * LANES),
-        )
-        return [tuple(self._empty(*shape) for shape in shapes) for _ in range(self.threads)]
+    def _scratch(self, taped: int) -> list[Scratch]:
+        sizes = self.height, self.height + taped * (taped - 1), max(WAVE, 2 * taped)
+        return [self.arena.scratch(*sizes) for _ in range(self.threads)]
 
     def _shape(self, fields: int) -> tuple[int, ...]:
         return len(self.z), fields, *self.z.shape[2:]
 
     def _empty_state(self) -> Fields:
         return tuple(np.empty(self._shape(fields), self.z.dtype) for fields in (1, 2))
-
-    def _empty(self, *shape: int) -> Array:
-        """Scratch that starts on a cache line, and lasts until this thread's next `Planes`."""
-        size = math.prod(shape) * self.z.itemsize
-        if not hasattr(_kept, "bytes"):
-            _kept.bytes = np.empty(KEPT_BYTES, np.uint8)
-        buffer = _kept.bytes[self.used : self.used + size + 64]
-        self.used += size + 64
-        if len(buffer) < size + 64:
-            buffer = np.empty(size + 64, np.uint8)
-        start = -buffer.ctypes.data % 64
-        return buffer[start : start + size].view(self.z.dtype).reshape(shape)
 
 
 def checkpoint_count(shape: Sequence[int], itemsize: int, iterations: int) -> int:
@@ -153,7 +136,7 @@ def _block(iterations: int) -> int:
 
 @functools.lru_cache(64)
 def _tiling(shape: tuple[int, ...], halo: int, threads: int) -> tuple[Array, int, int]:
-    """The tiles, their greatest height, and their greatest width in chunks."""
+    """The tiles, and their greatest height and width."""
     planes, _, height, width = shape
     down = 1 if height <= TALLEST else math.ceil(height / (TALLEST - 2 * halo))
     across = 1 if width <= WIDEST else math.ceil(width / (WIDEST - 2 * halo))
@@ -170,4 +153,4 @@ def _tiling(shape: tuple[int, ...], halo: int, threads: int) -> tuple[Array, int
     boxes = itertools.product(range(planes), cuts(height, down), cuts(width, across))
     tiles = np.array([(p, *r[:2], *c[:2], *r[2:], *c[2:]) for p, r, c in boxes], dtype=np.int64)
     heights, widths = (tiles[:, 2:5:2] - tiles[:, 1:5:2]).T
-    return tiles, int(heights.max()), math.ceil(widths.max() / LANES)
+    return tiles, int(heights.max()), int(widths.max())

@@ -1,16 +1,17 @@
-"""One G-AFBA iteration on one row of a tile, and its adjoint.
+"""The halves of a G-AFBA iteration on one row of a tile, and their adjoints.
 
-With `K` the differences, a sweep ends one iteration and begins the next:
+With `K` the differences, `d = x̄ − x` the primal move and `a = x̄ + αd`:
 
-    ȳ = project(y + σK(x + αd)),    y⁺ = ȳ + cy·Kd,    x ← x − cx·K*(ȳ − y)
-    d⁺ = r⁺(z − x − K*y⁺),          x⁺ = x + d⁺
+    ȳ = project(y + σKa),      y⁺ = ȳ + cy·Kd,      x⁺ = x̄ − cx·K*(ȳ − y),
 
-where `r = τ/(1+τ)`, `cx = (1−α)μτ` and `cy = (1−α)(1−μ)σ`. A tile is stored in chunks of `LANES`
-pixels, each with its fields side by side. `row` is `(first chunk, chunks, chunks to the row
-below or 0, last column)`, and `above` carries two vectors a chunk down from the row before.
+and for denoising `d⁺ = r⁺(z − x⁺ − K*y⁺)`, where `r = τ/(1+τ)`, `cx = (1−α)μτ`, `cy = (1−α)(1−μ)σ`.
+Each half is a loop of its own, since one long chain of roots and sums would leave the CPU waiting.
+
+Arrays are `(rows, fields, pitch)`, with zeros around each field's pixels. A `row` is its index, its
+width in whole vectors, and the number of rows to the one below, or 0.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
@@ -18,47 +19,63 @@ from torchpd._backends.cpu.simd import (
     LANES,
     if_less,
     inlined,
-    kernel,
+    inverse_root,
     lane_numbers,
     load,
-    next_lanes,
-    previous_lanes,
-    sqrt,
     store,
 )
 
 Array = NDArray[Any]
 
 ISOTROPIC, ANISOTROPIC, LINEARISED = range(3)
-# Offsets in a chunk, then its size: of the state, of the data, and of the gradients, which hold
-# that of y as P + K·R.
-X, Y0, Y1, D, STATE = range(0, 5 * LANES, LANES)
-Z, W0, W1, W2, DATA = range(0, 5 * LANES, LANES)
-TO_X, P0, P1, TO_Z, TO_W0, TO_W1, R, GRADIENTS = range(0, 8 * LANES, LANES)
+# The fields of each array, then their number. The gradient of y is held as P + K·R.
+X, Y0, Y1, D, STATE = range(5)
+Z, W0, W1, W2, DATA = range(5)
+TO_X, P0, P1, TO_Z, TO_W0, TO_W1, R, TO_D, GRADIENTS = range(9)
+EDGE, PASSED0, PASSED1, LINES = range(4)
+
+
+class Scratch(NamedTuple):
+    """One thread's. `X` holds `a` during a run. `above` has two fields that each sweep in progress
+    carries down from the row before. `lines` has one row: ones where a pixel has a right
+    neighbour, and what one half passes to the other."""
+
+    state: Array
+    data: Array
+    above: Array
+    lines: Array
 
 
 @inlined
-def _differences(array: Array, size: int, field: int, row: Any, j: int) -> Any:
-    """A field in chunk `j`, and its differences down and to the right."""
-    first, chunks, down, last = row
-    at = (first + j) * size + field
-    here, after = load(array, at), load(array, at + size * (j + 1 < chunks))
-    across = if_less(lane_numbers(array), last - j * LANES, next_lanes(here, after) - here, 0)
-    return here, load(array, at + down * size) - here, across
+def start_of(array: Array, row: int, field: int) -> int:
+    return (row * array.shape[1] + field) * array.shape[2]
 
 
 @inlined
-def _adjoint(above: Array, at: int, vertical: Any, before: Any, horizontal: Any) -> Any:
-    """`K*` of a pair of fields; it leaves the vertical one in `above` for the next row."""
-    result = (load(above, at) - vertical) + (previous_lanes(before, horizontal) - horizontal)
-    store(above, at, vertical)
+def add_to(array: Array, at: int, value: Any) -> None:
+    store(array, at, load(array, at) + value)
+
+
+@inlined
+def _differences(array: Array, row: Any, field: int, j: int, edge: Any) -> Any:
+    """Of a field, down and to the right."""
+    at = start_of(array, row[0], field) + j
+    here = load(array, at)
+    return load(array, at + start_of(array, row[2], 0)) - here, edge * (load(array, at + 1) - here)
+
+
+@inlined
+def _adjoint(above: Array, up: int, array: Array, at: int) -> Any:
+    """`K*` of the two fields at `at`; it leaves the vertical one in `above` for the next row."""
+    vertical, beside = load(array, at), at + array.shape[2]
+    result = (load(above, up) - vertical) + (load(array, beside - 1) - load(array, beside))
+    store(above, up, vertical)
     return result
 
 
 @inlined
 def inverse_length(v0: Any, v1: Any, floor: Any) -> Any:
-    square = v0 * v0 + v1 * v1
-    return 1 / sqrt(if_less(square, floor, floor, square))
+    return inverse_root(v0 * v0 + (v1 * v1 + floor))
 
 
 @inlined
@@ -70,10 +87,9 @@ def onto_disc(v0: Any, v1: Any, w: Any, inverse: Any) -> Any:
 @inlined
 def onto_disc_back(v0: Any, v1: Any, w: Any, inverse: Any, p0: Any, p1: Any) -> Any:
     """The projection's factor, and from the gradient `p` those of `v0`, `v1` and `w`."""
-    n0, n1, shrink = v0 * inverse, v1 * inverse, w * inverse
-    along = if_less(1, shrink, 0, n0 * p0 + n1 * p1)
-    shrink = if_less(shrink, 1, shrink, 1)
-    return shrink, shrink * (p0 - along * n0), shrink * (p1 - along * n1), along
+    along = if_less(1, w * inverse, 0, (v0 * p0 + v1 * p1) * inverse)
+    shrink, radial = if_less(w * inverse, 1, w * inverse, 1), along * inverse
+    return shrink, shrink * (p0 - radial * v0), shrink * (p1 - radial * v1), along
 
 
 @inlined
@@ -82,158 +98,142 @@ def _clipped(v: Any, w: Any) -> Any:
     return if_less(v, 0 - w, 0 - w, v)
 
 
-@kernel
-def begin(state: Array, data: Array, above: Array, row: Any, r: Any) -> None:
-    """The primal half of a block's first iteration."""
-    before = lane_numbers(state) * 0
-    for j in range(row[1]):
-        at = (row[0] + j) * STATE
-        x, y1 = load(state, at + X), load(state, at + Y1)
-        pull = _adjoint(above, 2 * j * LANES, load(state, at + Y0), before, y1)
-        d = r * (load(data, (row[0] + j) * DATA + Z) - x - pull)
-        store(state, at + X, x + d)
-        store(state, at + D, d)
-        before = y1
-
-
-@inlined
-def _raised(state: Array, row: Any, j: int, step: Any, floor: Any) -> Any:
-    """`v = y + σK(x + αd)` in chunk `j`, `1/|v|`, `K(x + αd)` and `Kd`.
-
-    Sweeps ask for it one chunk ahead, and so have other work while the root is taken.
-    """
-    at, sigma, alpha = (row[0] + j) * STATE, step[1], step[2]
-    _, x0, x1 = _differences(state, STATE, X, row, j)
-    _, d0, d1 = _differences(state, STATE, D, row, j)
-    push0, push1 = x0 + alpha * d0, x1 + alpha * d1
-    v0, v1 = load(state, at + Y0) + sigma * push0, load(state, at + Y1) + sigma * push1
-    return v0, v1, inverse_length(v0, v1, floor), push0, push1, d0, d1
-
-
-@inlined
-def sweep(
-    mode: int,
-    corrects: bool,
-    state: Array,
-    data: Array,
-    above: Array,
-    places: Any,
-    step: Any,
-    floor: Any,
-) -> None:
-    """`places` is the first chunk of the data, the old `row`, and the first chunk of the new.
-
-    Unless it `corrects`, `cx` and `cy` are zero.
-    """
-    (r, sigma, _, cx, cy), (source, row, target) = step, places
-    change_before = y_before = lane_numbers(state) * 0
-    ahead = _raised(state, row, 0, step, floor)
-    for j in range(row[1]):
-        v0, v1, inverse, _, _, d0, d1 = ahead
-        if j + 1 < row[1]:
-            ahead = _raised(state, row, j + 1, step, floor)
-        at, given, new = (row[0] + j) * STATE, (source + j) * DATA, (target + j) * STATE
-        x, y0, y1 = load(state, at + X), load(state, at + Y0), load(state, at + Y1)
-        w0 = load(data, given + W0)
-        if mode == ISOTROPIC:
-            v0, v1 = onto_disc(v0, v1, w0, inverse)
-        elif mode == ANISOTROPIC:
-            v0, v1 = _clipped(v0, w0), _clipped(v1, load(data, given + W1))
-        else:
-            w1, shrink = load(data, given + W1), 1 / (1 + sigma * load(data, given + W2))
-            along = w0 * v0 + w1 * v1
-            v0 = shrink * (v0 - along * w0) * min(row[2], 1)
-            v1 = if_less(lane_numbers(state), row[3] - j * LANES, shrink * (v1 - along * w1), 0)
-        change = v1 - y1
-        if corrects:
-            x = x - cx * _adjoint(above, 2 * j * LANES, v0 - y0, change_before, change)
-            v0, v1 = v0 + cy * d0, v1 + cy * d1
-        y0, y1 = v0, v1
-        pull = _adjoint(above, (2 * j + 1) * LANES, y0, y_before, y1)
-        d = r * (load(data, given + Z) - x - pull)
-        store(state, new + X, x + d)
-        store(state, new + Y0, y0)
-        store(state, new + Y1, y1)
-        store(state, new + D, d)
-        change_before, y_before = change, y1
-
-
-@inlined
-def _add(array: Array, at: int, value: Any) -> None:
-    store(array, at, load(array, at) + value)
-
-
 @inlined
 def _clipped_back(v: Any, w: Any, p: Any, gradients: Array, to_w: int) -> Any:
     """Add the weight's part of the gradient `p`, and return that of `v`."""
-    _add(gradients, to_w, if_less(v, w, 0, p) - if_less(0 - w, v, 0, p))
+    add_to(gradients, to_w, if_less(v, w, 0, p) - if_less(0 - w, v, 0, p))
     return if_less(v, w, if_less(0 - w, v, p, 0), 0)
 
 
 @inlined
-def sweep_back(
-    mode: int,
-    state: Array,
-    gradients: Array,
-    data: Array,
-    above: Array,
-    places: Any,
-    step: Any,
-    floor: Any,
-    to_step: Array,
-) -> None:
-    """Pull a row of `gradients` back through the iteration whose sweep found the `taped` one."""
-    (r, sigma, alpha, cx, cy), (row, taped) = step, places
-    zero = lane_numbers(state) * 0
-    to_r = to_sigma = to_alpha = to_cx = to_cy = p_before = u_before = zero
-    ahead = _raised(state, taped, 0, step, floor)
-    for j in range(row[1]):
-        v0, v1, inverse, push0, push1, d0, d1 = ahead
-        if j + 1 < row[1]:
-            ahead = _raised(state, taped, j + 1, step, floor)
-        at, given, to = (taped[0] + j) * STATE, (row[0] + j) * DATA, (row[0] + j) * GRADIENTS
-        d, y0, y1 = load(state, at + D), load(state, at + Y0), load(state, at + Y1)
-        w0 = load(data, given + W0)
-        to_x, k0, k1 = _differences(gradients, GRADIENTS, TO_X, row, j)
-        _, r0, r1 = _differences(gradients, GRADIENTS, R, row, j)
-        to_y0, to_y1 = load(gradients, to + P0) + r0, load(gradients, to + P1) + r1
-        p0, p1 = to_y0 - cx * k0, to_y1 - cx * k1
+def dual_half(mode: int, corrects: bool, own: Scratch, places: Any, step: Any, floor: Any) -> None:
+    """`places` is the row of the data, the old `row`, and the row of the new state.
+
+    `step` is `(σ, α, cx, cy)`; unless it `corrects`, the last two are zero.
+    """
+    (state, data, _, lines), (source, row, target), (sigma, _, _, cy) = own, places, step
+    old, new, pitch = start_of(state, row[0], Y0), start_of(state, target, Y0), state.shape[2]
+    weights = start_of(data, source, W0)
+    for j in range(0, row[1], LANES):
+        y0, y1, edge = load(state, old + j), load(state, old + pitch + j), load(lines, j)
+        push0, push1 = _differences(state, row, X, j, edge)
+        v0, v1, w0 = y0 + sigma * push0, y1 + sigma * push1, load(data, weights + j)
         if mode == ISOTROPIC:
-            shrink, p0, p1, along = onto_disc_back(v0, v1, w0, inverse, p0, p1)
-            _add(gradients, to + TO_W0, along)
+            v0, v1 = onto_disc(v0, v1, w0, inverse_length(v0, v1, floor))
+        elif mode == ANISOTROPIC:
+            v0, v1 = _clipped(v0, w0), _clipped(v1, load(data, weights + pitch + j))
+        else:
+            w1, compliance = load(data, weights + pitch + j), load(data, weights + 2 * pitch + j)
+            along, shrink = w0 * v0 + w1 * v1, 1 / (1 + sigma * compliance)
+            v0, v1 = shrink * (v0 - along * w0) * min(row[2], 1), shrink * (v1 - along * w1) * edge
+        if corrects:
+            store(lines, PASSED0 * pitch + j, v0 - y0)
+            store(lines, PASSED1 * pitch + j, v1 - y1)
+            d0, d1 = _differences(state, row, D, j, edge)
+            v0, v1 = v0 + cy * d0, v1 + cy * d1
+        store(state, new + j, v0)
+        store(state, new + pitch + j, v1)
+
+
+@inlined
+def primal_half(corrects: bool, own: Scratch, lag: int, places: Any, step: Any, new: Any) -> None:
+    """With `new = (keep, r, reach)`: `D = r(z − keep·x⁺ − K*y⁺)` and `X = x⁺ + reach·D`."""
+    (state, data, above, lines), (source, row, target), (_, alpha, cx, _) = own, places, step
+    old, to, pitch = start_of(state, row[0], 0), start_of(state, target, 0), state.shape[2]
+    up, z = start_of(above, lag, 0), start_of(data, source, Z)
+    for j in range(0, row[1], LANES):
+        x = load(state, old + X * pitch + j) - alpha * load(state, old + D * pitch + j)
+        if corrects:
+            x = x - cx * _adjoint(above, up + pitch + j, lines, PASSED0 * pitch + j)
+        pull = _adjoint(above, up + j, state, to + Y0 * pitch + j)
+        d = new[1] * (load(data, z + j) - new[0] * x - pull)
+        store(state, to + X * pitch + j, x + new[2] * d)
+        store(state, to + D * pitch + j, d)
+
+
+@inlined
+def dual_half_back(
+    mode: int, own: Scratch, gradients: Array, places: Any, step: Any, floor: Any, to_step: Array
+) -> None:
+    """`places` is the `row` of the data and `gradients`, and the `taped` one of the state.
+
+    `P` becomes the gradient of the point that was projected, and that of `y⁺` is passed on.
+    """
+    (state, data, _, lines), (row, taped), (sigma, _, cx, _) = own, places, step
+    old, to, pitch = start_of(state, taped[0], Y0), start_of(gradients, row[0], 0), state.shape[2]
+    weights, to_cx = start_of(data, row[0], W0), lane_numbers(state) * 0
+    for j in range(0, row[1], LANES):
+        y0, y1, edge = load(state, old + j), load(state, old + pitch + j), load(lines, j)
+        push0, push1 = _differences(state, taped, X, j, edge)
+        v0, v1, w0 = y0 + sigma * push0, y1 + sigma * push1, load(data, weights + j)
+        p0, p1 = _differences(gradients, row, R, j, edge)
+        p0, p1 = (
+            p0 + load(gradients, to + P0 * pitch + j),
+            p1 + load(gradients, to + P1 * pitch + j),
+        )
+        store(lines, PASSED0 * pitch + j, p0)
+        store(lines, PASSED1 * pitch + j, p1)
+        k0, k1 = _differences(gradients, row, TO_X, j, edge)
+        p0, p1, to_w = p0 - cx * k0, p1 - cx * k1, to + TO_W0 * pitch + j
+        if mode == ISOTROPIC:
+            shrink, p0, p1, along = onto_disc_back(
+                v0, v1, w0, inverse_length(v0, v1, floor), p0, p1
+            )
+            add_to(gradients, to_w, along)
             v0, v1 = v0 * shrink, v1 * shrink
         else:
-            w1 = load(data, given + W1)
-            p0 = _clipped_back(v0, w0, p0, gradients, to + TO_W0)
-            p1 = _clipped_back(v1, w1, p1, gradients, to + TO_W1)
+            w1 = load(data, weights + pitch + j)
+            p0 = _clipped_back(v0, w0, p0, gradients, to_w)
+            p1 = _clipped_back(v1, w1, p1, gradients, to_w + pitch)
             v0, v1 = _clipped(v0, w0), _clipped(v1, w1)
-        reach = sigma + sigma * alpha
-        u = reach * p1 + cy * to_y1
-        to_d = to_x + _adjoint(above, 2 * j * LANES, reach * p0 + cy * to_y0, u_before, u)
-        spread = _adjoint(above, (2 * j + 1) * LANES, p0, p_before, p1)
-        _add(gradients, to + TO_Z, r * to_d)
-        store(gradients, to + TO_X, to_x + sigma * spread - r * to_d)
-        store(gradients, to + R, cx * to_x - r * to_d)
-        store(gradients, to + P0, p0)
-        store(gradients, to + P1, p1)
-        u_before, p_before = u, p1
-
-        to_r = to_r + to_d * d
-        to_sigma = to_sigma + p0 * push0 + p1 * push1
-        to_alpha = to_alpha + p0 * d0 + p1 * d1
-        to_cx = to_cx - k0 * (v0 - y0) - k1 * (v1 - y1)
-        to_cy = to_cy + to_y0 * d0 + to_y1 * d1
-    _add(to_step, 0, to_r / r)
-    _add(to_step, LANES, to_sigma)
-    _add(to_step, 2 * LANES, sigma * to_alpha)
-    _add(to_step, 3 * LANES, to_cx)
-    _add(to_step, 4 * LANES, to_cy)
+        store(gradients, to + P0 * pitch + j, p0)
+        store(gradients, to + P1 * pitch + j, p1)
+        to_cx = to_cx + (k0 * (y0 - v0) + k1 * (y1 - v1))
+    add_to(to_step, 3 * LANES, to_cx)
 
 
-@kernel
-def end_back(gradients: Array, row: Any) -> None:
+@inlined
+def primal_half_back(
+    denoises: bool,
+    own: Scratch,
+    gradients: Array,
+    lag: int,
+    places: Any,
+    step: Any,
+    r: Any,
+    to_step: Array,
+) -> None:
+    """Through `d = r(z − x − K*y)` if it `denoises`; else `d = x̄ − x`, leaving `TO_D` for `x̄`."""
+    (state, _, above, lines), (row, taped), (sigma, alpha, cx, cy) = own, places, step
+    old, to, pitch = start_of(state, taped[0], 0), start_of(gradients, row[0], 0), state.shape[2]
+    up, reach = start_of(above, lag, 0), sigma + sigma * alpha
+    to_r = to_sigma = to_alpha = to_cy = lane_numbers(state) * 0
+    for j in range(0, row[1], LANES):
+        spread = _adjoint(above, up + j, gradients, to + P0 * pitch + j)
+        onward = _adjoint(above, up + pitch + j, lines, PASSED0 * pitch + j)
+        to_x, d = load(gradients, to + TO_X * pitch + j), load(state, old + D * pitch + j)
+        to_d = to_x + reach * spread + cy * onward
+        if denoises:
+            add_to(gradients, to + TO_Z * pitch + j, r * to_d)
+            store(gradients, to + TO_X * pitch + j, to_x + sigma * spread - r * to_d)
+            store(gradients, to + R * pitch + j, cx * to_x - r * to_d)
+            to_r = to_r + to_d * d
+        else:
+            store(gradients, to + TO_D * pitch + j, to_d)
+            store(gradients, to + TO_X * pitch + j, to_x + sigma * spread - to_d)
+            store(gradients, to + R * pitch + j, cx * to_x)
+        to_sigma = to_sigma + spread * load(state, old + X * pitch + j)
+        to_alpha, to_cy = to_alpha + spread * d, to_cy + onward * d
+    add_to(to_step, 0, to_r)
+    add_to(to_step, LANES, to_sigma)
+    add_to(to_step, 2 * LANES, sigma * to_alpha)
+    add_to(to_step, 4 * LANES, to_cy)
+
+
+@inlined
+def end_back(own: Scratch, gradients: Array, row: Any) -> None:
     """Turn `P` into the gradient of `y`."""
-    for j in range(row[1]):
-        _, r0, r1 = _differences(gradients, GRADIENTS, R, row, j)
-        _add(gradients, (row[0] + j) * GRADIENTS + P0, r0)
-        _add(gradients, (row[0] + j) * GRADIENTS + P1, r1)
+    for j in range(0, row[1], LANES):
+        r0, r1 = _differences(gradients, row, R, j, load(own.lines, j))
+        add_to(gradients, start_of(gradients, row[0], P0) + j, r0)
+        add_to(gradients, start_of(gradients, row[0], P1) + j, r1)

@@ -1,4 +1,4 @@
-"""A vector of 16 floats for Numba, which LLVM maps onto the registers that the CPU has.
+"""A vector of floats for Numba, as wide as the CPU's registers: a wider one would be spilt.
 
 Loops that carry values from pixel to pixel defeat automatic vectorisation, so it is explicit.
 """
@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
+LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+_ALIGNED = ir.IntType(32)(4)
 # Kernels allocate nothing, so they do without reference counts, which would be atomic.
 inlined = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
 
@@ -31,7 +32,7 @@ def kernel(function: Any) -> Any:
     try:
         # Numba would watch the kernel's own file alone, and miss an edit to what that inlines.
         index = compiled._cache._cache_file
-        index._source_stamp = index._source_stamp, _sources()
+        index._source_stamp = index._source_stamp, _sources(), LANES
     except AttributeError:
         warnings.warn("this Numba hides its cache, so kernels are not kept on disk", stacklevel=2)
         return numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
@@ -113,19 +114,33 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def sqrt(_: Any, a: Any) -> Any:
+def inverse_root(_: Any, a: Any) -> Any:
+    """`1/√a`. The flags allow the CPU's estimate with a Newton step, in single precision."""
+
     def emit(builder: Any, value: Any) -> Any:
         kind, name = ir.FunctionType(value.type, [value.type]), f"v{LANES}f{a.dtype.bitwidth}"
         root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.{name}")
-        return builder.call(root, [value])
+        flags = ("afn", "arcp", "contract", "ninf")
+        return builder.fdiv(value.type(1), builder.call(root, [value], fastmath=flags), flags=flags)
 
     return a(a), _lowering(emit)
 
 
 @intrinsic
-def next_lanes(_: Any, here: Any, after: Any) -> Any:
-    """Each lane's right neighbour; the last comes from `after`."""
-    return here(here, after), _window(1)
+def repeated(_: Any, value: Any, like: Any) -> Any:
+    """A tuple of `value`, as long as the tuple `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_tuple(builder, signature.return_type, arguments[:1] * len(like))
+
+    return types.UniTuple(value, len(like))(value, like), generate
+
+
+@intrinsic
+def partner_lanes(_: Any, a: Any) -> Any:
+    """The two lanes of each pair, swapped."""
+    order = [lane ^ 1 for lane in range(LANES)]
+    return a(a), _lowering(lambda builder, value: _shuffle(builder, value, value, order))
 
 
 @intrinsic
@@ -169,3 +184,72 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.intp, value), generate
+
+
+@intrinsic
+def copy_transposed(_: Any, array: Any, source: Any, target: Any, stride: Any) -> Any:
+    """Of a square of `LANES` vectors, `stride` apart, to another place in `array`."""
+    lanes = range(LANES)
+    # CPUs shuffle cheaply within four lanes, so such squares turn first, and then change places.
+    zips = [[i // 4 * 4 + i % 4 // 2 + high + i % 2 * LANES for i in lanes] for high in (0, 2)]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def addresses(first: Any) -> list[Any]:
+            ends = (
+                builder.add(first, builder.mul(arguments[3], first.type(i))) for i in range(LANES)
+            )
+            return [_address(context, builder, signature, (arguments[0], at)) for at in ends]
+
+        rows = [builder.load(at, align=4) for at in addresses(arguments[1])]
+        for _ in range(2):
+            firsts = (i // 4 * 4 + i % 4 // 2 for i in lanes)
+            rows = [
+                _shuffle(builder, rows[k], rows[k + 2], zips[i % 2]) for i, k in enumerate(firsts)
+            ]
+        for size in (4, 8)[: LANES // 8]:
+            swaps = [
+                [(j & ~size | high) + bool(j & size) * LANES for j in lanes] for high in (0, size)
+            ]
+            rows = [
+                _shuffle(builder, rows[i & ~size], rows[i | size], swaps[bool(i & size)])
+                for i in lanes
+            ]
+        for row, at in zip(rows, addresses(arguments[2]), strict=True):
+            builder.store(row, at, align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, types.intp), generate
+
+
+def _masked(builder: Any, action: str, count: Any, vector: Any, operands: Any) -> Any:
+    """LLVM's masked load or store of the first `count` lanes; `operands` places the mask."""
+    lanes, zero = ir.VectorType(ir.IntType(32), LANES), ir.IntType(32)(0)
+    count = builder.insert_element(lanes(None), builder.trunc(count, lanes.element), zero)
+    counts = _shuffle(builder, count, count, [0] * LANES)
+    values = operands(builder.icmp_signed("<", lanes(list(range(LANES))), counts))
+    result = vector if action == "load" else ir.VoidType()
+    name = f"llvm.masked.{action}.v{LANES}{vector.element.intrinsic_name}.p0"
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+@intrinsic
+def load_some(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """The first `count` lanes of `load`, and zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        at, kind = _address(context, builder, signature, arguments), context.get_value_type(result)
+        return _masked(builder, "load", arguments[2], kind, lambda m: [at, _ALIGNED, m, kind(None)])
+
+    result = Vector(array.dtype)
+    return result(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def store_some(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        at, new = _address(context, builder, signature, arguments), arguments[3]
+        _masked(builder, "store", arguments[2], new.type, lambda mask: [new, at, _ALIGNED, mask])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, value), generate

@@ -1,40 +1,51 @@
 """Runs a block of iterations on tiles. `problem` is `(mode, z, weight, floor)`.
 
-`scratch` is one thread's `(state, data, above)`. For a backward pass, the tape follows the tile's
-rows in `state`.
+A row of `steps` is `(r, σ, α, cx, cy)`. For a backward pass, the tape follows the tile's rows in
+the state.
 """
 
 from typing import Any
 
 from torchpd._backends.cpu import rows
-from torchpd._backends.cpu.rows import DATA, GRADIENTS, STATE, Array
-from torchpd._backends.cpu.simd import LANES, inlined, kernel, lane_numbers, store
-from torchpd._backends.cpu.transfer import chunks, clear_edges, gather, scatter
+from torchpd._backends.cpu.rows import Array, Scratch
+from torchpd._backends.cpu.simd import inlined, kernel
+from torchpd._backends.cpu.transfer import (
+    clear,
+    clear_edges,
+    clear_margins,
+    gather,
+    padded_width,
+    scatter,
+)
 
 # Iterations that follow each other down a tile, a row apart, so that they share the L1 cache.
 WAVE = 4
 
 
 @inlined
-def _row(tile: Array, row: int) -> Any:
-    down = chunks(tile) if tile[1] + row + 1 < tile[2] else 0
-    return row * chunks(tile), chunks(tile), down, tile[4] - tile[3] - 1
+def row_of(tile: Array, row: int) -> Any:
+    return row, padded_width(tile), 1 if tile[1] + row + 1 < tile[2] else 0
+
+
+@inlined
+def step_of(steps: Array, k: int) -> Any:
+    return steps[k, 1], steps[k, 2], steps[k, 3], steps[k, 4]
 
 
 @inlined
 def _taped(tile: Array, row: int, k: int, count: int) -> Any:
-    """`_row` of the state before sweep `k`.
+    """`row_of` the state before sweep `k`.
 
     Only the rows between a sweep and its adjoint are needed, so each later state is a short ring
     and the tape, `count·(count − 1)` rows in all, stays in the L2 cache.
     """
-    first, across, down, last = _row(tile, row)
+    index, width, down = row_of(tile, row)
     if k > 0:
         size = 2 * (count - k)
         slot = row % size
-        first = (tile[2] - tile[1] + (k - 1) * (2 * count - k) + slot) * across
+        index = tile[2] - tile[1] + (k - 1) * (2 * count - k) + slot
         down *= 1 if slot + 1 < size else 1 - size
-    return first, across, down, last
+    return index, width, down
 
 
 @inlined
@@ -49,106 +60,137 @@ def _reaches_core(tile: Array, row: int, sweeps: int) -> bool:
 
 
 @kernel
-def _zero(array: Array) -> None:
-    for at in range(0, array.size, LANES):
-        store(array, at, lane_numbers(array) * 0)
+def load_tile(tile: Array, own: Scratch, problem: Any, start: Any) -> None:
+    """The data, and the state `start = (x, y)` with no move."""
+    whole, nothing = (tile[1], tile[2], tile[3], tile[4]), start[0][:0]
+    clear_margins(own.state, tile)
+    gather(problem[1], own.data, rows.Z, tile, whole)
+    gather(problem[2], own.data, rows.W0, tile, whole)
+    gather(start[0], own.state, rows.X, tile, whole)
+    gather(start[1], own.state, rows.Y0, tile, whole)
+    gather(nothing, own.state, rows.D, tile, whole)
+    clear_edges(own.state, rows.Y0, tile)
+    clear(own.lines)
+    for column in range(tile[4] - tile[3] - 1):
+        own.lines[0, rows.EDGE, column] = 1
 
 
 @kernel
-def _load(tile: Array, scratch: Any, problem: Any, steps: Array, start: Any) -> None:
-    (state, data, above), (_, z, weight, _) = scratch, problem
-    whole = tile[1], tile[2], tile[3], tile[4]
-    gather(z, data, (DATA, rows.Z), tile, whole)
-    gather(weight, data, (DATA, rows.W0), tile, whole)
-    gather(start[0], state, (STATE, rows.X), tile, whole)
-    gather(start[1], state, (STATE, rows.Y0), tile, whole)
-    clear_edges(state, (STATE, rows.Y0), tile)
-    _zero(above[0])
-    for row in range(tile[2] - tile[1]):
-        rows.begin(state, data, above[0], _row(tile, row), steps[0, 0])
+def load_gradients(tile: Array, to_result: Any, gradients: Array) -> None:
+    clear(gradients)
+    gather(to_result[0], gradients, rows.TO_X, tile, _core(tile))
+    gather(to_result[1], gradients, rows.P0, tile, _core(tile))
+    clear_edges(gradients, rows.P0, tile)
 
 
 @inlined
-def _sweep(scratch: Any, problem: Any, steps: Array, k: int, lag: int, places: Any) -> None:
-    (state, data, above), mode, floor = scratch, problem[0], problem[3]
-    r = steps[k + 1, 0] if k + 1 < len(steps) else floor - floor
-    step = r, steps[k, 1], steps[k, 2], steps[k, 3], steps[k, 4]
-    arguments = state, data, above[lag], places, step, floor
-    # A constant mode in each copy keeps the branch out of the loop.
-    if mode == rows.ISOTROPIC and step[3] == 0 and step[4] == 0:
-        rows.sweep(rows.ISOTROPIC, False, *arguments)
-    elif mode == rows.ISOTROPIC:
-        rows.sweep(rows.ISOTROPIC, True, *arguments)
-    elif mode == rows.ANISOTROPIC:
-        rows.sweep(rows.ANISOTROPIC, True, *arguments)
-    else:
-        rows.sweep(rows.LINEARISED, False, *arguments)
+def _next_move(steps: Array, k: int) -> Any:
+    """For `rows.primal_half`. After the last iteration there is none."""
+    one = steps.dtype.type(1)
+    return (one, steps[k, 0], one + steps[k, 2]) if k < len(steps) else (one, one - one, one)
 
 
 @kernel
-def _iterate(tile: Array, scratch: Any, problem: Any, steps: Array) -> None:
+def _begin(tile: Array, own: Scratch, problem: Any, steps: Array, start: Any) -> None:
+    load_tile(tile, own, problem, start)
+    clear(own.above[0])
+    for row in range(tile[2] - tile[1]):
+        places = row, row_of(tile, row), row
+        rows.primal_half(False, own, 0, places, step_of(steps, 0), _next_move(steps, 0))
+
+
+@inlined
+def sweep(own: Scratch, problem: Any, lag: int, places: Any, step: Any, move: Any) -> None:
+    """Both halves. Constant arguments in each copy keep the branches out of the loops."""
+    mode, floor = problem[0], problem[3]
+    corrects = mode == rows.ANISOTROPIC or step[2] != 0 or step[3] != 0
+    if mode == rows.LINEARISED:
+        rows.dual_half(rows.LINEARISED, False, own, places, step, floor)
+    elif mode == rows.ANISOTROPIC:
+        rows.dual_half(rows.ANISOTROPIC, True, own, places, step, floor)
+    elif not corrects:
+        rows.dual_half(rows.ISOTROPIC, False, own, places, step, floor)
+    else:
+        rows.dual_half(rows.ISOTROPIC, True, own, places, step, floor)
+    if corrects:
+        rows.primal_half(True, own, lag, places, step, move)
+    else:
+        rows.primal_half(False, own, lag, places, step, move)
+
+
+@inlined
+def dual_sweep_back(
+    own: Scratch, problem: Any, gradients: Array, places: Any, step: Any, to_step: Array
+) -> None:
+    if problem[0] == rows.ISOTROPIC:
+        rows.dual_half_back(rows.ISOTROPIC, own, gradients, places, step, problem[3], to_step)
+    else:
+        rows.dual_half_back(rows.ANISOTROPIC, own, gradients, places, step, problem[3], to_step)
+
+
+@kernel
+def _iterate(tile: Array, own: Scratch, problem: Any, steps: Array) -> None:
     for first in range(0, len(steps), WAVE):
-        _zero(scratch[2][:WAVE])
+        clear(own.above[:WAVE])
         for front in range(tile[2] - tile[1] + WAVE - 1):
             for lag in range(min(WAVE, len(steps) - first)):
-                if _reaches_core(tile, front - lag, len(steps) - first - lag):
-                    here = _row(tile, front - lag)
-                    _sweep(scratch, problem, steps, first + lag, lag, (here[0], here, here[0]))
+                row, k = front - lag, first + lag
+                if _reaches_core(tile, row, len(steps) - k):
+                    places = row, row_of(tile, row), row
+                    sweep(own, problem, lag, places, step_of(steps, k), _next_move(steps, k + 1))
 
 
 @kernel
 def _there_and_back(
-    tile: Array, scratch: Any, problem: Any, steps: Array, gradients: Array, to_steps: Array
+    tile: Array, own: Scratch, problem: Any, steps: Array, gradients: Array, to_steps: Array
 ) -> None:
     """All the sweeps, and then their adjoints, follow each other down the tile a row apart."""
-    (state, data, above), mode, floor, count = scratch, problem[0], problem[3], len(steps)
-    _zero(above)
+    count = len(steps)
+    clear(own.above)
     for front in range(tile[2] - tile[1] + 2 * count - 2):
         for k in range(count - 1):
             row = front - k
             if _reaches_core(tile, row, count - k):
-                old, new = _taped(tile, row, k, count), _taped(tile, row, k + 1, count)
-                _sweep(scratch, problem, steps, k, k, (row * chunks(tile), old, new[0]))
+                places = row, _taped(tile, row, k, count), _taped(tile, row, k + 1, count)[0]
+                sweep(own, problem, k, places, step_of(steps, k), _next_move(steps, k + 1))
         for k in range(count - 1, -1, -1):
             lag = 2 * count - 2 - k
             row = front - lag
             if _reaches_core(tile, row, count - k):
-                places = _row(tile, row), _taped(tile, row, k, count)
-                step = steps[k, 0], steps[k, 1], steps[k, 2], steps[k, 3], steps[k, 4]
-                arguments = state, gradients, data, above[lag], places, step, floor, to_steps[k]
-                if mode == rows.ISOTROPIC:
-                    rows.sweep_back(rows.ISOTROPIC, *arguments)
-                else:
-                    rows.sweep_back(rows.ANISOTROPIC, *arguments)
+                both, step = (row_of(tile, row), _taped(tile, row, k, count)), step_of(steps, k)
+                dual_sweep_back(own, problem, gradients, both, step, to_steps[k])
+                rows.primal_half_back(
+                    True, own, gradients, lag, both, step, steps[k, 0], to_steps[k]
+                )
     for row in range(tile[2] - tile[1]):
-        rows.end_back(gradients, _row(tile, row))
+        rows.end_back(own, gradients, row_of(tile, row))
 
 
 @kernel
-def _hand_out(tile: Array, box: Any, gradients: Array, totals: Any, first: bool) -> None:
+def hand_out(tile: Array, box: Any, gradients: Array, totals: Any, first: bool) -> None:
     """The `first` to reach a pixel writes the gradients of `x` and `y`; all else is added."""
-    scatter(gradients, (GRADIENTS, rows.TO_X), tile, box, totals[0], not first)
-    scatter(gradients, (GRADIENTS, rows.P0), tile, box, totals[1], not first)
-    scatter(gradients, (GRADIENTS, rows.TO_Z), tile, box, totals[2], True)
-    scatter(gradients, (GRADIENTS, rows.TO_W0), tile, box, totals[3], True)
+    scatter(gradients, rows.TO_X, tile, box, totals[0], not first)
+    scatter(gradients, rows.P0, tile, box, totals[1], not first)
+    scatter(gradients, rows.TO_Z, tile, box, totals[2], True)
+    scatter(gradients, rows.TO_W0, tile, box, totals[3], True)
 
 
 @kernel
 def advance_tiles(
-    tiles: Array, scratch: Any, problem: Any, steps: Array, start: Any, result: Any
+    tiles: Array, scratch: Scratch, problem: Any, steps: Array, start: Any, result: Any
 ) -> None:
     """Write each core of `result`, the pair `(x, y)` after `steps`."""
     for t in range(len(tiles)):
-        _load(tiles[t], scratch, problem, steps, start)
+        _begin(tiles[t], scratch, problem, steps, start)
         _iterate(tiles[t], scratch, problem, steps)
-        scatter(scratch[0], (STATE, rows.X), tiles[t], _core(tiles[t]), result[0], False)
-        scatter(scratch[0], (STATE, rows.Y0), tiles[t], _core(tiles[t]), result[1], False)
+        scatter(scratch.state, rows.X, tiles[t], _core(tiles[t]), result[0], False)
+        scatter(scratch.state, rows.Y0, tiles[t], _core(tiles[t]), result[1], False)
 
 
 @kernel
 def pull_back_tiles(
     tiles: Array,
-    scratch: Any,
+    scratch: Scratch,
     problem: Any,
     steps: Array,
     start: Any,
@@ -164,13 +206,10 @@ def pull_back_tiles(
     """
     for t in range(len(tiles)):
         tile, own = tiles[t], gradients[min(t, len(gradients) - 1)]
-        _load(tile, scratch, problem, steps, start)
-        _zero(own)
-        gather(to_result[0], own, (GRADIENTS, rows.TO_X), tile, _core(tile))
-        gather(to_result[1], own, (GRADIENTS, rows.P0), tile, _core(tile))
-        clear_edges(own, (GRADIENTS, rows.P0), tile)
+        _begin(tile, scratch, problem, steps, start)
+        load_gradients(tile, to_result, own)
         _there_and_back(tile, scratch, problem, steps, own, to_steps[t])
-        _hand_out(tile, _core(tile), own, totals, True)
+        hand_out(tile, _core(tile), own, totals, True)
 
 
 @kernel
@@ -185,4 +224,4 @@ def add_halos(tiles: Array, gradients: Array, totals: Any) -> None:
             (top, bottom, tile[3], left),
             (top, bottom, right, tile[4]),
         ):
-            _hand_out(tile, box, gradients[t], totals, False)
+            hand_out(tile, box, gradients[t], totals, False)

@@ -1,72 +1,93 @@
-"""Moves pixels between whole images and the chunks of a tile.
+"""Moves pixels between whole images and the fields of a tile.
 
 A tile is `(plane, top, bottom, left, right)` with its halo, and then the same four bounds for the
 core that it answers for. Images are `(planes, fields, H, W)`; those with no planes are zero, and
-those with a single pixel are constant. `place` is a chunk's size and the first field's offset.
+those with a single pixel are constant.
 """
 
 from typing import Any
 
-from torchpd._backends.cpu.rows import Array
-from torchpd._backends.cpu.simd import LANES, if_less, inlined, kernel, lane_numbers, load, store
+from torchpd._backends.cpu.rows import Array, start_of
+from torchpd._backends.cpu.simd import (
+    LANES,
+    if_less,
+    inlined,
+    kernel,
+    lane_numbers,
+    load,
+    load_some,
+    store,
+    store_some,
+)
 
 
 @inlined
-def chunks(tile: Array) -> int:
-    return (tile[4] - tile[3] + LANES - 1) // LANES
+def padded_width(tile: Array) -> int:
+    return (tile[4] - tile[3] + LANES - 1) // LANES * LANES
 
 
 @kernel
-def gather(images: Array, work: Array, place: Any, tile: Array, box: Any) -> None:
-    """Copy the `box` of `images` into the tile, and zero the rest of those fields."""
+def gather(images: Array, work: Array, field: int, tile: Array, box: Any) -> None:
+    """Copy the `box` of `images` into the tile from `field` on, and zero the rest of the fields."""
     top, bottom, left, right = box
     lanes, (_, fields, height, width) = lane_numbers(work), images.shape
     for row in range(tile[1], tile[2]):
         for k in range(fields):
             line = ((tile[0] * fields + k) * height + row) * width
-            for j in range(chunks(tile)):
-                at = ((row - tile[1]) * chunks(tile) + j) * place[0] + place[1] + k * LANES
-                column, value = tile[3] + j * LANES, lanes * 0
-                if len(images) and top <= row < bottom:
-                    if height * width == 1:
-                        value = value + images[tile[0], k, 0, 0]
-                    elif line + column + LANES <= images.size:
-                        value = load(images, line + column)
-                    else:
-                        for i in range(min(LANES, width - column)):
-                            value = if_less(lanes, i, value, images[tile[0], k, row, column + i])
-                value = if_less(lanes, right - column, if_less(lanes, left - column, 0, value), 0)
-                store(work, at, value)
+            at = start_of(work, row - tile[1], field + k) - tile[3]
+            for column in range(tile[3], tile[4], LANES):
+                if not (len(images) and top <= row < bottom):
+                    value = lanes * 0
+                elif height * width == 1:
+                    value = lanes * 0 + images[tile[0], k, 0, 0]
+                elif column + LANES <= right:
+                    value = load(images, line + column)
+                else:
+                    value = load_some(images, line + column, right - column)
+                if column < left or column + LANES > right:
+                    value = if_less(
+                        lanes, left - column, 0, if_less(lanes, right - column, value, 0)
+                    )
+                store(work, at + column, value)
 
 
 @kernel
-def scatter(work: Array, place: Any, tile: Array, box: Any, images: Array, add: bool) -> None:
+def scatter(work: Array, field: int, tile: Array, box: Any, images: Array, add: bool) -> None:
     """Write or add the `box` of the tile to `images`."""
     top, bottom, left, right = box
     _, fields, height, width = images.shape
     for row in range(top, bottom):
         for k in range(fields):
             line = ((tile[0] * fields + k) * height + row) * width
-            for j in range((left - tile[3]) // LANES, (right - tile[3] + LANES - 1) // LANES):
-                at = ((row - tile[1]) * chunks(tile) + j) * place[0] + place[1] + k * LANES
-                column = tile[3] + j * LANES
-                if left <= column and column + LANES <= right:
-                    value = load(work, at)
-                    store(
-                        images, line + column, value + load(images, line + column) if add else value
-                    )
-                    continue
-                # The other lanes belong to another thread.
-                for i in range(max(left, column), min(right, column + LANES)):
-                    earlier = images[tile[0], k, row, i] if add else work.dtype.type(0)
-                    images[tile[0], k, row, i] = earlier + work[at + i - column]
+            at = start_of(work, row - tile[1], field + k) - tile[3]
+            for column in range(left, right, LANES):
+                value, to, count = load(work, at + column), line + column, right - column
+                if count >= LANES:
+                    store(images, to, value + load(images, to) if add else value)
+                else:  # the other lanes belong to another thread
+                    value = value + load_some(images, to, count) if add else value
+                    store_some(images, to, count, value)
 
 
 @kernel
-def clear_edges(work: Array, place: Any, tile: Array) -> None:
-    """Zero the entries of a dual field that have no difference inside the tile."""
-    height, last = tile[2] - tile[1], tile[4] - tile[3] - 1
-    for j in range(chunks(tile)):
-        store(work, ((height - 1) * chunks(tile) + j) * place[0] + place[1], lane_numbers(work) * 0)
+def clear_edges(work: Array, field: int, tile: Array) -> None:
+    """Zero the entries of a dual, from `field` on, that have no difference inside the tile."""
+    height, width = tile[2] - tile[1], tile[4] - tile[3]
+    for j in range(0, width, LANES):
+        store(work, start_of(work, height - 1, field) + j, lane_numbers(work) * 0)
     for row in range(height):
-        work[(row * chunks(tile) + last // LANES) * place[0] + place[1] + LANES + last % LANES] = 0
+        work[row, field + 1, width - 1] = 0
+
+
+@kernel
+def clear_margins(work: Array, tile: Array) -> None:
+    """Zero what a difference reads beside the pixels of each field."""
+    for row in range(len(work)):
+        for field in range(work.shape[1]):
+            work[row, field, padded_width(tile)] = work[row, field, -1] = 0
+
+
+@kernel
+def clear(array: Array) -> None:
+    for at in range(0, array.size, LANES):
+        store(array, at, lane_numbers(array) * 0)

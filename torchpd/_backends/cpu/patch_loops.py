@@ -1,0 +1,162 @@
+"""Whole runs on small planes, where the data's prox is a gain on pixels or on the spectrum.
+
+The move is `d = (I + cA*A)⁻¹(x + τ(z − K*y)) − x`, with `c = τ·weight`; the rest is as in `rows`.
+`tiles` holds one whole plane, or two that share their steps `(τ, σ, α, cx, cy)` and their gain, and
+`owns` a scratch for each. `system` is `(weight, power, plans, work, moves)`, for `fourier.damp`;
+with no `work` the gain is on pixels, and `power` is `(P, 1, H, W)`. `moves` is
+`(P, count, H, whole vectors)`, or has empty rows if no gradient is wanted.
+"""
+
+from typing import Any
+
+from torchpd._backends.cpu import rows
+from torchpd._backends.cpu.fourier import damp
+from torchpd._backends.cpu.rows import Array, add_to, start_of
+from torchpd._backends.cpu.simd import LANES, inlined, kernel, lane_numbers, load, store
+from torchpd._backends.cpu.tiles import (
+    dual_sweep_back,
+    hand_out,
+    load_gradients,
+    load_tile,
+    row_of,
+    step_of,
+    sweep,
+)
+from torchpd._backends.cpu.transfer import clear, gather, padded_width, scatter
+
+
+@inlined
+def _whole(tile: Array) -> Any:
+    return tile[1], tile[2], tile[3], tile[4]
+
+
+@kernel
+def _resolve(tiles: Array, owns: Any, arrays: Any, field: int, tau: Any, system: Any) -> None:
+    """Apply the gain to a `field` of each of `arrays`, in place."""
+    (weight, power, plans, work, _), plane = system, tiles[0, 0]
+    c = tau * weight[plane]
+    if len(work):
+        own = power[min(plane, len(power) - 1), 0]
+        damp((arrays[0], arrays[1], len(tiles) > 1), field, own, c, plans, work)
+        return
+    for t in range(len(tiles)):
+        array, data = arrays[t], owns[t].data
+        for row in range(tiles[t, 2]):
+            at, gains = start_of(array, row, field), start_of(data, row, rows.W2)
+            for j in range(0, padded_width(tiles[t]), LANES):
+                store(array, at + j, load(array, at + j) / (1 + c * load(data, gains + j)))
+
+
+@inlined
+def _take_move(state: Array, row: int, width: int, reach: Any, kept: Array, is_known: bool) -> None:
+    """From `x` and `x̄` to `a` and `d`. A `kept` with room gets `d`, or gives it if `is_known`."""
+    xs, ds = start_of(state, row, rows.X), start_of(state, row, rows.D)
+    for j in range(0, width, LANES):
+        x = load(state, xs + j)
+        d = load(kept, j) if is_known else load(state, ds + j) - x
+        store(state, xs + j, x + reach * d)
+        store(state, ds + j, d)
+        if len(kept) and not is_known:
+            store(kept, j, d)
+
+
+@inlined
+def _point_to_resolve(steps: Array, k: int) -> Any:
+    """For `rows.primal_half`, to leave `x` and `x + τ(z − K*y)`."""
+    one = steps.dtype.type(1)
+    tau = steps[min(k, len(steps) - 1), 0]
+    return -one / tau, tau, one - one
+
+
+@kernel
+def _run(tiles: Array, owns: Any, problem: Any, steps: Array, start: Any, system: Any) -> None:
+    """With a second state's room it is `taped`: each sweep writes below the one before, and the
+    moves are those that an earlier run kept."""
+    height, width, moves = tiles[0, 2], padded_width(tiles[0]), system[4]
+    taped = len(owns[0].state) > height
+    for t in range(len(tiles)):
+        load_tile(tiles[t], owns[t], problem, start)
+        if not len(system[3]):
+            gather(system[1], owns[t].data, rows.W2, tiles[t], _whole(tiles[t]))
+        clear(owns[t].above)
+        for row in range(height):
+            places, move = (row, row_of(tiles[t], row), row), _point_to_resolve(steps, 0)
+            rows.primal_half(False, owns[t], 0, places, step_of(steps, 0), move)
+    for k in range(len(steps)):
+        old, new = k * height * taped, (k + 1) * height * taped
+        if not taped:
+            _resolve(tiles, owns, (owns[0].state, owns[1].state), rows.D, steps[k, 0], system)
+        step, move = step_of(steps, k), _point_to_resolve(steps, k + 1)
+        for t in range(len(tiles)):
+            own = owns[t]
+            clear(own.above)
+            for row in range(-1, height):
+                if row + 1 < height:
+                    kept, reach = moves[tiles[t, 0], k, row + 1], steps.dtype.type(1) + step[1]
+                    _take_move(own.state, old + row + 1, width, reach, kept, taped)
+                if row >= 0 and not (taped and k + 1 == len(steps)):
+                    here = old + row, width, row_of(tiles[t], row)[2]
+                    sweep(own, problem, 0, (row, here, new + row), step, move)
+
+
+@inlined
+def _take_move_back(
+    own: Any, gradients: Array, tile: Array, row: int, k: int, steps: Array, to_steps: Array
+) -> None:
+    """With the gain applied to the gradient of `d`, which gives that of its argument."""
+    tau, pitch, to_tau = steps[k, 0], gradients.shape[2], lane_numbers(gradients) * 0
+    to, ds = start_of(gradients, row, 0), start_of(own.state, k * tile[2] + row, rows.D)
+    for j in range(0, padded_width(tile), LANES):
+        to_v = load(gradients, to + rows.TO_D * pitch + j)
+        add_to(gradients, to + rows.TO_X * pitch + j, to_v)
+        add_to(gradients, to + rows.TO_Z * pitch + j, tau * to_v)
+        add_to(gradients, to + rows.R * pitch + j, -tau * to_v)
+        to_tau = to_tau + to_v * load(own.state, ds + j)
+    add_to(to_steps[tile[0], k], 0, to_tau)
+
+
+@inlined
+def _places(tile: Array, row: int, k: int) -> Any:
+    here = row_of(tile, row)
+    return here, (k * tile[2] + row, here[1], here[2])
+
+
+@kernel
+def advance_patches(
+    tiles: Array, owns: Any, problem: Any, steps: Array, start: Any, system: Any, result: Any
+) -> None:
+    """Write these planes of `result`, the pair `(x, y)` after `steps`."""
+    _run(tiles, owns, problem, steps, start, system)
+    for t in range(len(tiles)):
+        scatter(owns[t].state, rows.X, tiles[t], _whole(tiles[t]), result[0], False)
+        scatter(owns[t].state, rows.Y0, tiles[t], _whole(tiles[t]), result[1], False)
+
+
+@kernel
+def pull_back_patches(
+    tiles: Array, owns: Any, problem: Any, steps: Array, start: Any, system: Any, back: Any
+) -> None:
+    """`back` is `to_result`, `totals` and `gradients` as in `tiles`, and `to_steps` by plane."""
+    (to_result, totals, gradients, to_steps), height = back, tiles[0, 2]
+    _run(tiles, owns, problem, steps, start, system)
+    for t in range(len(tiles)):
+        load_gradients(tiles[t], to_result, gradients[t])
+    for k in range(len(steps) - 1, -1, -1):
+        step, tau = step_of(steps, k), steps[k, 0]
+        for t in range(len(tiles)):
+            own, to_step = owns[t], to_steps[tiles[t, 0], k]
+            clear(own.above)
+            for row in range(-1, height):
+                if row + 1 < height and k + 1 < len(steps):
+                    _take_move_back(own, gradients[t], tiles[t], row + 1, k + 1, steps, to_steps)
+                if row >= 0:
+                    places = _places(tiles[t], row, k)
+                    dual_sweep_back(own, problem, gradients[t], places, step, to_step)
+                    rows.primal_half_back(False, own, gradients[t], 0, places, step, tau, to_step)
+        _resolve(tiles, owns, gradients, rows.TO_D, tau, system)
+    for t in range(len(tiles)):
+        for row in range(height):
+            _take_move_back(owns[t], gradients[t], tiles[t], row, 0, steps, to_steps)
+        for row in range(height):
+            rows.end_back(owns[t], gradients[t], row_of(tiles[t], row))
+        hand_out(tiles[t], _whole(tiles[t]), gradients[t], totals, True)

@@ -1,0 +1,190 @@
+"""TV with a mask or a circular blur, on real images so small that whole runs stay in the cache."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchpd._backends.cpu.fourier import work_size
+from torchpd._backends.cpu.ops import arrays
+from torchpd._backends.cpu.patch_loops import advance_patches, pull_back_patches
+from torchpd._backends.cpu.rows import GRADIENTS, STATE, Array
+from torchpd._backends.cpu.scratch import Arena
+from torchpd._backends.cpu.simd import LANES
+from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
+from torchpd._backends.denoising import weight_planes
+from torchpd._backends.linking import by_plane
+from torchpd._backends.resolvents import Gain, SplitProx
+from torchpd._core.batch import Pair, smallest_square
+from torchpd._core.tracing import plain
+from torchpd._engine.stepping import in_turn
+from torchpd._problem import BoundProblem
+from torchpd.functions._norms import GroupNorm
+from torchpd.operators._differences import Gradient
+
+MOST_PIXELS = 320 * 320
+LARGEST_RADIX = 13  # beyond it, PyTorch's FFT is faster
+TAPE_BYTES, LONGEST_BLOCK = 16 << 20, 25  # for one thread's two planes
+
+
+def fits(problem: BoundProblem, data: SplitProx, x: Tensor) -> bool:
+    assert isinstance(problem.K, Gradient)
+    if data.gain is None or problem.f is not None or not problem.K.is_plain:
+        return False
+    if x.ndim != 4 or x.is_complex() or x.shape[2] * x.shape[3] > MOST_PIXELS:
+        return False
+    sides = x.shape[2:] if data.gain.is_spectral else ()
+    return all(_plan(side, x.dtype)[0].max() <= LARGEST_RADIX for side in sides)
+
+
+def in_patches(
+    problem: BoundProblem,
+    data: SplitProx,
+    start: Pair,
+    table: Tensor,
+    in_links: Callable[..., Pair],
+) -> Pair:
+    """`Linking.linked`, a block of iterations at a time. `in_links` gives second derivatives."""
+    (x, y), h = start, problem.h
+    assert data.gain is not None and isinstance(h, GroupNorm)
+    patches = Patches.of(x, data.gain, data.weight, table.shape[1] == 1, 1 + h.is_entrywise)
+
+    def again(x: Tensor, y: Tensor, z: Tensor, weight: Tensor, table: Tensor) -> Pair:
+        terms = problem._replace(h=h._replace(weight=weight))
+        return in_links(terms, data._replace(z=z), (x, y), table, in_turn)
+
+    weight = h._per_group("weight", y)
+    for block in table.split(patches.block(x)):
+        x, y = _Block.apply(patches, again, torch.is_grad_enabled(), x, y, data.z, weight, block)
+    return x, y
+
+
+class _Block(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, patches: "Patches", again: Any, keeps: bool, *inputs: Tensor) -> Pair:
+        ctx.patches, ctx.again = patches, again
+        x, y, moves = patches.advance(keeps, *inputs)
+        ctx.save_for_backward(moves, *inputs)
+        return x, y
+
+    @staticmethod
+    def backward(ctx: Any, *to_state: Tensor) -> Any:
+        moves, *saved = ctx.saved_tensors
+        if not torch.is_grad_enabled() and all(map(plain, to_state)):
+            return None, None, None, *ctx.patches.pull_back(*to_state, moves, *saved)
+        with torch.enable_grad():
+            # A view of each keeps one input's gradient from running on through another.
+            inputs = [t.view_as(t).requires_grad_() for t in saved]
+            state = ctx.again(*inputs)
+        found = torch.autograd.grad(state, inputs, to_state, create_graph=torch.is_grad_enabled())
+        return None, None, None, *found
+
+
+class Patches(NamedTuple):
+    """`A*A` for each plane, as `patch_loops` takes it, and the data's `weight` `(P,)`."""
+
+    weight: Array
+    power: Array
+    is_spectral: bool
+    group: int  # planes that go through the FFT together
+    maps: int  # of weights: 1 for isotropic TV, and 2 for anisotropic
+
+    @classmethod
+    def of(cls, x: Tensor, gain: Gain, weight: Tensor, shares_steps: bool, maps: int) -> "Patches":
+        power, planes = gain.power.to(x.dtype), x.shape[0] * x.shape[1]
+        alike = x.shape[1] % 2 == 0 or (shares_steps and len(weight) == len(power) == 1)
+        pairs = gain.is_spectral and alike and planes >= 2 * torch.get_num_threads()
+        if gain.is_spectral:
+            power = F.pad(power.mT, (0, -x.shape[2] % LANES))
+        if not gain.is_spectral or len(power) > 1:
+            size = power.shape[2:] if gain.is_spectral else x.shape[2:]
+            power = power.expand(*x.shape[:2], *size).flatten(0, 1)[:, None]
+        weights = weight[:, None].expand(x.shape[:2]).flatten()
+        first, second = arrays(weights, power)
+        return cls(first, second, gain.is_spectral, 1 + pairs, maps)
+
+    def block(self, x: Tensor) -> int:
+        """Iterations for one call, whose backward pass holds all their states."""
+        state = self.group * STATE * x.shape[2] * (x.shape[3] + LANES) * x.element_size()
+        return min(LONGEST_BLOCK, max(2, TAPE_BYTES // state))
+
+    def advance(self, keeps: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
+        """From `x, y, z`, the weight and the steps: `x`, `y`, and the moves if it `keeps` them."""
+        x, y, _, _, table = inputs
+        result, width = (
+            (x.new_empty(x.shape), y.new_empty(y.shape)),
+            -(-x.shape[3] // LANES) * LANES,
+        )
+        moves = x.new_empty(x.shape[0] * x.shape[1], len(table), x.shape[2], width * keeps)
+        written = _as_planes(*result)
+        self._share(advance_patches, (*inputs, moves), 1, lambda arena: written)
+        return *result, moves
+
+    def pull_back(
+        self, to_x: Tensor, to_y: Tensor, moves: Tensor, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        """The gradients of the `inputs` of `advance`."""
+        x, y, _, weight, table = inputs
+        maps = x.new_zeros(*x.shape[:2], self.maps, *x.shape[2:])
+        totals = x.new_empty(x.shape), y.new_empty(y.shape), x.new_zeros(x.shape), maps
+        to_steps = x.new_zeros(x.shape[0] * x.shape[1], len(table), 5 * LANES)
+        shared = _as_planes(to_x, to_y), _as_planes(*totals)
+
+        def back(arena: Arena) -> Any:
+            gradients = [arena.empty(x.shape[2], GRADIENTS, arena.pitch) for _ in range(self.group)]
+            return *shared, (gradients[0], gradients[-1]), to_steps.numpy()
+
+        self._share(pull_back_patches, (*inputs, moves), len(table) + 1, back)
+        to_table = to_steps.view(*x.shape[:2], -1, 5, LANES).sum((1, 4)).transpose(0, 1)
+        to_table[:, :, 0] /= table[:, :, 0]
+        return *totals[:3], maps.sum_to_size(weight.shape), to_table.sum_to_size(table.shape)
+
+    def _share(
+        self, kernel: Any, inputs: tuple[Tensor, ...], states: int, last: Callable[[Arena], Any]
+    ) -> None:
+        (x, y, z), image, dtype = _as_planes(*inputs[:3]), inputs[0], inputs[0].dtype
+        maps, table = weight_planes(inputs[3], image, self.maps), by_plane(inputs[4], image)
+        weight, steps, moves = arrays(maps, table.transpose(0, 1), inputs[5])
+        (planes, _, height, width), groups = x.shape, math.ceil(len(x) / self.group)
+        problem = self.maps - 1, z, weight, x.dtype.type(smallest_square(dtype))
+        tiles = np.array([(plane, *(0, height, 0, width) * 2) for plane in range(planes)])
+        threads = min(groups, worthwhile_threads(x.size * steps.shape[1]))
+        arena, plans, own = Arena(x.dtype, width), (_plan(height, dtype), _plan(width, dtype)), []
+        for _ in range(threads):
+            scratch = [arena.scratch(height, states * height, 1) for _ in range(self.group)]
+            work = arena.empty(work_size(height, width) * self.is_spectral)
+            own.append(((scratch[0], scratch[-1]), work, last(arena)))
+
+        def task(thread: int, part: slice) -> None:
+            scratch, work, rest = own[thread]
+            work[:] = 0
+            for first in range(0, planes, self.group)[part]:
+                system, some = (
+                    (self.weight, self.power, plans, work, moves),
+                    tiles[first:][: self.group],
+                )
+                kernel(some, scratch, problem, steps[first], (x, y), system, rest)
+
+        in_parallel(task, groups, threads)
+
+
+def _as_planes(*images: Tensor) -> tuple[Array, ...]:
+    """Each `(B, C, ..., H, W)` as `(P, fields, H, W)`."""
+    return tuple(a.reshape(a.shape[0] * a.shape[1], -1, *a.shape[-2:]) for a in arrays(*images))
+
+
+@functools.lru_cache(32)
+def _plan(size: int, dtype: torch.dtype) -> tuple[Array, Array]:
+    """The radices of an FFT, with any 2 last, and its roots of unity."""
+    radices, rest = [], size
+    for radix in (4, *range(3, size + 1, 2), 2):
+        while rest % radix == 0:
+            radices.append(radix)
+            rest //= radix
+    roots = np.exp(-2j * np.pi * np.arange(size) / size).view(float).reshape(size, 2)
+    return np.array(radices or [1]), arrays(torch.from_numpy(roots).to(dtype))[0]

@@ -1,0 +1,68 @@
+"""The prox of a data term, with the part that a kernel can take over split off."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import constant, flat, per_sample, squared
+from torchpd._core.tree import leaves
+from torchpd.functions._base import Function
+from torchpd.functions._quadratic import SquaredL2
+from torchpd.operators._base import Identity, Operator
+from torchpd.operators._convolution import Convolution
+
+
+class Gain(NamedTuple):
+    """`A*A` multiplies the pixels, or else their 2-D spectrum, by `power`."""
+
+    power: Tensor
+    is_spectral: bool
+
+
+class SplitProx(NamedTuple):
+    """`prox_τg(v) = prox(v + τ·z, τ, c)`, for `c = τ·weight` and `weight` `(1,)` or `(B,)`.
+
+    With a `gain`, that is `(I + cA*A)⁻¹(v + τ·z)`, and only `z` needs a gradient.
+    """
+
+    z: Tensor
+    weight: Tensor
+    prox: Callable[[Tensor, Tensor, Tensor], Tensor]
+    gain: Gain | None = None
+
+
+def split_prox(g: Function, x: Tensor) -> SplitProx:
+    if type(g) is not SquaredL2 or flat(weight := constant(g.weight, x)).shape[1] > 1:
+        return SplitProx(torch.zeros_like(x), x.real.new_zeros(1), lambda v, tau, _: g.prox(v, tau))
+    A, target = (Identity(), g.target) if g.operator is None else (g.operator, g._pulled_back)
+    z, weight = (per_sample(weight.flatten(), x) * target).to(x.dtype), weight.flatten()
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves((A, weight))):
+        return SplitProx(z.expand_as(x), weight, lambda b, _, c: A.resolvent(b, c))
+    return SplitProx(z.expand_as(x), weight, lambda b, _, c: _Resolved.apply(A, b, c), _gain(A, x))
+
+
+def _gain(A: Operator, x: Tensor) -> Gain | None:
+    if type(A) is Convolution and A._power is not None and x.ndim == 4:
+        return Gain(A._power, is_spectral=True)
+    diagonal = A.as_diagonal(x)
+    return None if diagonal is None else Gain(squared(diagonal), is_spectral=False)
+
+
+class _Resolved(torch.autograd.Function):
+    """`x = (I + cA*A)⁻¹b` is self-adjoint in `b`, and `x` alone gives the gradient of `c > 0`."""
+
+    @staticmethod
+    def forward(ctx: Any, A: Operator, b: Tensor, c: Tensor) -> Tensor:
+        ctx.A, x = A, A.resolvent(b, c)
+        ctx.save_for_backward(x, c)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, to_x: Tensor) -> Any:
+        x, c = ctx.saved_tensors
+        to_b = _Resolved.apply(ctx.A, to_x, c)
+        change, x = (t.reshape(len(c), -1) for t in (to_b - to_x, x))
+        to_c = torch.vdot(change[0], x[0]) if len(c) == 1 else torch.linalg.vecdot(change, x)
+        return None, to_b, to_c.real.reshape(c.shape) / c
