@@ -7,7 +7,7 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -49,8 +49,15 @@ def is_dicom(head: bytes) -> bool:
     return len(head) > 132 and any(group in (2, 8) and element <= 0x16 for group, element in tags)
 
 
-def series_of(path: Path) -> tuple[Any, ...] | None:
-    """What the files of one stack share; None for a file that stands alone, or has no image."""
+class Member(NamedTuple):
+    """What the files of one `stack` share, and what tells an `image` of it from a copy."""
+
+    stack: tuple[Any, ...]
+    image: tuple[Any, ...]
+
+
+def member(path: Path) -> Member | None:
+    """None for a file that stands alone, or has no image."""
     try:
         with decoding(path):
             header = _header(path)
@@ -62,7 +69,8 @@ def series_of(path: Path) -> tuple[Any, ...] | None:
     directions = frames[0].directions
     facing = None if directions is None else tuple(directions.round(2).flat)
     kind = header.PhotometricInterpretation, header.BitsAllocated, header.get("PixelRepresentation")
-    return header.SeriesInstanceUID, _shape(header), facing, kind, str(header.get("EchoNumbers"))
+    stack = header.SeriesInstanceUID, _shape(header), facing, kind, str(header.get("EchoNumbers"))
+    return Member(stack, (header.get("SOPInstanceUID"), frames[0].instance, frames[0].depth))
 
 
 def read(request: Request, series: Sequence[Path] = ()) -> Raster:
@@ -99,7 +107,7 @@ def read(request: Request, series: Sequence[Path] = ()) -> Raster:
 def _header(path: Path) -> Any:
     pydicom = library("pydicom", path, "a DICOM file")
     header = pydicom.dcmread(path, defer_size=1024, force=True)
-    if not any(name in header for name in PIXEL_DATA):
+    if not any(name in header for name in PIXEL_DATA) or "Rows" not in header:
         if "Rows" in header and "BitsAllocated" in header:
             raise EOFError("it ends before its pixels")
         raise NotAnImage(f"{path} is a DICOM file that holds no image")
@@ -112,7 +120,9 @@ def _header(path: Path) -> Any:
 
 
 def _shape(header: Any) -> Shape:
-    is_colour = header.SamplesPerPixel > 1 or header.PhotometricInterpretation == "PALETTE COLOR"
+    is_colour = (
+        header.get("SamplesPerPixel", 1) > 1 or header.PhotometricInterpretation == "PALETTE COLOR"
+    )
     return (int(header.Rows), int(header.Columns), *(3,) * is_colour)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchpd.training._files.arrays import MATLAB_TYPES, NUMBERS
-from torchpd.training._files.errors import Refusal, library
+from torchpd.training._files.errors import NotAnImage, Refusal, library
 from torchpd.training._files.pixels import ALL, Array, Index, Pixels
 from torchpd.training._files.raster import Metadata, Raster, Request, Scan, others
 
@@ -18,6 +18,8 @@ LEAST_TRANSMISSION = 1e-6  # where a ray has no counts above the dark field's
 def read(request: Request, is_matlab: bool = False) -> Raster:
     h5py = library("h5py", request.path, "an HDF5 file")
     file, found = request.resources.enter_context(h5py.File(request.path, "r")), {}
+    if "minc-2.0" in file:  # whose slices each have their own scale
+        raise NotAnImage(f"{request.path} is a MINC file; convert it to NIfTI first")
 
     def note(name: str, entry: Any) -> None:
         if isinstance(entry, h5py.Dataset) and not name.startswith("#"):

@@ -35,7 +35,10 @@ def read(request: Request) -> Raster:
     if int(header["intent_code"]) in CIFTI_INTENTS:
         raise NotAnImage(f"{path} is a CIFTI file, which holds a matrix and no image")
     if header["magic"].item().startswith(b"ni"):
-        file = _opened(path.with_name(path.name.replace(".hdr", ".img")), request)
+        image = path.with_name(path.name.replace(".hdr", ".img"))
+        if image == path or not image.is_file():
+            raise Refusal(f"{path} is a NIfTI header, and its .img file is not beside it")
+        file = _opened(image, request)
     shape, stored = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
     file.seek(header.get_data_offset())
     if isinstance(file, gzip.GzipFile):

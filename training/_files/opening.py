@@ -69,12 +69,15 @@ def files_in(folder: Path) -> list[Path]:
 def grouped(paths: Sequence[Path]) -> list[Source]:
     """A source for each file, but one for the files of a folder that form a DICOM series."""
     groups: dict[Any, list[Path]] = defaultdict(list)
+    seen = set()
     for path in paths:
         try:
-            series = dicom.series_of(path) if dicom.is_dicom(_head(path)) else None
+            member = dicom.member(path) if dicom.is_dicom(_head(path)) else None
         except OSError:  # which opening it will report
-            series = None
-        groups[path if series is None else (path.parent, series)].append(path)
+            member = None
+        is_copy = (path.parent, member) in seen
+        groups[path if member is None or is_copy else (path.parent, member.stack)].append(path)
+        seen.add((path.parent, member))
     return [Source(g[0], series=tuple(g) if g[1:] else ()) for g in groups.values()]
 
 
