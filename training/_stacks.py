@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchpd.layers._measurements import Measurements
 from torchpd.operators import FFT
 from torchpd.training import _companions, _geometry, _survey
 from torchpd.training._files import axes
@@ -146,7 +145,7 @@ class Stack:
             check_finite(self.data, block := self._read(self.data, position))
             if self.task == "ct":
                 y = torch.tensor(block)[None].float().to(self.restorer.device)
-                image = Measurements(y, self.scanner.radon, None).start.clamp(min=0)
+                image = self.scanner.radon.filtered_backprojection(y).clamp(min=0)
             else:
                 transform = FFT((-3, -2, -1) if self.depth == "Z" else (-2, -1))
                 image = transform.adjoint(torch.tensor(block)[None]).norm(dim=1)
