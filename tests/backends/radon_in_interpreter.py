@@ -7,7 +7,7 @@ import torch
 from support import close, rand, randn, tensor
 
 from torchpd._backends import radon
-from torchpd._backends.gpu import rays
+from torchpd._backends.gpu import backend, rays
 from torchpd.operators import Radon, _line_sums
 
 GEOMETRIES = [
@@ -29,8 +29,18 @@ def test_the_kernels_equal_torch_operations(size, options):
         close(rays.line_sums(*arguments), value := _line_sums.in_torch(*arguments), 1e-11)
 
 
-def test_the_trial_on_a_new_device_notices_a_wrong_kernel(monkeypatch):
-    cpu, right = torch.device("cpu"), rays.line_sums
-    assert radon._disagreement(cpu, torch.float32) is None
+def test_a_new_device_uses_the_kernels_only_if_they_pass_their_own_trial(monkeypatch):
+    y, right, calls = randn(1, 1, 3, 8), rays.line_sums, []
+    table, _, views = Radon(4, 3)._tables(y)
+    arguments = y, table, views, 4, 4, True
+    expected = _line_sums.in_torch(*arguments)
+
+    monkeypatch.setattr(backend, "_verdicts", {})
+    monkeypatch.setattr(rays, "line_sums", lambda *a: calls.append(a[0]) or right(*a))
+    close(radon._line_sums_on_gpu(*arguments), expected, 1e-11)
+    assert calls[-1] is y
+
+    monkeypatch.setattr(backend, "_verdicts", {})
     monkeypatch.setattr(rays, "line_sums", lambda *a: right(*a) * (1.01 if a[-1] else 1))
-    assert "disagree" in radon._disagreement(cpu, torch.float32)
+    with pytest.warns(RuntimeWarning, match="Radon's disagree"):
+        close(radon._line_sums_on_gpu(*arguments), expected, 1e-11)

@@ -31,7 +31,7 @@ def _smear_on_cpu(lines: Tensor, views: Tensor, height: int, width: int) -> Tens
 def _line_sums_on_gpu(
     value: Tensor, rays: Tensor, views: Tensor, height: int, width: int, adjoint: bool
 ) -> Tensor:
-    if not gpu.is_trusted(value.device, value.dtype):
+    if not gpu.is_trusted(value.device, value.dtype, _disagreement):
         return _line_sums.in_torch(value, rays, views, height, width, adjoint)
     from torchpd._backends.gpu.rays import line_sums
 
