@@ -105,7 +105,7 @@ def evaluate(
 
 def usual_weight(y: Tensor, operator: Operator | None, noise: float) -> float:
     """A fair first guess at classical TV's weight, for noise of `noise`/255."""
-    level = max(noise, 0.5) / 255
+    level = (noise or 0.5) / 255
     return (
         0.7 * level
         if operator is None

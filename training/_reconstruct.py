@@ -74,13 +74,11 @@ class Reconstruction:
         loose = [s for s in loose if out or not _is_result(s.path, stems)]
         is_file = out is not None and not out.is_dir() and suffix_of(out).lower() in writing.WRITERS
         jobs = list(self._loose_jobs(loose))
-        for folder in folders:
-            if out is None and _is_result(folder, set(folders)):
-                continue
-            root = Path(f"{folder.resolve()}{MARK}") if out is None else out
-            jobs += self._folder_jobs(
-                folder, root / folder.resolve().name if out and inputs[1:] else root
-            )
+        for folder, name in zip(folders, _told_apart([f.resolve() for f in folders]), strict=True):
+            if out is not None:
+                jobs += self._folder_jobs(folder, out / name if inputs[1:] else out)
+            elif not _is_result(folder, set(folders)):
+                jobs += self._folder_jobs(folder, Path(f"{folder.resolve()}{MARK}"))
         is_named = (
             out is not None and len(inputs) == len(loose) == 1 and out.suffix and not out.is_dir()
         )
@@ -105,11 +103,8 @@ class Reconstruction:
         stems = _stems(sources)
         if self.out is None:
             stems = [stem.with_name(stem.name + MARK) for stem in stems]
-        elif len({stem.name for stem in stems}) == len(stems):
-            stems = [self.out / stem.name for stem in stems]
-        else:  # files of one name keep the folders that tell them apart
-            root = os.path.commonpath([stem.absolute().parent for stem in stems])
-            stems = [self.out / stem.absolute().relative_to(root) for stem in stems]
+        else:
+            stems = [self.out / name for name in _told_apart(stems)]
         return (Job(source, stem, self.suffix) for source, stem in zip(sources, stems, strict=True))
 
     def _folder_jobs(self, folder: Path, out: Path) -> list[Job]:
@@ -215,6 +210,15 @@ def _expanded(name: Path) -> list[Path]:
     if found := sorted(glob.glob(str(name), recursive=True)):
         return [Path(path) for path in found]
     raise FileNotFoundError(f"there is no file or folder at {name}")
+
+
+def _told_apart(paths: list[Path]) -> list[Path]:
+    """Their names; or, if two folders share a name, their paths from where they part."""
+    paths = [Path(os.path.abspath(path)) for path in paths]
+    if len({stem_of(path).name for path in paths}) == len({stem_of(path) for path in paths}):
+        return [Path(path.name) for path in paths]
+    root = os.path.commonpath([path.parent for path in paths])
+    return [path.relative_to(root) for path in paths]
 
 
 def _is_result(path: Path, stems: set[Path]) -> bool:

@@ -173,7 +173,9 @@ class Stack:
         if level is None:
             # The usual level is for an image that fills its range.
             filled = 1 if data.dtype == np.uint8 else (extent.most - self.span.low) / self.span.span
-            level = self.restorer.options.typical_noise * (1 if filled > 0.5 else max(filled, 0.05))
+            if self.task not in SCANS:  # whose units are arbitrary
+                filled = 1 if filled > 0.5 else max(filled, 0.05)
+            level = self.restorer.options.typical_noise * filled
         elif level > 255 and self.flags.range is None:
             level /= self.span.span  # no part of a range, so in 255ths of the file's own unit
         return torch.full((data.size("C"), data.size("S")), level / 255)

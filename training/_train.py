@@ -15,6 +15,7 @@ from torchpd.training._options import OWN_OPERATOR, RunOptions
 from torchpd.training._trainer import Trainer
 
 CHECKPOINT_EVERY = 100
+BRIGHTEST = 16  # above what standardising an image of [0, 1] gives
 
 
 def train(
@@ -69,10 +70,16 @@ def train(
         ),
         "seed": check_count("seed", seed, 0),
     }
+    peak = image.abs().max().item()
     if noise is not None:
         given["noise"] = _in_255ths(noise)
-        if operator is None and given["noise"][1] > 255:
+        if operator is None and given["noise"][1] > 255 * max(1, peak):
             raise ValueError(f"noise is in the images' units, as 25 / 255; got {noise}")
+    elif not paired and peak > BRIGHTEST:
+        raise ValueError(
+            f"the first image peaks at {peak:g}, and the default noise is for [0, 1]; scale the "
+            "images, or give noise in their units"
+        )
     if lr is not None:
         given["lr"] = float(check_sign("lr", lr))
     if model is None:

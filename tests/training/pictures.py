@@ -91,3 +91,9 @@ def load(name):
         return np.load(name) if suffix == "npy" else tifffile.imread(name)
     with Image.open(name) as image:
         return np.asarray(image)
+
+
+def gains(x, y, clean):
+    """The least gain in dB over the planes."""
+    planes = (np.reshape(part, (-1, *clean.shape[-2:])) for part in (x, y, clean))
+    return min(score(a, c) - score(b, c) for a, b, c in zip(*planes, strict=True))

@@ -12,7 +12,19 @@ import pydicom
 import pytest
 import tifffile
 import torch
-from pictures import CLEAN, fails, load, noisy, quantised, run, save, score, stack, write_dicom
+from pictures import (
+    CLEAN,
+    fails,
+    gains,
+    load,
+    noisy,
+    quantised,
+    run,
+    save,
+    score,
+    stack,
+    write_dicom,
+)
 from PIL import ExifTags, Image, ImageCms, PngImagePlugin
 
 from torchpd.layers import LearnedTV
@@ -41,12 +53,6 @@ def expected():
         x = LearnedTV.pretrained("denoise-gray")(torch.tensor(NOISY).float()[None, None])
     assert score(x[0, 0].numpy()) > score(NOISY) + 4
     return score(x[0, 0].numpy())
-
-
-def gains(x, y, clean):
-    """The least gain in dB over the planes."""
-    planes = (np.reshape(part, (-1, *clean.shape[-2:])) for part in (x, y, clean))
-    return min(score(a, c) - score(b, c) for a, b, c in zip(*planes, strict=True))
 
 
 @pytest.mark.parametrize(
