@@ -11,10 +11,10 @@ from typing import Any
 from torchpd._backends.cpu.rows import Array, start_of
 from torchpd._backends.cpu.simd import (
     LANES,
+    called,
     copy_transposed,
     if_less,
     inlined,
-    kernel,
     lane_numbers,
     load,
     store,
@@ -83,7 +83,7 @@ def _by_two(work: Array, at: int, size: int) -> None:
         store(work, i + size // 2 * POINT, a - b)
 
 
-@kernel
+@called
 def _transformed(work: Array, at: int, spare: int, plan: Any) -> Any:
     """Where the FFT of the strip `at` ends up, and which of the two places is then spare."""
     (radices, roots), span = plan, 1
@@ -99,7 +99,7 @@ def _transformed(work: Array, at: int, spare: int, plan: Any) -> Any:
     return at, spare
 
 
-@kernel
+@called
 def _hand_over(work: Array, source: int, size: int, target: int, stride: int) -> None:
     """Turn a strip of `size` points into `LANES` points of each crossing one, `stride` apart."""
     for i in range(0, size, LANES):
@@ -113,7 +113,7 @@ def work_size(height: int, width: int) -> int:
     return 2 * max(height, width) * POINT + 4 * height * width
 
 
-@kernel
+@called
 def damp(images: Any, field: int, power: Array, c: Any, plans: Any, work: Array) -> None:
     """Divide the spectra by `1 + c·power`, for a `field` of one or two `images`.
 

@@ -12,7 +12,7 @@ from typing import Any
 from torchpd._backends.cpu import rows
 from torchpd._backends.cpu.fourier import damp
 from torchpd._backends.cpu.rows import Array, add_to, start_of
-from torchpd._backends.cpu.simd import LANES, inlined, kernel, lane_numbers, load, store
+from torchpd._backends.cpu.simd import LANES, called, inlined, kernel, lane_numbers, load, store
 from torchpd._backends.cpu.tiles import (
     dual_sweep_back,
     hand_out,
@@ -30,7 +30,7 @@ def _whole(tile: Array) -> Any:
     return tile[1], tile[2], tile[3], tile[4]
 
 
-@kernel
+@called
 def _resolve(tiles: Array, owns: Any, arrays: Any, field: int, tau: Any, system: Any) -> None:
     """Apply the gain to a `field` of each of `arrays`, in place."""
     (weight, power, plans, work, _), plane = system, tiles[0, 0]
@@ -69,9 +69,14 @@ def _point_to_resolve(steps: Array, k: int) -> Any:
 
 
 @kernel
-def _run(tiles: Array, owns: Any, problem: Any, steps: Array, start: Any, system: Any) -> None:
-    """With a second state's room it is `taped`: each sweep writes below the one before, and the
-    moves are those that an earlier run kept."""
+def advance_patches(
+    tiles: Array, owns: Any, problem: Any, steps: Array, start: Any, system: Any, result: Any
+) -> None:
+    """Write these planes of `result`, the pair `(x, y)` after `steps`.
+
+    With a second state's room it writes a tape instead: each sweep goes below the one before, and
+    the moves are those that an earlier run kept.
+    """
     height, width, moves = tiles[0, 2], padded_width(tiles[0]), system[4]
     taped = len(owns[0].state) > height
     for t in range(len(tiles)):
@@ -97,6 +102,9 @@ def _run(tiles: Array, owns: Any, problem: Any, steps: Array, start: Any, system
                 if row >= 0 and not (taped and k + 1 == len(steps)):
                     here = old + row, width, row_of(tiles[t], row)[2]
                     sweep(own, problem, 0, (row, here, new + row), step, move)
+    for t in range(0 if taped else len(tiles)):
+        scatter(owns[t].state, rows.X, tiles[t], _whole(tiles[t]), result[0], False)
+        scatter(owns[t].state, rows.Y0, tiles[t], _whole(tiles[t]), result[1], False)
 
 
 @inlined
@@ -122,23 +130,12 @@ def _places(tile: Array, row: int, k: int) -> Any:
 
 
 @kernel
-def advance_patches(
-    tiles: Array, owns: Any, problem: Any, steps: Array, start: Any, system: Any, result: Any
-) -> None:
-    """Write these planes of `result`, the pair `(x, y)` after `steps`."""
-    _run(tiles, owns, problem, steps, start, system)
-    for t in range(len(tiles)):
-        scatter(owns[t].state, rows.X, tiles[t], _whole(tiles[t]), result[0], False)
-        scatter(owns[t].state, rows.Y0, tiles[t], _whole(tiles[t]), result[1], False)
-
-
-@kernel
 def pull_back_patches(
-    tiles: Array, owns: Any, problem: Any, steps: Array, start: Any, system: Any, back: Any
+    tiles: Array, owns: Any, problem: Any, steps: Array, system: Any, back: Any
 ) -> None:
-    """`back` is `to_result`, `totals` and `gradients` as in `tiles`, and `to_steps` by plane."""
+    """From the tape in `owns`. `back` is `to_result`, `totals` and `gradients` as in `tiles`, and
+    `to_steps` by plane."""
     (to_result, totals, gradients, to_steps), height = back, tiles[0, 2]
-    _run(tiles, owns, problem, steps, start, system)
     for t in range(len(tiles)):
         load_gradients(tiles[t], to_result, gradients[t])
     for k in range(len(steps) - 1, -1, -1):

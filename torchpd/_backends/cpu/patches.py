@@ -121,8 +121,7 @@ class Patches(NamedTuple):
             -(-x.shape[3] // LANES) * LANES,
         )
         moves = x.new_empty(x.shape[0] * x.shape[1], len(table), x.shape[2], width * keeps)
-        written = _as_planes(*result)
-        self._share(advance_patches, (*inputs, moves), 1, lambda arena: written)
+        self._share((*inputs, moves), _as_planes(*result))
         return *result, moves
 
     def pull_back(
@@ -139,14 +138,16 @@ class Patches(NamedTuple):
             gradients = [arena.empty(x.shape[2], GRADIENTS, arena.pitch) for _ in range(self.group)]
             return *shared, (gradients[0], gradients[-1]), to_steps.numpy()
 
-        self._share(pull_back_patches, (*inputs, moves), len(table) + 1, back)
+        self._share((*inputs, moves), shared[0], back)
         to_table = to_steps.view(*x.shape[:2], -1, 5, LANES).sum((1, 4)).transpose(0, 1)
         to_table[:, :, 0] /= table[:, :, 0]
         return *totals[:3], maps.sum_to_size(weight.shape), to_table.sum_to_size(table.shape)
 
     def _share(
-        self, kernel: Any, inputs: tuple[Tensor, ...], states: int, last: Callable[[Arena], Any]
+        self, inputs: tuple[Tensor, ...], result: Any, back: Callable[[Arena], Any] | None = None
     ) -> None:
+        """Advance to `result`; or with the maker of a thread's `back`, to a tape and back again."""
+        states = 1 if back is None else len(inputs[4]) + 1
         (x, y, z), image, dtype = _as_planes(*inputs[:3]), inputs[0], inputs[0].dtype
         maps, table = weight_planes(inputs[3], image, self.maps), by_plane(inputs[4], image)
         weight, steps, moves = arrays(maps, table.transpose(0, 1), inputs[5])
@@ -158,7 +159,7 @@ class Patches(NamedTuple):
         for _ in range(threads):
             scratch = [arena.scratch(height, states * height, 1) for _ in range(self.group)]
             work = arena.empty(work_size(height, width) * self.is_spectral)
-            own.append(((scratch[0], scratch[-1]), work, last(arena)))
+            own.append(((scratch[0], scratch[-1]), work, back and back(arena)))
 
         def task(thread: int, part: slice) -> None:
             scratch, work, rest = own[thread]
@@ -168,7 +169,9 @@ class Patches(NamedTuple):
                     (self.weight, self.power, plans, work, moves),
                     tiles[first:][: self.group],
                 )
-                kernel(some, scratch, problem, steps[first], (x, y), system, rest)
+                advance_patches(some, scratch, problem, steps[first], (x, y), system, result)
+                if rest is not None:
+                    pull_back_patches(some, scratch, problem, steps[first], system, rest)
 
         in_parallel(task, groups, threads)
 

@@ -3,6 +3,7 @@
 Loops that carry values from pixel to pixel defeat automatic vectorisation, so it is explicit.
 """
 
+import ast
 import functools
 import hashlib
 import operator
@@ -14,17 +15,27 @@ from typing import Any
 import numba
 from llvmlite import binding, ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
 
 LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 _ALIGNED = ir.IntType(32)(4)
 # Kernels allocate nothing, so they do without reference counts, which would be atomic.
-inlined = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# The parts of kernels. Under `njit`, each would be compiled again for every constant argument.
+inlined = register_jitable(forceinline=True, **_OPTIONS)
+called = register_jitable(forceinline=False, **_OPTIONS)
 
 
 def kernel(function: Any) -> Any:
     """Compiled at its first call, and kept on disk if a folder is writable."""
-    compiled = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     try:
         compiled.enable_caching()
     except RuntimeError:
@@ -32,17 +43,22 @@ def kernel(function: Any) -> Any:
     try:
         # Numba would watch the kernel's own file alone, and miss an edit to what that inlines.
         index = compiled._cache._cache_file
-        index._source_stamp = index._source_stamp, _sources(), LANES
+        index._source_stamp = _digest(Path(function.__code__.co_filename)), LANES
     except AttributeError:
         warnings.warn("this Numba hides its cache, so kernels are not kept on disk", stacklevel=2)
-        return numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+        return numba.njit(nogil=True, **_OPTIONS)(function)
     return compiled
 
 
 @functools.cache
-def _sources() -> str:
-    paths = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+def _digest(path: Path) -> str:
+    """Of a source file, and of those beside it that it imports."""
+    source = path.read_bytes()
+    imports = [node for node in ast.parse(source).body if isinstance(node, ast.ImportFrom)]
+    names = [f"{node.module}.{alias.name}" for node in imports for alias in node.names]
+    stems = {name.split(".")[3] for name in names if name.startswith(f"{__package__}.")}
+    digests = "".join(_digest(path.with_stem(stem)) for stem in sorted(stems))
+    return hashlib.sha256(source + digests.encode()).hexdigest()
 
 
 class Vector(types.Type):

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchpd._backends.cpu import rows
 from torchpd._backends.cpu.rows import Array, Scratch
-from torchpd._backends.cpu.simd import inlined, kernel
+from torchpd._backends.cpu.simd import called, inlined, kernel
 from torchpd._backends.cpu.transfer import (
     clear,
     clear_edges,
@@ -59,7 +59,7 @@ def _reaches_core(tile: Array, row: int, sweeps: int) -> bool:
     return bool(max(tile[1], tile[5] - sweeps) <= tile[1] + row < min(tile[2], tile[6] + sweeps))
 
 
-@kernel
+@called
 def load_tile(tile: Array, own: Scratch, problem: Any, start: Any) -> None:
     """The data, and the state `start = (x, y)` with no move."""
     whole, nothing = (tile[1], tile[2], tile[3], tile[4]), start[0][:0]
@@ -75,7 +75,7 @@ def load_tile(tile: Array, own: Scratch, problem: Any, start: Any) -> None:
         own.lines[0, rows.EDGE, column] = 1
 
 
-@kernel
+@called
 def load_gradients(tile: Array, to_result: Any, gradients: Array) -> None:
     clear(gradients)
     gather(to_result[0], gradients, rows.TO_X, tile, _core(tile))
@@ -90,7 +90,7 @@ def _next_move(steps: Array, k: int) -> Any:
     return (one, steps[k, 0], one + steps[k, 2]) if k < len(steps) else (one, one - one, one)
 
 
-@kernel
+@called
 def _begin(tile: Array, own: Scratch, problem: Any, steps: Array, start: Any) -> None:
     load_tile(tile, own, problem, start)
     clear(own.above[0])
@@ -128,7 +128,7 @@ def dual_sweep_back(
         rows.dual_half_back(rows.ANISOTROPIC, own, gradients, places, step, problem[3], to_step)
 
 
-@kernel
+@called
 def _iterate(tile: Array, own: Scratch, problem: Any, steps: Array) -> None:
     for first in range(0, len(steps), WAVE):
         clear(own.above[:WAVE])
@@ -140,7 +140,7 @@ def _iterate(tile: Array, own: Scratch, problem: Any, steps: Array) -> None:
                     sweep(own, problem, lag, places, step_of(steps, k), _next_move(steps, k + 1))
 
 
-@kernel
+@called
 def _there_and_back(
     tile: Array, own: Scratch, problem: Any, steps: Array, gradients: Array, to_steps: Array
 ) -> None:
@@ -166,7 +166,7 @@ def _there_and_back(
         rows.end_back(own, gradients, row_of(tile, row))
 
 
-@kernel
+@called
 def hand_out(tile: Array, box: Any, gradients: Array, totals: Any, first: bool) -> None:
     """The `first` to reach a pixel writes the gradients of `x` and `y`; all else is added."""
     scatter(gradients, rows.TO_X, tile, box, totals[0], not first)

@@ -10,9 +10,9 @@ from typing import Any
 from torchpd._backends.cpu.rows import Array, start_of
 from torchpd._backends.cpu.simd import (
     LANES,
+    called,
     if_less,
     inlined,
-    kernel,
     lane_numbers,
     load,
     load_some,
@@ -26,7 +26,7 @@ def padded_width(tile: Array) -> int:
     return (tile[4] - tile[3] + LANES - 1) // LANES * LANES
 
 
-@kernel
+@called
 def gather(images: Array, work: Array, field: int, tile: Array, box: Any) -> None:
     """Copy the `box` of `images` into the tile from `field` on, and zero the rest of the fields."""
     top, bottom, left, right = box
@@ -51,7 +51,7 @@ def gather(images: Array, work: Array, field: int, tile: Array, box: Any) -> Non
                 store(work, at + column, value)
 
 
-@kernel
+@called
 def scatter(work: Array, field: int, tile: Array, box: Any, images: Array, add: bool) -> None:
     """Write or add the `box` of the tile to `images`."""
     top, bottom, left, right = box
@@ -69,7 +69,7 @@ def scatter(work: Array, field: int, tile: Array, box: Any, images: Array, add: 
                     store_some(images, to, count, value)
 
 
-@kernel
+@called
 def clear_edges(work: Array, field: int, tile: Array) -> None:
     """Zero the entries of a dual, from `field` on, that have no difference inside the tile."""
     height, width = tile[2] - tile[1], tile[4] - tile[3]
@@ -79,7 +79,7 @@ def clear_edges(work: Array, field: int, tile: Array) -> None:
         work[row, field + 1, width - 1] = 0
 
 
-@kernel
+@called
 def clear_margins(work: Array, tile: Array) -> None:
     """Zero what a difference reads beside the pixels of each field."""
     for row in range(len(work)):
@@ -87,7 +87,7 @@ def clear_margins(work: Array, tile: Array) -> None:
             work[row, field, padded_width(tile)] = work[row, field, -1] = 0
 
 
-@kernel
+@called
 def clear(array: Array) -> None:
     for at in range(0, array.size, LANES):
         store(array, at, lane_numbers(array) * 0)
