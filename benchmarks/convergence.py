@@ -1,18 +1,18 @@
 """Classical, enlarged and learned steps on four problems, with a plot.
 
-    python benchmarks/convergence.py [PICTURE]
+    python benchmarks/convergence.py [PICTURE] [--device D]
 
 Classical is PDHG at τσL = 0.99, with the best τ of a grid. The enlarged steps keep that τ and
 raise σ. Learned steps start there, and train on other instances than those measured.
 """
 
-import sys
-import time
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
+from measure import parser_for, seconds
 from torch import Tensor
 
 from torchpd import Problem, solve
@@ -24,27 +24,29 @@ TARGET, LONGEST, HEAD = 1e-3, 1500, 30
 Instance = tuple[Problem, Tensor]
 
 
-def tv_denoising() -> Instance:
+def tv_denoising(device: torch.device) -> Instance:
     blocks = torch.nn.functional.interpolate(torch.rand(4, 1, 4, 4), size=32)
-    y = blocks + 0.1 * torch.randn_like(blocks)
+    y = (blocks + 0.1 * torch.randn_like(blocks)).to(device)
     return Problem(g=SquaredL2(y), h=L21(0.1), K=Gradient()), y
 
 
-def basis_pursuit() -> Instance:
-    A = torch.randn(40, 100, generator=torch.Generator().manual_seed(1)) / 10
-    sparse = torch.randn(4, 100) * (torch.rand(4, 100).argsort(1) < 6)
-    return Problem(g=L1(), h=Equals(sparse @ A.T), K=A), torch.zeros(4, 100)
+def basis_pursuit(device: torch.device) -> Instance:
+    A = torch.randn(40, 100, generator=torch.Generator().manual_seed(1)).to(device) / 10
+    sparse = (torch.randn(4, 100) * (torch.rand(4, 100).argsort(1) < 6)).to(device)
+    return Problem(g=L1(), h=Equals(sparse @ A.T), K=A), torch.zeros_like(sparse)
 
 
-def fused_lasso() -> Instance:
+def fused_lasso(device: torch.device) -> Instance:
     y = torch.randn(4, 1, 10).relu().repeat_interleave(20, 2) + 0.2 * torch.randn(4, 1, 200)
+    y = y.to(device)
     # ½‖x − y‖² + 0.1‖x‖₁ has the prox of an elastic net at a moved point.
     fit = Proximable(lambda v, step: ElasticNet(0.1, 1).prox(v + step * y, step), convexity=1)
     return Problem(g=fit, h=L1(0.5), K=Gradient()), y
 
 
-def robust_pca() -> Instance:
+def robust_pca(device: torch.device) -> Instance:
     seen = torch.randn(4, 20, 2) @ torch.randn(4, 2, 20) + 5 * (torch.rand(4, 20, 20) < 0.05)
+    seen = seen.to(device)
     return Problem(g=Nuclear(), h=Shifted(L1(20**-0.5), seen), K=Identity()), torch.zeros_like(seen)
 
 
@@ -64,8 +66,8 @@ def iterations_needed(run: Callable[[int], Tensor], exact: Tensor) -> int:
 
 
 def trained(build: Callable[[], Instance], tau: float) -> GAFBALayer:
-    unit = GAFBALayer(1).solve(*build()).steps["tau"].mean().item()
-    layer = GAFBALayer(HEAD, per_iteration=True, balance=tau / unit)
+    first = GAFBALayer(1).solve(*build()).steps["tau"]
+    layer = GAFBALayer(HEAD, per_iteration=True, balance=tau / first.mean().item()).to(first.device)
     optimiser = torch.optim.Adam(layer.parameters(), 0.05)
     examples = [(*case, solve(*case, tol=1e-6).x) for case in (build() for _ in range(4))]
     for step in range(80):
@@ -76,7 +78,7 @@ def trained(build: Callable[[], Instance], tau: float) -> GAFBALayer:
     return layer
 
 
-def compare(build: Callable[[], Instance], axes: Any) -> None:
+def compare(title: str, build: Callable[[], Instance], axes: Any) -> None:
     problem, x0 = build()
     exact, norm = solve(problem, x0, tol=1e-8, max_iter=50_000).x, problem.K.norm_bound(x0).item()
 
@@ -95,24 +97,17 @@ def compare(build: Callable[[], Instance], axes: Any) -> None:
     }
     counts = [round(1.5**power) for power in range(1, 15)]
     for name, (run, applications) in runs.items():
-        count, timings = iterations_needed(run, exact), []
-        for _ in range(5):
-            start = time.perf_counter()
-            errors(run, exact, [count])
-            timings.append(time.perf_counter() - start)
-        print(
-            build.__name__,
-            name,
-            count,
-            count * applications,
-            f"{min(timings) * 1e3:.1f} ms",
-            sep=" | ",
-        )
+        count = iterations_needed(run, exact)
+        time = seconds({name: functools.partial(errors, run, exact, [count])}, 3)[name]
+        print(title, name, count, count * applications, f"{time * 1e3:.1f} ms", sep=" | ")
         axes.loglog(counts, errors(run, exact, counts), label=name)
-    axes.set(title=build.__name__.replace("_", " "), xlabel="iterations", ylim=(1e-6, 2))
+    axes.set(title=title, xlabel="iterations", ylim=(1e-6, 2))
 
 
 if __name__ == "__main__":
+    parser = parser_for(__doc__)
+    parser.add_argument("picture", nargs="?", default="convergence.png")
+    arguments = parser.parse_args()
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
     figure = Figure(figsize=(14, 3.4), layout="constrained")
@@ -121,7 +116,7 @@ if __name__ == "__main__":
     for build, axes in zip(
         (tv_denoising, basis_pursuit, fused_lasso, robust_pca), panels, strict=True
     ):
-        compare(build, axes)
+        compare(build.__name__.replace("_", " "), functools.partial(build, arguments.device), axes)
     panels[0].set_ylabel("relative error")
     panels[0].legend()
-    figure.savefig(sys.argv[1] if sys.argv[1:] else "convergence.png", dpi=80)
+    figure.savefig(arguments.picture, dpi=80)

@@ -1,26 +1,29 @@
-"""TV denoising and deblurring beside deepinv and scikit-image, in float32.
+"""TV beside deepinv, scikit-image and plain torch, in float32.
 
-python benchmarks/tv_speed.py [unrolled] [scaling] [memory] [prox] [deblur] [--device D]
+python benchmarks/tv_speed.py [unrolled] [compiled] [scaling] [memory] [prox] [prox-backward]
+    [deblur] [inpaint] [mri] [--device D]
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
 
 import deepinv
+import plain_torch
 import skimage.data
 import torch
-import torch.nn.functional as F
 from measure import memory, parser_for, seconds
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
 from torchpd.layers import TVLayer, TVProx
-from torchpd.operators import Convolution
+from torchpd.operators import MRI, Convolution, Mask
 
 SHAPES = [(8, 1, 128, 128), (1, 1, 481, 321)]
+DEPTH = 20  # with an operator
 Denoiser = Callable[[Tensor], Tensor]
 
 
@@ -38,9 +41,9 @@ def train_step(denoiser: Denoiser, y: Tensor) -> None:
     denoiser(y.detach().requires_grad_()).square().mean().backward()
 
 
-def unrolled(device: torch.device) -> None:
+def unrolled(device: torch.device, backends: tuple[str, ...] = ("auto", "eager")) -> None:
     denoisers: dict[str, Denoiser] = {"deepinv": peer}
-    denoisers |= {k: TVLayer(50, backend=k).to(device) for k in ("auto", "compile", "eager")}
+    denoisers |= {k: TVLayer(50, backend=k).to(device) for k in backends}
     for shape in SHAPES:
         y = torch.rand(shape, device=device)
         for mode in (forward, train_step):
@@ -53,10 +56,8 @@ def unrolled(device: torch.device) -> None:
 
 
 def scaling(device: torch.device) -> None:
-    layer, larger = (
-        TVLayer(50).to(device),
-        [(80, 1, 128, 128), (8, 1, 405, 405), (1, 1, 1521, 1015)],
-    )
+    layer = TVLayer(50).to(device)
+    larger = [(80, 1, 128, 128), (8, 1, 405, 405), (1, 1, 1521, 1015)]
     images = {str(shape): torch.rand(shape, device=device) for shape in SHAPES + larger}
     for mode in (forward, train_step):
         times = seconds({name: functools.partial(mode, layer, y) for name, y in images.items()})
@@ -117,41 +118,55 @@ def prox(device: torch.device) -> None:
         )
 
 
-def plain_pdhg(y: Tensor, kernel: Tensor, parameters: Tensor, iterations: int) -> Tensor:
-    """The same PDHG as one would write it in torch, with the data's prox by FFT."""
-    (height, width), size, (tau, sigma, weight) = y.shape[2:], len(kernel), parameters.exp()
-    padded = F.pad(kernel, (0, width - size, 0, height - size))
-    symbol = torch.fft.rfft2(padded.roll((-(size // 2),) * 2, (0, 1)))
-    x = torch.fft.irfft2(symbol.conj() * torch.fft.rfft2(y), y.shape[2:])
-    pulled, gain = tau * x, 1 / (1 + tau * symbol.abs().square())
-    p = q = torch.zeros_like(x)
-    for _ in range(iterations):
-        divergence = p.diff(1, 2, torch.zeros_like(p[:, :, :1])) + q.diff(
-            1, 3, torch.zeros_like(q[..., :1])
-        )
-        new = torch.fft.irfft2(gain * torch.fft.rfft2(x + tau * divergence + pulled), y.shape[2:])
-        ahead, x = sigma * (2 * new - x), new
-        p, q = p + F.pad(ahead.diff(1, 2), (0, 0, 0, 1)), q + F.pad(ahead.diff(1, 3), (0, 1))
-        shrink = (weight * (p * p + q * q + 1e-20).rsqrt()).clamp(max=1)
-        p, q = shrink * p, shrink * q
-    return x
+def prox_backward(device: torch.device) -> None:
+    """What the implicit gradient of `TVProx` costs beside its solve, at weight 0.1."""
+    for backend, side in itertools.product(("eager", "auto"), (48, 128)):
+        x = torch.tensor(skimage.data.camera()[100:, 200:][:side, :side] / 255).float()
+        y = (x + 0.1 * torch.randn(1, 1, side, side)).to(device).requires_grad_()
+        solve = functools.partial(TVProx(backend=backend), y, 0.1)
+        loss = squared_error(solve(), x.to(device))
+        back = functools.partial(loss.backward, retain_graph=True)
+        there, back = seconds({"forward": solve, "backward": back}, 3).values()
+        print(backend, f"{side}×{side}", f"{there * 1e3:.0f} ms", f"{back / there:.2f}×", sep=" | ")
 
 
-def deblur(device: torch.device, iterations: int = 20) -> None:
+def squared_error(found: Tensor, x: Tensor) -> Tensor:
+    error = found - x
+    return (torch.view_as_real(error) if x.is_complex() else error).square().mean()
+
+
+def training_steps(
+    x: Tensor, y: Tensor, operator: Any, plain: Callable[[Tensor, int], Tensor], **peers: Any
+) -> None:
+    """The time of a training step, beside the `plain` PDHG of `(parameters, iterations)`."""
+    parameters = x.real.new_tensor([1.0, 0.06, 0.01]).log().requires_grad_()
+    models = {"plain torch": lambda: plain(parameters, DEPTH), **peers}
+    for name, options in (
+        ("default", {}),
+        ("pdhg", {"method": "pdhg"}),
+        ("eager", {"backend": "eager"}),
+    ):
+        layer = TVLayer(DEPTH, 0.01, **options).to(x.device)
+        models[f"TVLayer, {name}"] = functools.partial(layer, y, operator)
+    times = seconds({k: lambda m=m: squared_error(m(), x).backward() for k, m in models.items()})
+    for name, t in times.items():
+        ratio = f"{times['plain torch'] / t:.2f}×"
+        print(type(operator).__name__, name, f"{t * 1e3:.1f} ms", ratio, sep=" | ", flush=True)
+
+
+def deblur(device: torch.device) -> None:
     """A training step on one problem: PDHG with the exact data prox, and TV through its dual."""
     x, kernel = torch.rand(SHAPES[0], device=device), torch.rand(15, 15, device=device)
     kernel /= kernel.sum()
-    blur, physics = (
-        Convolution(kernel),
-        deepinv.physics.BlurFFT(x.shape[1:], kernel[None, None], device=device),
-    )
+    blur = Convolution(kernel)
+    physics = deepinv.physics.BlurFFT(x.shape[1:], kernel[None, None], device=device)
     y, tv = blur(x), deepinv.models.TVDenoiser
 
     def start(y: Tensor, physics: Any) -> Any:
         x0 = physics.A_adjoint(y)
         return {"est": (x0, x0, torch.zeros_like(tv.nabla(x0)))}
 
-    shared = {"data_fidelity": deepinv.optim.L2(), "lambda_reg": 0.01, "max_iter": iterations}
+    shared = {"data_fidelity": deepinv.optim.L2(), "lambda_reg": 0.01, "max_iter": DEPTH}
     shared |= {"unfold": True, "trainable_params": ["lambda", "stepsize", "stepsize_dual"]}
     direct = deepinv.optim.PDCP(
         tv.nabla,
@@ -164,34 +179,44 @@ def deblur(device: torch.device, iterations: int = 20) -> None:
     )
     nested = deepinv.optim.PDCP(prior=deepinv.optim.TVPrior(0, 5), custom_init=None, **shared)
     direct, nested = direct.to(device), nested.to(device)
-    parameters = x.new_tensor([1.0, 0.12, 0.01]).log().requires_grad_()
-    models: dict[str, Callable[[], Tensor]] = {
-        "plain torch": lambda: plain_pdhg(y, kernel, parameters, iterations),
-        "deepinv": lambda: direct(y, physics),
-        "deepinv with TVPrior (5 inner iterations)": lambda: nested(y, physics),
-    }
-    for method in ("pdhg", "gafba"):
-        for backend in ("auto", "compile"):
-            layer = TVLayer(iterations, 0.01, backend=backend, method=method).to(device)
-            models[f"{method}, {backend}"] = functools.partial(layer, y, blur)
-    times = seconds(
-        {k: lambda m=m: (m() - x).square().mean().backward() for k, m in models.items()}, 3
+    plain = functools.partial(plain_torch.deblur, y, kernel)
+    peers = {"deepinv, by hand": direct, "deepinv with TVPrior (5 inner iterations)": nested}
+    training_steps(
+        x, y, blur, plain, **{k: functools.partial(m, y, physics) for k, m in peers.items()}
     )
-    for name, t in times.items():
-        print(name, f"{t * 1e3:.0f} ms", f"{times['deepinv'] / t:.1f}×", sep=" | ")
+
+
+def inpaint(device: torch.device) -> None:
+    x, mask = torch.rand(SHAPES[0], device=device), torch.rand(SHAPES[0][2:], device=device).round()
+    training_steps(x, mask * x, Mask(mask), functools.partial(plain_torch.inpaint, mask * x, mask))
+
+
+def mri(device: torch.device) -> None:
+    """Eight coils, and a quarter of k-space."""
+    x = torch.rand(SHAPES[0], dtype=torch.complex64, device=device)
+    coils = torch.randn(8, *x.shape[2:], dtype=x.dtype, device=device)
+    mask, coils = torch.rand(x.shape[2:], device=device) < 0.25, coils / coils.norm(dim=0)
+    y = (scanner := MRI(mask, coils))(x)
+    training_steps(x, y, scanner, functools.partial(plain_torch.mri, y, mask, coils))
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
     parts = {
         "unrolled": unrolled,
+        "compiled": functools.partial(unrolled, backends=("compile",)),
         "scaling": scaling,
         "memory": peak_memory,
         "prox": prox,
+        "prox-backward": prox_backward,
         "deblur": deblur,
+        "inpaint": inpaint,
+        "mri": mri,
     }
     parser = parser_for(__doc__)
     parser.add_argument("parts", nargs="*")
     arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()!r}; the parts are {', '.join(parts)}")
     for part in arguments.parts or parts:
         parts[part](arguments.device)

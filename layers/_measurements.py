@@ -8,13 +8,14 @@ from torchpd._core.batch import (
     constant,
     finite_part,
     largest,
-    nonfinite,
     or_else,
     per_sample,
     working_precision,
 )
 from torchpd._core.checks import check_tensor
 from torchpd._core.term import prepared, scrubbed
+from torchpd.functions._base import Function
+from torchpd.functions._quadratic import SquaredL2
 from torchpd.operators._base import Operator
 from torchpd.operators._block import joined
 from torchpd.operators._bounded import Bounded
@@ -44,6 +45,7 @@ class Measurements:
             raise ValueError(f"y has no entries in a sample: its shape is {tuple(y.shape)}")
         self.dtype, self.y = y.dtype, working_precision(y)
         self.operator: Operator | None = None
+        self._back_projection: Tensor | None = None
         self.norm = constant(1.0, self.y).reshape(1)
         self.has_own_start, self.is_filtered = x0 is not None, False
         self.start = output = self.y if x0 is None else constant(x0, self.y)
@@ -64,15 +66,22 @@ class Measurements:
         """`x` in the precision that `y` came in."""
         return x if x.is_complex() or self.dtype.is_complex else x.to(self.dtype)
 
+    def informed(self, fit: Function) -> Function:
+        """A fitted data term with the `A*y` that its prox would otherwise compute again."""
+        if self._back_projection is None or type(fit) is not SquaredL2 or fit.operator is None:
+            return fit
+        ready = fit.operator.with_resolvent()
+        return fit._replace(operator=ready, _pulled_back=self._back_projection)
+
     def _fit(self, operator: Operator, back_project: bool, may_filter: bool) -> Tensor:
         if isinstance(operator, LinearMap) and operator.shape is None:
             # A bare function is taken to keep the shape, unless x0 says otherwise.
             operator = operator.fitted_to(self.start)
         if back_project:
-            self.start = operator.adjoint(finite_part(self.y))
+            self.start = operator.adjoint(y := finite_part(self.y))
             check_tensor("operator.adjoint(y)", self.start, IMAGES, RANKS)
         operator, output = bind_operator(prepared(operator.fitted_to(self.start)), self.start)
-        clean = scrubbed(operator, nonfinite(self.start))[0]
+        clean = scrubbed(operator, self.norm.isnan())[0]
         is_finite = clean is operator
         norm = constant(clean.norm_bound(finite_part(self.start)), self.y).reshape(-1)
         if any(part.batch_fields is None for part in operator._parts()):
@@ -81,7 +90,7 @@ class Measurements:
         self.operator, self.finite_operator = operator, clean
         self.norm = norm.where(norm > 0, 1)
         if back_project:
-            y = finite_part(self.y)
+            self._back_projection = self.start if is_finite else None
             if may_filter and (inverse := clean.approximate_inverse(y)) is not None:
                 self.start, self.is_filtered = inverse, True
             else:

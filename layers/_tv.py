@@ -139,6 +139,7 @@ class TVLayer(Regulariser):
         model, is_plain = self._model, given.operator is None and self._model.data == "l2"
         stated = model.problem(given.y, given.operator, weight, given.start, self._gain(given))
         instance = Instance(*stated)
+        instance.terms = instance.terms._replace(g=given.informed(instance.terms.g))
         unit = self._step_unit(given, weight) if self.steps.unit_free and not is_plain else 1.0
         return instance, self._plan(instance, unit, 0.0 if is_plain else OPERATOR_BOOST)
 

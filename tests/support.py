@@ -126,6 +126,7 @@ def linked_cases():
         "prime width": case((1, 1, 6, 17), blur(3, 3)),
         "odd width": case((2, 1, 6, 35), blur(3, 3), method="gcp-ppa"),
         "bounds": case((1, 2, 9, 5), blur(3, 3, padding="zeros"), bounds=(0.3, 1), method="afba"),
+        "blurred frames": case((1, 1, 6, 8), blur(3, dimensions=1)),
         "column": case((1, 1, 20, 1), lambda: Mask(rand(20, 1))),
         "pixel": case((1, 1, 1, 1), lambda: Mask(rand(1, 1))),
         "signal": case((1, 1, 333), lambda: Mask(rand(333)), "maps", backward="checkpoint"),

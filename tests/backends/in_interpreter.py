@@ -1,13 +1,38 @@
 """Run by `test_devices.py` under `TRITON_INTERPRET=1`, which must be set before Triton loads."""
 
+import re
+
 import pytest
 import torch
 from support import close, linked_cases, outputs, rand, scramble
+from torch.utils.checkpoint import checkpoint
+from triton.runtime import interpreter
+from triton.runtime.interpreter import GridExecutor, InterpretedFunction
 
 from torchpd._backends.gpu import backend, ops, planes, tiles
 from torchpd.layers import LearnedTV, TVLayer, TVProx
 
 both_norms = pytest.mark.parametrize("isotropic", [True, False])
+
+
+@pytest.fixture(autouse=True)
+def quick_calls(monkeypatch):
+    """Most of the interpreter's time would go to patching its language again at each call, and to
+    overflow checks that it does not report."""
+    options = interpreter.InterpreterOptions(sanitize_overflow=False)
+    monkeypatch.setattr(interpreter.interpreter_builder, "options", options)
+    patched, launch, call = set(), GridExecutor.__call__, InterpretedFunction.__call__
+
+    def quick(function, *arguments, **options):
+        if function.fn.__module__ in patched:
+            return function.rewrite()(*arguments, **options)
+        patched.add(function.fn.__module__)
+        return call(function, *arguments, **options)
+
+    monkeypatch.setattr(InterpretedFunction, "__call__", quick)
+    monkeypatch.setattr(
+        GridExecutor, "__call__", lambda *a, **k: patched.clear() or launch(*a, **k)
+    )
 
 
 def inputs(shape, isotropic):
@@ -19,11 +44,11 @@ def inputs(shape, isotropic):
 @pytest.mark.parametrize(
     ("shape", "iterations"),
     [
-        ((2, 2, 7, 9), 3),
+        ((2, 2, 7, 9), 2),
         ((1, 1, 1, 1), 2),
         ((1, 1, 1, 45), 5),
         ((1, 1, 45, 1), 1),
-        ((1, 1, 25, 23), 13),
+        ((1, 1, 19, 25), 7),
     ],
 )
 def test_values_and_gradients_equal_eager(shape, iterations, isotropic):
@@ -35,8 +60,15 @@ def test_values_and_gradients_equal_eager(shape, iterations, isotropic):
         close(found, wanted, 1e-10)
 
 
-def test_a_long_run_with_one_weight_in_float32():
-    layer = scramble(TVLayer(50, None))
+def test_the_tiles_of_float32(monkeypatch):
+    for tiling in (planes.FORWARD, planes.BACKWARD):
+        monkeypatch.setitem(tiling, 8, tiling[4])
+    test_values_and_gradients_equal_eager((1, 1, 23, 51), 6, True)
+
+
+def test_a_long_run_with_one_weight_in_float32(monkeypatch):
+    monkeypatch.setattr(planes, "TAPED", 2)  # so that it is cut twice
+    layer = scramble(TVLayer(11, None))
     y, weight = torch.rand(1, 1, 6, 7, requires_grad=True), torch.tensor(0.1, requires_grad=True)
     for found, wanted in zip(
         *(outputs(layer, b, y, weight) for b in ("triton", "eager")), strict=True
@@ -45,17 +77,20 @@ def test_a_long_run_with_one_weight_in_float32():
 
 
 @both_norms
+@pytest.mark.filterwarnings("ignore::torchpd.ConvergenceWarning")
 def test_prox(isotropic):
     y, results = rand(1, 1, 4, 5).requires_grad_(), []
     for name in ("triton", "eager"):
-        x = TVProx(1e-6, isotropic=isotropic, backend=name)(y, 0.03)
+        x = TVProx(1e-12, 8, isotropic, name)(y, 0.03)
         results.append([x, *torch.autograd.grad(x.pow(3).sum(), y)])
     for found, wanted in zip(*results, strict=True):
         close(found, wanted, 1e-8)
 
 
 @both_norms
-@pytest.mark.parametrize("name", [name for name in linked_cases() if "blur" not in name])
+@pytest.mark.parametrize(
+    "name", [name for name in linked_cases() if not re.search("blur|width", name)]
+)
 def test_links_equal_eager(name, isotropic):
     layer, y, weight, A = linked_cases()[name](isotropic)
     pair = (outputs(layer, b, y, weight, operator=A, iterations=2) for b in ("triton", "eager"))
@@ -111,7 +146,11 @@ def test_auto_trusts_the_kernels_only_after_comparing_them(fault, monkeypatch):
     monkeypatch.setattr(backend, "_verdicts", {})
     monkeypatch.setattr(backend, "TRIAL", (5, 6))
     if fault is None:
-        assert backend.is_trusted(cpu, torch.float32)
+        x = torch.zeros(1, requires_grad=True)
+        trusted = checkpoint(
+            lambda x: backend.is_trusted(cpu, torch.float32) * x.exp(), x, use_reentrant=False
+        )
+        assert torch.autograd.grad(trusted, x)[0] == 1
         return
     wrong = (lambda *a: 1.1 * advance(*a)) if fault == "disagree" else (lambda *a: 1 / 0)
     monkeypatch.setattr(planes.Planes, "advance", wrong)

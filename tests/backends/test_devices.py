@@ -112,9 +112,10 @@ with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning, match="
     patch.delattr(torch._C, "_are_functorch_transforms_active")
     patch.delattr(torch._C._functorch, "get_interpreter_stack")
     patch.delattr(torch.autograd.forward_ad, "_current_level")
+    patch.delattr(torch._C._functorch, "is_legacy_batchedtensor")
     patch.delattr(torch, "_assert_async")
     importlib.reload(tracing)
-assert len(seen) == 5
+assert len(seen) == 6
 y, weight = torch.tensor([[[[0.0, 1.0]]]]), torch.tensor(0.1, requires_grad=True)
 for x in (
     TVLayer(200, None)(y, weight=weight),

@@ -1,11 +1,13 @@
 """TV with an operator runs in links, which give the eager values and gradients."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
 from support import close, linked_cases, outputs, rand, scramble
 
-from torchpd._backends.cpu import backend, patches, scratch, threads
+from torchpd._backends.cpu import backend, patches, scratch, threads, trial
 from torchpd.layers import TVLayer
 from torchpd.operators import Convolution
 
@@ -40,3 +42,49 @@ def test_second_derivatives():
     layer, blur = scramble(TVLayer(3, None).double()), Convolution(rand(3, 3))
     y, weight = rand(1, 1, 4, 6).requires_grad_(), (0.1 * rand(4, 6)).requires_grad_()
     assert torch.autograd.gradgradcheck(lambda y, w: layer(y, blur, w), (y, weight), fast_mode=True)
+
+
+def test_patches_in_float32():
+    layer, weight = scramble(TVLayer(12, None)), torch.tensor([0.02], requires_grad=True)
+    y, blur = torch.rand(2, 1, 40, 36, requires_grad=True), Convolution(torch.rand(7, 7) / 25)
+    pair = (outputs(layer, backend, y, weight, operator=blur) for backend in ("auto", "eager"))
+    for found, wanted in zip(*pair, strict=True):
+        assert (found - wanted).norm() <= 1e-3 * wanted.norm()
+
+
+@pytest.mark.parametrize("name", ["blur by sample", "bounds", "coils"])
+def test_batched_and_second_gradients_equal_eager(name):
+    layer, y, weight, operator = linked_cases()[name](True)
+    results = []
+    for layer.backend in ("auto", "eager"):
+        losses = layer(y, operator, weight).abs().pow(3).flatten()[:2]
+        rows, inputs = torch.eye(2).double(), (y, weight, layer.steps.tau)
+
+        def gradients(row, losses=losses, inputs=inputs, **options):
+            return torch.autograd.grad(losses, inputs, row, retain_graph=True, **options)
+
+        size = sum(part.abs().square().sum() for part in gradients(rows[0], create_graph=True))
+        batched = *gradients(rows, is_grads_batched=True), *torch.vmap(gradients)(rows)
+        results.append([*batched, *torch.autograd.grad(size, inputs)])
+    for found, wanted in zip(*results, strict=True):
+        close(found, wanted, 1e-9, 1e-8)
+
+
+def test_a_numba_that_cannot_build_the_kernels_gives_a_warning(monkeypatch):
+    layer, y, weight, operator = linked_cases()["column"](True)
+    expected = layer(y, operator, weight)
+    monkeypatch.setattr(backend, "_builds", functools.cache(backend._builds.__wrapped__))
+    monkeypatch.setattr(trial, "_first_roots", trial._first_roots.py_func)
+    monkeypatch.delattr(backend.Kernels, "linked")
+    monkeypatch.delattr(backend.Kernels, "link")
+    with pytest.warns(RuntimeWarning, match="CPU kernels do not build"):
+        close(layer(y, operator, weight), expected, 1e-12)
+
+
+def test_setting_up_applies_the_operator_once(monkeypatch):
+    calls, filtered = [], Convolution._filter
+    monkeypatch.setattr(
+        Convolution, "_filter", lambda *a, **k: calls.append(1) or filtered(*a, **k)
+    )
+    TVLayer(2).double()(rand(1, 1, 8, 8), Convolution(rand(7, 7)))
+    assert len(calls) == 1

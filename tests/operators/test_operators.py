@@ -62,6 +62,8 @@ def test_adjoint_and_norm_bound_against_the_dense_matrix(name):
     operator, x = build(), (complex_randn if "complex" in name else randn)(2, *shape)
     matrix = dense(operator, x)
     close(dense(operator.adjoint, operator(x)), matrix.mH.resolve_conj(), 1e-12)
+    like, output = operator.output_like(x), operator(x)
+    assert (like.shape, like.dtype) == (output.shape, output.dtype)
     assert op.check_adjoint(operator, x) < 1e-10
     norm = torch.linalg.matrix_norm(matrix, 2)
     assert norm * (1 - 1e-12) <= operator.norm_bound(x) <= 3 * norm

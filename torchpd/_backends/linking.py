@@ -9,6 +9,7 @@ Kernels take `x`, `x̄` and `z` as flat real planes `(P, n)`, `y` as `(P, D, n)`
 `(P, 1 or D, 1 or n)` and steps as `(P, 5)`. A complex pixel is two entries in a row.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._backends.resolvents import SplitProx, split_prox
+from torchpd._backends.resolvents import SplitProx, split_prox, split_slope
 from torchpd._core.batch import Pair, per_sample
 from torchpd._core.tracing import plain
 from torchpd._engine.stepping import Backend, Iterate, Loop, in_turn
@@ -88,21 +89,24 @@ class Linking(Backend):
         (x, y), K, h = start, problem.K, problem.h
         assert isinstance(K, Gradient) and isinstance(h, GroupNorm)
         grid = Grid.of(x, [gain for _, gain in K._directions(x.ndim)], not h.is_entrywise)
-        weight, z = _weights(h, y, grid), _planes(data.z).contiguous()
+        slope = None if problem.f is None else split_slope(problem.f, x)
+        pull = data.z if slope is None else data.z + slope.z
+        weight, z = _weights(h, y, grid), _planes(pull).contiguous()
+        link = functools.partial(Link.apply, self) if plain(x) else link_in_torch
 
         def step(iterate: Iterate, row: Tensors) -> Iterate:
             (tau, c, steps), state = row, iterate.state
             v = _shaped(state["v"], x)
-            if problem.f is not None:
-                v = torch.addcmul(v, tau, problem.f.gradient(_shaped(state["x"], x)), value=-1)
+            if slope is not None:
+                v = v + (tau * -slope.weight) * slope.rest(_shaped(state["x"], x))
             x_bar = _planes(data.prox(v, tau, c))
-            found = Link.apply(self, grid, state["x"], state["y"], x_bar, z, weight, steps)
+            found = link(grid, state["x"], state["y"], x_bar, z, weight, steps)
             return Iterate(dict(zip("xyv", found, strict=True)))
 
         taus = table[:, :, 0].reshape(*table.shape[:2], *(1,) * (x.ndim - 1))
         own = by_plane(torch.cat([table[:, :, 1:], table[:, :, :1].roll(-1, 0)], 2), x)
         rows = list(zip(taus, taus * per_sample(data.weight, x), own, strict=True))
-        v, duals = x + taus[0] * (data.z - K.adjoint(y)), _planes(y).unflatten(1, (y.shape[2], -1))
+        v, duals = x + taus[0] * (pull - K.adjoint(y)), _planes(y).unflatten(1, (y.shape[2], -1))
         state = loop(step, Iterate({"x": _planes(x), "y": duals, "v": _planes(v)}), rows).state
         return _shaped(state["x"], x), _shaped(state["y"], y)
 

@@ -1,4 +1,4 @@
-"""The prox of a data term, with the part that a kernel can take over split off."""
+"""The prox or gradient of a data term, with the part that a kernel can take over split off."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import constant, flat, per_sample, squared
+from torchpd._core.tracing import plain
 from torchpd._core.tree import leaves
 from torchpd.functions._base import Function
 from torchpd.functions._quadratic import SquaredL2
@@ -33,21 +34,52 @@ class SplitProx(NamedTuple):
     gain: Gain | None = None
 
 
+class SplitSlope(NamedTuple):
+    """`∇f(x) = weight·rest(x) − z`. For least squares, nothing is left between `A` and `A*`."""
+
+    z: Tensor | float
+    weight: Tensor | float
+    rest: Callable[[Tensor], Tensor]
+
+
+def split_slope(f: Function, x: Tensor) -> SplitSlope:
+    if type(f) is not SquaredL2 or (weight := _sample_weight(f, x)) is None or f.operator is None:
+        return SplitSlope(0.0, 1.0, f.gradient)
+    assert isinstance(f.target, Tensor) and f._output_shape is not None
+    A, weight = f.operator, per_sample(weight, x)
+
+    def pulled_back(output: Tensor) -> Tensor:
+        image: Tensor = A.adjoint(output)
+        return image if x.is_complex() else image.real
+
+    z = weight * pulled_back(f.target.expand(f._output_shape))
+    return SplitSlope(z, weight, lambda x: pulled_back(A(x)))
+
+
 def split_prox(g: Function, x: Tensor) -> SplitProx:
-    if type(g) is not SquaredL2 or flat(weight := constant(g.weight, x)).shape[1] > 1:
+    if type(g) is not SquaredL2 or (weight := _sample_weight(g, x)) is None:
         return SplitProx(torch.zeros_like(x), x.real.new_zeros(1), lambda v, tau, _: g.prox(v, tau))
     A, target = (Identity(), g.target) if g.operator is None else (g.operator, g._pulled_back)
-    z, weight = (per_sample(weight.flatten(), x) * target).to(x.dtype), weight.flatten()
+    z = (per_sample(weight, x) * target).to(x.dtype)
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves((A, weight))):
         return SplitProx(z.expand_as(x), weight, lambda b, _, c: A.resolvent(b, c))
-    return SplitProx(z.expand_as(x), weight, lambda b, _, c: _Resolved.apply(A, b, c), _gain(A, x))
+    return SplitProx(z.expand_as(x), weight, lambda b, _, c: _resolved(A, b, c), _gain(A, x))
+
+
+def _sample_weight(fit: SquaredL2, x: Tensor) -> Tensor | None:
+    weight = constant(fit.weight, x)
+    return None if flat(weight).shape[1] > 1 else weight.flatten()
 
 
 def _gain(A: Operator, x: Tensor) -> Gain | None:
-    if type(A) is Convolution and A._power is not None and x.ndim == 4:
+    if type(A) is Convolution and A._power is not None and (x.ndim, A.dimensions) == (4, 2):
         return Gain(A._power, is_spectral=True)
     diagonal = A.as_diagonal(x)
     return None if diagonal is None else Gain(squared(diagonal), is_spectral=False)
+
+
+def _resolved(A: Operator, b: Tensor, c: Tensor) -> Tensor:
+    return _Resolved.apply(A, b, c) if plain(b) else A.resolvent(b, c)
 
 
 class _Resolved(torch.autograd.Function):
@@ -62,7 +94,7 @@ class _Resolved(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, to_x: Tensor) -> Any:
         x, c = ctx.saved_tensors
-        to_b = _Resolved.apply(ctx.A, to_x, c)
+        to_b = _resolved(ctx.A, to_x, c)
         change, x = (t.reshape(len(c), -1) for t in (to_b - to_x, x))
         to_c = torch.vdot(change[0], x[0]) if len(c) == 1 else torch.linalg.vecdot(change, x)
         return None, to_b, to_c.real.reshape(c.shape) / c

@@ -23,6 +23,7 @@ def _private(path: str, consequence: str) -> Any:
 _SLOW = "torchpd uses plain torch operations in place of its kernels"
 _IS_FAKE = _private("torch._subclasses.fake_tensor:is_fake", "torchpd may fail on fake tensors")
 _IS_TRANSFORMED = _private("torch._C:_are_functorch_transforms_active", _SLOW)
+_IS_BATCHED = _private("torch._C._functorch:is_legacy_batchedtensor", _SLOW)
 _KNOWS_DUALS = _private("torch.autograd.forward_ad:_current_level", _SLOW) is not None
 _TRANSFORMS = _private("torch._C._functorch:get_interpreter_stack", "torchpd may fail under vmap")
 _ASSERT = _private("torch:_assert_async", "torchpd reads values back from a GPU to check them")
@@ -58,7 +59,9 @@ def readable(x: Tensor) -> bool:
 
 def plain(x: Tensor) -> bool:
     """Whether `x` is an ordinary tensor, which nothing traces or transforms."""
-    return readable(x) and not transformed() and not forward_mode()
+    if not readable(x) or transformed() or forward_mode():
+        return False
+    return _IS_BATCHED is not None and not _IS_BATCHED(x)  # by `is_grads_batched`
 
 
 def cheap_to_read(x: Tensor) -> bool:

@@ -31,7 +31,7 @@ class Operator(Term):
     _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = dict.fromkeys(
         (
             *("as_matrix", "as_diagonal", "column_squares", "has_resolvent", "is_unitary"),
-            *("approximate_inverse", "batch_fields", "norm_bound"),
+            *("approximate_inverse", "batch_fields", "norm_bound", "output_like"),
         ),
         ("__call__", "adjoint"),
     )
@@ -86,6 +86,10 @@ class Operator(Term):
     def fitted_to(self, x: Any) -> Self:
         """This operator with its tensors checked against `x` and moved to it."""
         return self
+
+    def output_like(self, x: Any) -> Any:
+        """A tensor with the shape and dtype of `Kx`, and any values."""
+        return self(x)
 
     def as_matrix(self, x: Tensor) -> Tensor | None:
         """The entries `(m, n)` or `(B, m, n)`, dense or sparse, for vectors `x` `(B, n)`."""

@@ -49,6 +49,9 @@ class Bounded(Operator):
     def fitted_to(self, x: Tensor) -> Self:
         return self._replace(operator=self.operator.fitted_to(x))
 
+    def output_like(self, x: Tensor) -> Any:
+        return self.operator.output_like(x)
+
     def has_resolvent(self) -> bool:
         return self.operator.has_resolvent()
 

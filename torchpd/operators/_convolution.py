@@ -77,6 +77,9 @@ class Convolution(Operator):
     def fitted_to(self, x: Tensor) -> Self:
         return self._replace(kernel=self._fitted(x), _size=self._space(x))
 
+    def output_like(self, x: Tensor) -> Tensor:
+        return self(x) if self._fitted(x).is_complex() or self.padding == "valid" else x
+
     def precomputed(self) -> Self:
         if self._size is None:
             return self

@@ -102,9 +102,9 @@ def as_operator(name: str, operator: Any) -> Operator:
 
 
 def bind_operator(operator: Operator, x: Any) -> tuple[Operator, Any]:
-    """The operator as it is now, fitted to `x`, and its output there."""
+    """The operator as it is now, fitted to `x`, and a tensor like its output there."""
     operator = snapshot(operator.fitted_to(x))
-    output = operator(x)
+    output = operator.output_like(x)
     blocks = output if isinstance(output, tuple) else (output,)
     if isinstance(x, Tensor) and not x.is_complex() and any(b.is_complex() for b in blocks):
         operator = RealInput(operator)

@@ -152,6 +152,10 @@ class Gradient(Operator):
     def norm_bound(self, x: Tensor) -> Tensor:
         return _gradient_norm(x, self._directions(x.ndim))
 
+    def output_like(self, x: Tensor) -> Tensor:
+        check_tensor("the input of Gradient", x, "(B, C, *space)", range(3, 9))
+        return x.new_zeros(()).expand(*x.shape[:2], len(self._directions(x.ndim)), *x.shape[2:])
+
     def _directions(self, rank: int) -> Directions:
         if self.dim is None:
             return _directions(range(2, rank), self.spacing)

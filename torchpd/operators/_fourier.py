@@ -93,6 +93,9 @@ class MRI(Operator):
         sampling = self.sampling._replace(outer=mask)
         return self._replace(sampling=sampling, coils=coils, _is_fitted=True, _factors=None)
 
+    def output_like(self, x: Tensor) -> Tensor:
+        return self._like_kspace(x) if self.coils is not None and x.is_complex() else self(x)
+
     def precomputed(self) -> Self:
         """Centring the transform takes four copies of k-space, or else a phase on each side."""
         if self.coils is None or not self._is_fitted:

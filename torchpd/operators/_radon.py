@@ -109,6 +109,10 @@ class Radon(Operator):
         rays, steps, views = self._stored(self._tables, planes)
         return _like(line_sums(planes * steps, rays, views, self.size, adjoint=True), y)
 
+    def output_like(self, x: Tensor) -> Tensor:
+        self._planes("the input of Radon", x, self.size)
+        return x.new_zeros(()).expand(*x.shape[:-2], *self._sinogram_size)
+
     def filtered_backprojection(self, y: Tensor, filter: str = "ramp") -> Tensor:
         """The image of the sinogram `y`: each view is convolved with the ramp `|f|`, and smeared
         back along its rays.

@@ -17,11 +17,11 @@ def with_gain(x: Tensor, gain: Tensor) -> Tensor:
 
 def _spectrum(x: Tensor) -> Tensor:
     """Real and imaginary parts in turn along the last axis, which `torch.compile` can fuse."""
-    return torch.view_as_real(torch.fft.rfft2(x)).flatten(-2)
+    return torch.view_as_real(torch.fft.rfft2(x)).reshape(*x.shape[:-1], -1)
 
 
 def _inverse(spectrum: Tensor, gain: Tensor, width: int) -> Tensor:
-    damped = (spectrum * gain.repeat_interleave(2, -1)).unflatten(-1, (-1, 2))
+    damped = (spectrum * gain.repeat_interleave(2, -1)).reshape(*spectrum.shape[:-1], -1, 2)
     return torch.fft.irfft2(torch.view_as_complex(damped), s=(spectrum.shape[-2], width))
 
 

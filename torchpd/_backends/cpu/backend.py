@@ -70,17 +70,17 @@ class NumbaDenoiser(Denoiser):
 
 @torch.compiler.assume_constant_result
 def is_available() -> bool:
-    return _imports()
+    return _builds()
 
 
 @functools.cache
-def _imports() -> bool:
+def _builds() -> bool:
     """The vector type extends Numba through interfaces that a release may drop."""
     try:
-        for name in ("planes", "links"):
-            importlib.import_module(f"torchpd._backends.cpu.{name}")
-    except (ImportError, AttributeError) as error:
-        message = f"torchpd's CPU kernels do not load ({error}); using torch operations instead"
+        importlib.import_module("torchpd._backends.cpu.trial").check()
+    except Exception as error:  # a compiler may raise anything
+        cause = f"{type(error).__name__}: {str(error)[:200]}"
+        message = f"torchpd's CPU kernels do not build ({cause}); using torch operations instead"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return False
     return True

@@ -77,12 +77,7 @@ class _Block(torch.autograd.Function):
         moves, *saved = ctx.saved_tensors
         if not torch.is_grad_enabled() and all(map(plain, to_state)):
             return None, None, None, *ctx.patches.pull_back(*to_state, moves, *saved)
-        with torch.enable_grad():
-            # A view of each keeps one input's gradient from running on through another.
-            inputs = [t.view_as(t).requires_grad_() for t in saved]
-            state = ctx.again(*inputs)
-        found = torch.autograd.grad(state, inputs, to_state, create_graph=torch.is_grad_enabled())
-        return None, None, None, *found
+        return None, None, None, *torch.func.vjp(ctx.again, *saved)[1](to_state)
 
 
 class Patches(NamedTuple):

@@ -72,7 +72,9 @@ def objection(device: torch.device) -> str | None:
 
 
 def _disagreement(device: torch.device, dtype: torch.dtype) -> str | None:
-    with torch.inference_mode(False), torch.enable_grad():
+    # A caller's activation checkpoint must not count these tensors among its own.
+    kept_here = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+    with torch.inference_mode(False), torch.enable_grad(), kept_here:
         for kernel, reference, given in _trials(torch.empty(0, dtype=dtype, device=device)):
             inputs = [tensor.clone().requires_grad_() for tensor in given]
             found, wanted = (_with_gradients(f, inputs) for f in (kernel, reference))
