@@ -24,7 +24,9 @@ from numba.extending import (
     type_callable,
 )
 
-LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+_FEATURES = numba.config.CPU_FEATURES  # where NUMBA_CPU_FEATURES overrides the host's
+_FEATURES = binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES
+LANES = 16 if "+avx512f" in _FEATURES.split(",") else 8
 _ALIGNED = ir.IntType(32)(4)
 # Kernels allocate nothing, so they do without reference counts, which would be atomic.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
