@@ -3,6 +3,8 @@
 import signal
 import sys
 
+from torchpd.training._files.errors import is_out_of_memory
+
 
 def run() -> int | str:
     try:
@@ -11,6 +13,10 @@ def run() -> int | str:
         return f"torchpd: error: {error.name} is missing; install torchpd with its extra 'train'"
     except KeyboardInterrupt:
         return 130
+    except Exception as error:
+        if is_out_of_memory(error):
+            return "torchpd: error: out of memory while loading its libraries"
+        raise
     # As an exception, which lets a half-written file be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     return main()

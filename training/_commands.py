@@ -28,13 +28,8 @@ from torchpd.training._tasks import centre_crop
 from torchpd.training._trainer import Trainer
 
 REPORT_CROP = 256
-OF_THE_DATA = (
-    "data",
-    "measured",
-    "axes",
-    "range",
-    "dataset",
-)  # a checkpoint's are not those of new files
+# A checkpoint's are not those of other files.
+OF_THE_DATA = ("data", "measured", "axes", "range", "dataset")
 
 
 def train(arguments: Namespace) -> None:
@@ -102,10 +97,7 @@ def evaluate(arguments: Namespace) -> None:
 
 def reconstruct(arguments: Namespace) -> None:
     device, (model, trained) = pick_device(arguments.device), _model(arguments)
-    tasks, given = (
-        _flags.possible_tasks(arguments, trained),
-        _flags.given_options(arguments),
-    )
+    tasks, given = _flags.possible_tasks(arguments, trained), _flags.given_options(arguments)
     classical = set()
 
     def restorer_for(raster: Raster) -> Restorer:

@@ -1,6 +1,8 @@
 """The files that come with measurements: kernels, masks and coil maps, in their own units."""
 
 import itertools
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +17,20 @@ from torchpd.training._files.values import full_range
 from torchpd.training._images import LUMA, check_finite, images_in
 
 
+@contextmanager
+def opened_companion(path: Path, limit: int) -> Iterator[Raster]:
+    """`--dataset` is the input's, so only `FILE:NAME` picks one of this file's arrays."""
+    with ExitStack() as resources:
+        try:
+            raster = resources.enter_context(opened(Source.named(path), limit))
+        except Refusal as error:
+            raise Refusal(str(error).replace("with --dataset NAME or ", "")) from None
+        yield raster
+
+
 def read_kernel(path: Path, limit: int) -> Tensor:
     """A kernel `(H, W)` or `(Z, H, W)`, scaled to sum to 1."""
-    with opened(Source.named(path), limit) as raster:
+    with opened_companion(path, limit) as raster:
         raster = _in_grey(raster)
         values = (raster if raster.axes is None else raster.arranged("YX")).pixels.whole()
     check_finite(raster, values)

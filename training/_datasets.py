@@ -19,7 +19,7 @@ from torchpd.layers import estimate_noise
 from torchpd.training._data import Batch
 from torchpd.training._images import with_channels
 from torchpd.training._options import OWN_OPERATOR, RunOptions
-from torchpd.training._pairs import Pair, patch_of
+from torchpd.training._pairs import CLEAN, MEASURED, Pair, patch_of, side_of
 
 
 class DatasetExamples:
@@ -98,12 +98,10 @@ def as_tensor(value: Any) -> Tensor:
     """In single precision, with white at 1 for unsigned integers."""
     if isinstance(value, Image.Image):
         is_deep = value.mode.startswith(("I", "F"))
-        value = (
-            value if is_deep else value.convert("L" if value.mode in ("1", "L", "LA") else "RGB")
-        )
-        value = np.atleast_3d(
-            np.asarray(value, np.uint16 if value.mode[0] == "I" else None)
-        ).transpose(2, 0, 1)
+        if not is_deep:
+            value = value.convert("L" if value.mode in ("1", "L", "LA") else "RGB")
+        pixels = np.asarray(value, np.uint16 if value.mode[0] == "I" else None)
+        value = np.atleast_3d(pixels).transpose(2, 0, 1)
     if not isinstance(value, Tensor | np.ndarray):
         raise TypeError(
             f"an image must be a tensor, an array or a PIL image, got a {type(value).__name__}"
@@ -129,9 +127,20 @@ def as_image(value: Any) -> Tensor:
 
 
 def _parts(item: Any) -> tuple[Any, ...]:
-    if isinstance(item, Mapping):
-        return tuple(value for value in item.values() if is_image(value)) or (item,)
-    return tuple(item) if isinstance(item, tuple | list) else (item,)
+    if not isinstance(item, Mapping):
+        return tuple(item) if isinstance(item, tuple | list) else (item,)
+    images = {str(key): value for key, value in item.items() if is_image(value)}
+    if len(images) < 2:
+        return tuple(images.values()) or (item,)
+    measured, clean = ([k for k in images if side_of(k) is side] for side in (MEASURED, CLEAN))
+    if len(measured) == len(clean) == 1:
+        return images[measured[0]], images[clean[0]]
+    if "image" in images and not measured + clean:
+        return (images["image"],)
+    raise ValueError(
+        f"an item has the images {', '.join(images)}; name a pair's 'measured' and 'clean', or "
+        "a single one 'image'"
+    )
 
 
 def _is_stream(dataset: Any) -> bool:

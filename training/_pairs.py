@@ -1,6 +1,7 @@
 """Pairs of measured and clean images: finding them by their names, and drawing patches."""
 
 import re
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,6 +54,8 @@ class Pair(NamedTuple):
             raise ValueError(
                 f"{name} is {tuple(self.y.shape[-2:])} as measured and "
                 f"{tuple(self.truth.shape[-2:])} clean, but {asked} needs the clean one {sides}"
+                + "; --factor sets a magnification"
+                * (task == "denoise" and self.factor > 1)
             )
 
 
@@ -65,31 +68,50 @@ def pairs_in(options: RunOptions, reading: Reading) -> Pairs | None:
         if options.measured is not None:
             raise ValueError("--measured needs the clean images too, as --data")
         return None
-    root = other = Path(options.data)
-    clean = measured = sources_in(root, reading)
-    if options.measured is not None:
-        measured = sources_in(other := Path(options.measured), reading)
+    root, other = Path(options.data), Path(options.measured or options.data)
+    every = sources_in(root, reading)
+    if options.measured is None:
+        measured = [source for source in every if side_of(_name(source, root)) is MEASURED]
+    elif other == root:
+        raise ValueError(f"--measured is the same as --data, {root}; name each side's own")
     else:
-        clean, measured = (
-            [s for s in clean if _side(s, root) is side] for side in (CLEAN, MEASURED)
-        )
-    truths = {_key(source, root): source for source in clean}
-    matches = {s: truths[key] for s in measured if (key := _key(s, other)) in truths}
-    if not matches:
-        folders = {path.name.lower() for path in root.glob("*/")}
-        if options.measured is None and not (folders & CLEAN and folders & MEASURED):
+        measured = sources_in(other, reading)
+    clean = sorted(set(every) - set(measured), key=lambda source: source.path)
+    matches = _matches(measured, other, clean, root)
+    paired = {*matches, *matches.values()}
+    folders = {path.name.lower() for path in root.glob("*/")}
+    if options.measured is None and not (folders & CLEAN and folders & MEASURED):
+        # A few names like high-tide and low-tide do not make a folder one of pairs.
+        if 2 * len(paired) <= len(every):
+            if matches or 3 * len(measured) > len(every):
+                say(f"{root}: most files have no partner, so all are taken as clean images")
             return None
+    elif not matches:
         raise ValueError(f"no measured image in {other} has the name of a clean one in {root}")
     if options.task not in PAIRED_TASKS:
         raise ValueError(
             f"pairs in files are for {', '.join(PAIRED_TASKS)}; for {options.task}, give "
             "torchpd.training.train a dataset of pairs and your operator"
         )
-    paired = {*matches, *matches.values()}
-    for source in dict.fromkeys([*sources_in(root, reading), *measured]):
+    for source in clean + measured:
         if source not in paired:
-            say(f"skipped: {source.path} has no partner")
+            say(f"skipped: {source.path} has no single partner")
     return _read(matches, root, other, options, reading)
+
+
+def _matches(
+    measured: list[Source], other: Path, clean: list[Source], root: Path
+) -> dict[Source, Source]:
+    """Each measured source's truth: the only one whose name agrees, less ever more marks."""
+    matches: dict[Source, Source] = {}
+    for marks in (0, 1, 2, None):
+        truths = defaultdict(list)
+        for source in clean:
+            truths[_key(source, root, marks)].append(source)
+        for source in measured:
+            if len(found := truths.get(_key(source, other, marks), [])) == 1:
+                matches.setdefault(source, found[0])
+    return {source: matches[source] for source in measured if source in matches}
 
 
 def _read(
@@ -109,21 +131,29 @@ def _read(
     return pairs
 
 
-def _words(source: Source, root: Path) -> list[str]:
-    name = stem_of(source.path).relative_to(root).as_posix() if root.is_dir() else ""
-    return re.split(r"[/_\-. ]+", re.sub(r"ground[_\- ]truth", "truth", name.lower()))
-
-
-def _side(source: Source, root: Path) -> set[str] | None:
-    """By the first word that marks one."""
-    sides = (side for word in _words(source, root) for side in (CLEAN, MEASURED) if word in side)
+def side_of(name: str) -> set[str] | None:
+    """`CLEAN` or `MEASURED`, by the first word of `name` that marks one."""
+    sides = (side for word in _words(name) for side in (CLEAN, MEASURED) if word in side)
     return next(sides, None)
 
 
-def _key(source: Source, root: Path) -> tuple[str, ...]:
-    """What partners share. A DICOM series goes by its folder."""
-    words = _words(Source(source.path.parent / "series") if source.series else source, root)
-    return tuple(word for word in words if word not in CLEAN | MEASURED)
+def _words(name: str) -> list[str]:
+    """Without a magnification, such as the x2 of DIV2K's 0001x2."""
+    name = re.sub(r"ground[_\- ]truth", "truth", name.lower())
+    return re.split(r"[/_\-. ]+", re.sub(r"(?<=\d\d)x[2348]$", "", name))
+
+
+def _name(source: Source, root: Path) -> str:
+    """A DICOM series goes by its folder."""
+    path = source.path.parent / "series" if source.series else stem_of(source.path)
+    return path.relative_to(root).as_posix() if root.is_dir() else ""
+
+
+def _key(source: Source, root: Path, marks: int | None) -> tuple[str, ...]:
+    """The words of its name, but for the first so many `marks` of a side."""
+    words = _words(_name(source, root))
+    dropped = [n for n, word in enumerate(words) if word in CLEAN | MEASURED][:marks]
+    return tuple(word for n, word in enumerate(words) if n not in dropped)
 
 
 class PairedSet:

@@ -7,8 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import scipy.fft
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+from tqdm import tqdm
 
 from torchpd.layers import LearnedTV
 from torchpd.operators import MRI, Convolution, Mask, Operator, Radon, estimate_coils
@@ -16,8 +19,11 @@ from torchpd.training._evaluate import classical_tv, usual_weight
 from torchpd.training._options import RunOptions
 
 TILE, OVERLAP = 512, 32
+LARGEST_WHOLE = 2048**2  # pixels of a result; beyond them a local operator is inverted in tiles
+THIN = 12  # a volume with fewer planes has too few rows to denoise from the side
 UNLIKE = 2.0  # colours whose noise differs by more than this factor are denoised one by one
 SEAM = 3.0  # a wrapping image's seam has at most this times the energy of the steps beside it
+LOCAL_PADDINGS = ("zeros", "reflect")
 DEFAULT_MODELS = {("denoise", 1): "denoise-gray", ("denoise", 3): "denoise-color"}
 
 
@@ -51,8 +57,11 @@ class Measured:
     is_3d: bool = False
 
     def channels(self, part: slice) -> "Measured":
-        mask = None if self.mask is None else self.mask[part]
-        return dataclasses.replace(self, y=self.y[part], noise=self.noise[part], mask=mask)
+        return dataclasses.replace(self.within(part), noise=self.noise[part])
+
+    def within(self, window: Any) -> "Measured":
+        mask = None if self.mask is None else self.mask[window]
+        return dataclasses.replace(self, y=self.y[window], mask=mask)
 
 
 @dataclass(frozen=True)
@@ -71,22 +80,26 @@ class Restorer:
         y, task = given.y, self.options.task
         if task == "denoise":
             return self._denoised(y, given.noise)
+        reach = OVERLAP + (max(self._blur("valid").kernel.shape) if task == "deblur" else 0)
         if task == "deblur" and self.is_crop and not _wraps(y):
-            reach = OVERLAP + max(self._blur("valid").kernel.shape)
-            return _in_tiles(lambda tile: self._deblurred_crop(tile, given), y, reach)
-        y = y[None].to(self.device)
-        return self._inverted(y, self._operator(y, given), given)[0].cpu()
+            return _in_tiles(lambda window: self._deblurred_crop(given.within(window)), y, reach)
+        factor = self.options.factor if task == "superres" else 1
+        if y.shape[-2] * y.shape[-1] * factor**2 > LARGEST_WHOLE and self._is_local(given):
+            return _in_tiles(lambda window: self._inverted(given.within(window)), y, reach, factor)
+        return self._inverted(given).cpu()
+
+    def _is_local(self, given: Measured) -> bool:
+        """Whether each part of the image is settled by the measurements near it."""
+        task = self.options.task
+        if task == "inpaint" and given.mask is not None:
+            return bool(F.max_pool2d(given.mask.float(), OVERLAP, ceil_mode=True).all())
+        return task == "superres" or (task == "deblur" and self.options.padding in LOCAL_PADDINGS)
 
     def _denoised(self, y: Tensor, noise: Tensor) -> Tensor:
         if y.is_complex():
             return torch.complex(self._denoised(y.real, noise), self._denoised(y.imag, noise))
         if y.ndim == 4:
-            # The planes along each axis see other neighbours, so their errors partly cancel.
-            x, directions = torch.zeros_like(y), [a for a in (1, 2, 3) if a == 1 or y.shape[1] > 1]
-            for axis in directions:
-                for total, plane in zip(x.unbind(axis), y.unbind(axis), strict=True):
-                    total += self._denoised(plane, noise)
-            return x.div_(len(directions))
+            return self._denoised_volume(y, noise)
         if self.model is None and len(y) > 1 and (y == y[:1]).all():
             return self._denoised(y[:1], noise[:1]).expand_as(y)  # its colours share their noise
         is_colour = len(y) == 3 and noise.max() <= UNLIKE * noise.min()
@@ -97,7 +110,20 @@ class Restorer:
                 [self._denoised(*pair) for pair in zip(y[:, None], noise[:, None], strict=True)]
             )
         level = noise.median().item()
-        return _in_tiles(lambda tile: self._learned(model, tile[None], None, level)[0], y, OVERLAP)
+        return _in_tiles(lambda at: self._learned(model, y[at][None], None, level)[0], y, OVERLAP)
+
+    def _denoised_volume(self, y: Tensor, noise: Tensor) -> Tensor:
+        """The mean over several ways to cut it into planes, whose errors partly cancel."""
+
+        def by_planes(volume: Tensor, axis: int) -> Tensor:
+            return torch.stack([self._denoised(p, noise) for p in volume.unbind(axis)], axis)
+
+        x = by_planes(y, 1)
+        if y.shape[1] >= THIN:
+            return x.add_(by_planes(y, 2)).add_(by_planes(y, 3)).div_(3)
+        # An orthonormal transform along the depth keeps the noise white.
+        cosines = by_planes(torch.from_numpy(scipy.fft.dct(y.numpy(), axis=1, norm="ortho")), 1)
+        return (x + torch.from_numpy(scipy.fft.idct(cosines.numpy(), axis=1, norm="ortho"))) / 2
 
     def _learned(
         self, model: LearnedTV, y: Tensor, operator: Operator | None, noise: float | None
@@ -110,11 +136,13 @@ class Restorer:
         )
         return x.mean(1, keepdim=True) if is_grey else x
 
-    def _inverted(self, y: Tensor, operator: Operator, given: Measured) -> Tensor:
+    def _inverted(self, given: Measured) -> Tensor:
+        y = given.y[None].to(self.device)
+        operator = self._operator(y, given)
         model = self.model or default_model(self.options.task, 3 if y.shape[1] == 3 else 1)
         if model is not None:
-            return self._learned(model, y, operator, None)
-        return self._classical(y, operator, given)
+            return self._learned(model, y, operator, None)[0]
+        return self._classical(y, operator, given)[0]
 
     def _classical(self, y: Tensor, operator: Operator, given: Measured) -> Tensor:
         weight = given.weight
@@ -125,9 +153,9 @@ class Restorer:
     def _blur(self, padding: str) -> Convolution:
         return self.options.forward_model().convolution(padding, self.device)
 
-    def _deblurred_crop(self, y: Tensor, given: Measured) -> Tensor:
+    def _deblurred_crop(self, given: Measured) -> Tensor:
         """Solves for the scene beyond the borders too, and leaves that out."""
-        y, blur = y[None].to(self.device), self._blur("valid")
+        y, blur = given.y[None].to(self.device), self._blur("valid")
         sides = zip(blur.kernel.shape, y.shape[-blur.kernel.ndim :], strict=True)
         inside: Any = (..., *(slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in sides))
         x = self._classical(y, blur, given)
@@ -179,11 +207,15 @@ def _wraps(y: Tensor) -> bool:
     return True
 
 
-def _in_tiles(restore: Callable[[Tensor], Tensor], y: Tensor, overlap: int) -> Tensor:
-    """`restore` on overlapping tiles of the last two axes, so that memory stays bounded."""
-    x = torch.empty(y.shape)
-    for top, left in itertools.product(*(range(0, side, TILE) for side in y.shape[-2:])):
-        up, back = min(top, overlap), min(left, overlap)
-        tile = restore(y[..., top - up : top + TILE + overlap, left - back : left + TILE + overlap])
-        x[..., top : top + TILE, left : left + TILE] = tile[..., up : up + TILE, back : back + TILE]
+def _in_tiles(restore: Callable[[Any], Tensor], y: Tensor, overlap: int, factor: int = 1) -> Tensor:
+    """The image, `factor` times the size of `y`, from overlapping windows: memory stays bounded."""
+    x, side = torch.empty(*y.shape[:-2], *(factor * n for n in y.shape[-2:])), -(-TILE // factor)
+    corners = list(itertools.product(*(range(0, n, side) for n in y.shape[-2:])))
+    for corner in tqdm(corners, unit="tile", delay=2, leave=False, disable=None):
+        window = (slice(max(0, at - overlap), at + side + overlap) for at in corner)
+        place, kept = (
+            (..., *(slice(factor * at, factor * (at + side)) for at in starts))
+            for starts in (corner, [min(at, overlap) for at in corner])
+        )
+        x[place] = restore((..., *window))[kept]
     return x

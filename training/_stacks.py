@@ -17,7 +17,6 @@ from torchpd.operators import FFT
 from torchpd.training import _companions, _geometry, _survey
 from torchpd.training._files import axes
 from torchpd.training._files.errors import Refusal
-from torchpd.training._files.opening import Source, opened
 from torchpd.training._files.pixels import ALL, Array, Pixels, Shape, in_file, in_memory
 from torchpd.training._files.raster import PIXEL_LIMIT, Metadata, Raster, Say
 from torchpd.training._files.values import Extent, Range, full_range
@@ -81,6 +80,12 @@ class Stack:
             return _geometry.with_views(raster, flags.axes, self.say)
         raster = axes.named(raster, flags.axes, self.task, self.say)
         names = raster.names
+        if flags.axes is None and _survey.has_plane_for_alpha(raster):
+            self.say(
+                f"{raster.path}: its fourth plane is marked as alpha, but is noisy, so it is "
+                f"restored too; --axes {names} leaves it"
+            )
+            raster = raster.replace(alpha=False)
         if self.task != "mri":
             takes_colours = model is not None and model.channels == raster.size("C") == 3
             is_joint = takes_colours and "S" not in names
@@ -119,7 +124,7 @@ class Stack:
 
     def _open_companions(self, resources: ExitStack) -> None:
         def read(path: Path) -> Raster:
-            return resources.enter_context(opened(Source.named(path), self.flags.limit))
+            return resources.enter_context(_companions.opened_companion(path, self.flags.limit))
 
         data, flags = self.data, self.flags
         self.mask = self.coils = None
@@ -129,6 +134,8 @@ class Stack:
             self.mask = _companions.mask_for(data, Raster(data.path, "", in_memory(data.scan.mask)))
         if flags.coils is not None and str(flags.coils) != "auto":
             self.coils = _companions.coils_for(data, read(flags.coils))
+        elif flags.coils is not None and data.size("N") == 1:
+            self.say(f"--coils auto has no effect: {data.path} has one coil; --axes names them N")
 
     def _read(self, raster: Raster, position: Shape) -> Array:
         """A block `(C, [Z,] H, W)` of the data, or of a companion with their shape."""

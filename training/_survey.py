@@ -46,6 +46,15 @@ def noise_of(raster: Raster, span: Range) -> Tensor:
     return levels
 
 
+def has_plane_for_alpha(raster: Raster) -> bool:
+    """By default, tifffile marks any stack of four planes as red, green, blue and alpha."""
+    layout, is_planar = raster.metadata.tiff, raster.names.endswith("SYX")
+    if not (raster.alpha and raster.colours == "RGB" and is_planar and layout is not None):
+        return False
+    levels = noise_of(raster, Range(0, 1))[0]
+    return layout.kind == "shaped" and bool(levels[-1] > levels[:-1].min() / 4)
+
+
 def _levels(plane: Array) -> Tensor:
     """The noise in each tile. A blank background has none, and would hide that of the rest."""
     y = torch.from_numpy(plane).real

@@ -1,13 +1,15 @@
 """Training from Python, on any torch `Dataset`."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpd._core.checks import check_count, check_sign
-from torchpd.layers import LearnedTV
+from torchpd.layers import LearnedTV, estimate_noise
 from torchpd.training import _runs
 from torchpd.training._datasets import DatasetExamples, as_image, first_item, is_image
 from torchpd.training._devices import pick_device
@@ -37,10 +39,11 @@ def train(
     """Train `model` in place, or a new one, to recover images from `operator(x) + noise`.
 
     An item of `dataset` is an image, an image with labels (as torchvision's are), or a pair
-    `(measured, clean)`. An image is a PIL image, or a tensor or array `(C, H, W)` or `(H, W)`:
-    floats of about [0, 1], or unsigned integers. Two images of one type count as a pair, unless
-    `paired` says otherwise. Without pairs, measurements are simulated with Gaussian noise whose
-    deviation is `noise`, or drawn from that range: 25/255 to denoise, and else 1/255 to 4/255.
+    `(measured, clean)`; a dictionary gives these by its keys. An image is a PIL image, or a tensor
+    or array `(C, H, W)` or `(H, W)`: floats of about [0, 1], or unsigned integers. Two images of
+    one type count as a pair, unless `paired` says otherwise. Without pairs, measurements are
+    simulated with Gaussian noise whose deviation is `noise`, or drawn from that range: 25/255 to
+    denoise, and else 1/255 to 4/255.
 
     A denoiser trains on random crops of `patch` pixels, by default 48 at most. With an
     `operator`, images are taken whole, unless a `patch` is given and there are no pairs. `lr` is
@@ -60,6 +63,8 @@ def train(
         name = "patch" if noise is None else "noise"
         raise ValueError(f"{name} does not apply to these pairs, whose measurements are given")
     image = as_image(parts[paired and len(parts) > 1])
+    if paired and operator is None and len(parts) > 1:
+        _warn_if_swapped(as_image(parts[0]), image)
     given: dict[str, Any] = {
         "task": "denoise" if operator is None else OWN_OPERATOR,
         "data": type(dataset).__name__,
@@ -118,6 +123,18 @@ def _is_pair(parts: tuple[Any, ...], operator: Any) -> bool:
             "(measured, clean), or paired=False if the second is a label"
         )
     return True
+
+
+def _warn_if_swapped(measured: Tensor, clean: Tensor) -> None:
+    if measured.shape != clean.shape or clean.ndim > 4:
+        return
+    level, apart = estimate_noise(clean[None]), (clean - measured).std()
+    if level > max(2 * estimate_noise(measured[None]), apart / 2):
+        warnings.warn(
+            "the second image of the first pair is the noisier one, but pairs are (measured, "
+            "clean); deepinv's datasets have the other order",
+            stacklevel=3,
+        )
 
 
 def _kind(array: Any) -> str:

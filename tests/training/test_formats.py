@@ -1,5 +1,6 @@
 """Files that each format's own library wrote come back restored, in their form and units."""
 
+import gzip
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import png
 import pydicom
 import pytest
+import scipy.io
 import tifffile
 import torch
 from pictures import (
@@ -359,6 +361,13 @@ def test_matlab_7_3_has_its_axes_reversed(expected, capsys):
         file.write(b"MATLAB 7.3 MAT-file")
     run(capsys, "reconstruct a.mat")
     assert score(load("a-restored.npy")) == pytest.approx(expected, abs=0.1)
+
+
+def test_a_sound_file_that_is_not_read_is_not_called_damaged(capsys):
+    scipy.io.savemat("a.mat", {"scan": {"image": NOISY}})
+    assert "structs" in fails(capsys, "reconstruct a.mat")
+    Path("a.dcm.gz").write_bytes(gzip.compress((DICOM_SAMPLES / "CT_small.dcm").read_bytes()))
+    assert "unpack it" in fails(capsys, "reconstruct a.dcm.gz")
 
 
 def test_one_of_several_arrays_is_picked_by_name(capsys):

@@ -12,7 +12,7 @@ import torch
 from pictures import CLEAN, fails, load, noisy, quantised, run, save, score
 
 from torchpd.layers import LearnedTV
-from torchpd.training import psnr, read_image, ssim
+from torchpd.training import _restore, psnr, read_image, ssim
 
 KERNEL = np.array(
     [[0, 0, 0, 1, 2], [0, 0, 3, 4, 1], [1, 4, 5, 1, 0], [2, 2, 0, 0, 0], [1] + [0] * 4]
@@ -45,6 +45,8 @@ def test_a_kernel_counts_the_same_in_any_format_and_units(capsys):
         save(name, kernel)
         scores.append(score(result(capsys, f"y.npy --kernel {name}")))
     assert min(scores) > score(y) + 4 and np.ptp(scores) < 0.01
+    np.savez("two.npz", a=KERNEL, b=KERNEL.T)
+    assert "pick one as two.npz:NAME" in fails(capsys, "reconstruct y.npy --kernel two.npz")
 
 
 def test_a_blurred_photograph_is_a_crop_of_a_larger_scene(capsys):
@@ -66,6 +68,17 @@ def test_a_mask_of_any_format_implies_inpainting(suffix, capsys):
     assert score(result(capsys, f"y.png --mask m.{suffix}", "x.png") / 255) > 29
 
 
+@pytest.mark.parametrize("task", ["--factor 3", "--mask m.npy", "--kernel k.npy --padding reflect"])
+def test_a_large_image_is_inverted_in_tiles(task, monkeypatch, capsys):
+    np.save("y.npy", CLEAN[:20, :22] if "factor" in task else CLEAN)
+    np.save("m.npy", np.random.default_rng(0).random(CLEAN.shape) < 0.7)
+    np.save("k.npy", KERNEL)
+    whole = result(capsys, line := f"y.npy {task} --iterations 100")
+    for name, value in {"LARGEST_WHOLE": 1000, "TILE": 32, "OVERLAP": 8}.items():
+        monkeypatch.setattr(_restore, name, value)
+    assert 0 < np.std(result(capsys, line) - whole) < 1 / 255
+
+
 def test_k_space_in_any_layout_and_units(capsys):
     y = k_space(CLEAN) * COLUMNS
     np.save("y.npy", y)
@@ -82,6 +95,7 @@ def test_k_space_in_any_layout_and_units(capsys):
         x = result(capsys, "scaled.npy --task mri")
         assert score(abs(x) / scale) == pytest.approx(expected, abs=0.1)
     assert "--task mri" in fails(capsys, "reconstruct y.npy")
+    assert "has no effect" in run(capsys, "reconstruct y.npy --coils auto --iterations 1")
 
 
 def test_a_fastmri_file_needs_no_flags(capsys):

@@ -1,6 +1,7 @@
 """Training on a user's own data: any format, pairs, fine-tuning, more steps, and datasets."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,9 @@ from torchvision.transforms import v2
 
 from torchpd.layers import LearnedTV
 from torchpd.operators import Convolution
-from torchpd.training import _trainer, psnr, train
+from torchpd.training import _pairs, _trainer, psnr, train
+from torchpd.training._folders import Reading
+from torchpd.training._options import default_options
 
 SMALL = "--patch 16 --batch-size 2 --width 4 --iterations 3 --backend eager"
 IMAGES = torch.tensor(stack(6)).float()[:, None]
@@ -78,6 +81,7 @@ def test_training_images_count_the_same_in_any_format_and_units(capsys):
     [
         ("d/clean/{}.png", "d/noisy/{}.png", "--data d"),
         ("d/{}_mean.png", "d/{}_real.png", "--data d"),
+        ("d/{}.png", "d/{}-noisy.png", "--data d"),
         ("d/{}.png", "e/{}.tif", "--data d --measured e"),
     ],
 )
@@ -95,11 +99,39 @@ def test_pairs_train_on_the_measured_images(clean, measured, flags, batches, cap
     assert json.JSONDecoder().raw_decode(scores)[0]["input"]["psnr"] == expected
 
 
+@pytest.mark.parametrize(
+    ("names", "count"),
+    [
+        ("clean/low_1=noisy/low_1 clean/high_1=noisy/high_1", 2),
+        ("gt/a_mean=noisy/a_real gt/b=noisy/b_noisy", 2),
+        ("hr/0001=lr/0001x2 hr/0002=lr/0002x2", 2),
+        ("high_tide=low_tide a=b c=d", 0),
+    ],
+)
+def test_partners_are_found_by_name(names, count):
+    for level, pair in enumerate(names.split()):
+        for name in pair.split("="):
+            add(f"d/{name}.png", np.full((4, 4), level, "u1"))
+    pairs = _pairs.pairs_in(replace(default_options("denoise"), data="d"), Reading()) or {}
+    assert len(pairs) == count and all(torch.equal(*pair) for pair in pairs.values())
+
+
+def test_the_sides_of_a_pair_are_not_mixed_up(batches):
+    clean, y = IMAGES[0], torch.tensor(noisy(stack(1), 0.1)).float()
+    train([{"clean": clean, "noisy": y}], small(), steps=1, batch_size=1)
+    assert batches[0].truth.diff().std() < 0.7 * batches[0].y.diff().std()
+    with pytest.warns(UserWarning, match="other order"):
+        train([(clean, y)], small(), steps=1, batch_size=1)
+    with pytest.raises(ValueError, match="the images x, y"):
+        train([{"x": clean, "y": y}], steps=1)
+
+
 def test_pairs_of_two_sizes_need_their_factor(batches, capsys):
     for name, image in zip("ab", stack(2), strict=True):
         add(f"d/hr/{name}.npy", image)
         add(f"d/lr/{name}.npy", image.reshape(12, 2, 16, 2).mean((1, 3)))
-    assert "(12, 16) as measured and (24, 32) clean" in fails(capsys, "train --data d")
+    line = fails(capsys, "train --data d")
+    assert "(12, 16) as measured and (24, 32) clean" in line and "--factor" in line
     run(capsys, f"train --data d --factor 2 --steps 1 {SMALL}")
     assert torch.allclose(torch.nn.AvgPool2d(2)(batches[0].truth), batches[0].y, atol=1e-3)
 

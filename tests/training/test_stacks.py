@@ -48,6 +48,15 @@ def test_an_array_is_restored_in_its_own_layout(layout, capsys):
     assert gains(np.moveaxis(x, -1, -3) if axes[-1] != "X" else x, y, planes) > 2
 
 
+def test_four_planes_that_tifffile_marked_as_rgba(capsys):
+    y = quantised(noisy(clean := stack(4)))
+    tifffile.imwrite("a.tif", y, photometric="rgb", planarconfig="separate")
+    assert "--axes SYX" in run(capsys, "reconstruct a.tif")
+    assert gains(load("a-restored.tif") / 255, y / 255, clean) > 3
+    run(capsys, "reconstruct a.tif --axes SYX --overwrite")
+    assert np.array_equal(load("a-restored.tif")[3], y[3])
+
+
 def test_an_ambiguous_layout_names_the_flag_that_settles_it(capsys):
     y = noisy(clean := stack(6))
     np.save("a.npy", np.moveaxis(y, 0, 2))
@@ -68,9 +77,11 @@ def test_the_planes_of_a_channel_share_one_noise_level(monkeypatch, capsys):
     assert levels == levels[:2] * 3 and levels[:2] == pytest.approx([0.02, 0.08], rel=0.15)
 
 
-@pytest.mark.parametrize("task", ["", "--task inpaint --weight 0.001"])
-def test_a_volume_gains_from_its_neighbouring_planes(task, capsys):
-    clean = np.stack([CLEAN[:24, :32]] * 12)
+@pytest.mark.parametrize(
+    ("task", "depth"), [("", 3), ("", 12), ("--task inpaint --weight 0.001 --iterations 300", 6)]
+)
+def test_a_volume_gains_from_its_neighbouring_planes(task, depth, capsys):
+    clean = np.stack([CLEAN[:24, :32]] * depth)
     y = clean * (np.random.default_rng(0).random(clean.shape) < 0.3) if task else noisy(clean)
     save("a.nii", np.moveaxis(y, 0, 2).astype("f4"))
     run(capsys, f"reconstruct a.nii {task} --out planes.nii")

@@ -47,7 +47,13 @@ def read_mat(request: Request) -> Raster:
     matlab = library("scipy.io", request.path, "a MATLAB file")
     with request.path.open("rb") as file:
         listed = {name: (shape, kind) for name, shape, kind in matlab.whosmat(file)}
-        name = request.choose({n: s for n, (s, kind) in listed.items() if kind in MATLAB_TYPES})
+        shapes = {n: s for n, (s, kind) in listed.items() if kind in MATLAB_TYPES}
+        if not shapes and any(kind in ("struct", "cell") for _, kind in listed.values()):
+            raise Refusal(
+                f"{request.path} has its data in structs or cells; save the array as a variable "
+                "of its own"
+            )
+        name = request.choose(shapes)
         shape, kind = listed[name]
         request.check_size(*shape)
         array = matlab.loadmat(file, variable_names=[name])[name]

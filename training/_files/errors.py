@@ -8,8 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
-
 # How torch, the codecs and the loader of shared libraries report a failed allocation.
 SHORTAGES = (
     "allocate memory",
@@ -36,7 +34,7 @@ def is_out_of_memory(error: BaseException | None) -> bool:
     if error is None:
         return False
     return (
-        isinstance(error, MemoryError | torch.OutOfMemoryError)
+        isinstance(error, MemoryError)
         or getattr(error, "errno", None) == errno.ENOMEM
         or (not isinstance(error, Refusal) and any(s in str(error).lower() for s in SHORTAGES))
         or is_out_of_memory(error.__context__)

@@ -28,6 +28,8 @@ UNREAD = {  # sound files that need another program first
     "a camera's raw file; develop it to a TIFF of 16 bits": ".cr3 .crw .orf .raf .rw2 .x3f",
     "a HEIF picture; convert it to PNG or AVIF": ".heic .heif .hif",
     "in a microscope maker's own format; export it as OME-TIFF": ".czi .lif .nd2 .oib .oir .vsi",
+    "in a scan format that is not read; convert it to NIfTI": ".mgh .mgz .mha .mnc .nrrd .par .rec",
+    "compressed; unpack it": ".bz2 .gz .xz .zip",
 }
 
 
