@@ -200,7 +200,7 @@ def test_filtered_backprojection_equals_scikit_images(filter):
     theirs = skimage.transform.iradon(sinogram, degrees, filter_name=filter)
     scanner = Radon(101, np.radians(degrees), 101)
     ours = scanner.filtered_backprojection(tensor(sinogram.T)[None, None], filter)[0, 0]
-    close(ours[16:-16, 16:-16], theirs[16:-16, 16:-16], 1e-10 if filter == "ramp" else 5e-3)
+    close(ours, theirs, 1e-10 if filter == "ramp" else 5e-3)
 
 
 def test_the_rotation_axis_is_found():

@@ -17,6 +17,7 @@ from torchpd.operators._line_sums import MARGIN, located, neighbours, passes
 
 TURN = 2 * math.pi
 TAPER = 0.1  # the part of the arc, and of the detector, over which a ray's say fades out
+OFF_AXIS = 0.5  # pixels²: at an even size, the outermost pixels lie half a pixel beside the axes
 # Each is a function of the frequency, in cycles a detector.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
     "ramp": torch.ones_like,
@@ -37,8 +38,9 @@ def filtered_backprojection(y: Tensor, beam: Beam, window: str) -> Tensor:
     lines = _ramp_filtered(y * constant(weights[:, None], y), window)
     views = constant(beam._replace(centre=beam.centre + beam.detectors).views(), y)
     # What some view misses on both sides is not measured, and stays zero.
-    reach = constant(((t.abs() + beam.pitch / 2) / secant).amax(2, keepdim=True), y)
-    is_seen = torch.hypot(*_pixels(*beam.size, y)).reshape(beam.size) <= reach[:, None]
+    reach = constant((t / secant).square().amax(2, keepdim=True) + OFF_AXIS, y)
+    across, down = _pixels(*beam.size, y)
+    is_seen = (across**2 + down**2).reshape(beam.size) <= reach[:, None]
     return _smeared(lines, views, beam.size) * is_seen
 
 
