@@ -42,14 +42,28 @@ def learned(arguments: argparse.Namespace, y: Tensor, operator: Operator) -> dic
     return {"LearnedTV": LearnedTV.load(arguments.checkpoint)(y, operator)}
 
 
-def show(arguments: argparse.Namespace, images: dict[str, Tensor], truth: Tensor | None) -> None:
-    """Save the images side by side, each with its PSNR."""
-    images = images if truth is None else images | {"truth": truth}
-    figure = Figure(figsize=(3 * len(images), 3.2), layout="constrained")
-    for axes, (name, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
-        image = (image.abs() if image.is_complex() else image).detach().clamp(0, 1)
-        if truth is not None and name != "truth":
-            print(name := f"{name}, {psnr(image, truth).item():.1f} dB")
+def visible(image: Tensor) -> Tensor:
+    return (image.abs() if image.is_complex() else image).detach().clamp(0, 1)
+
+
+def score(image: Tensor, truth: Tensor) -> float:
+    """The PSNR of one image or sequence, or of its magnitude."""
+    return psnr(*(visible(x).flatten(1, -3) for x in (image, truth))).item()
+
+
+def show(
+    arguments: argparse.Namespace,
+    images: dict[str, Tensor],
+    truth: Tensor | None,
+    maps: dict[str, Tensor] | None = None,
+) -> None:
+    """Save the images side by side, each with its PSNR, then the `maps`; of frames, the first."""
+    panels = images | ({} if truth is None else {"truth": truth}) | (maps or {})
+    figure = Figure(figsize=(3 * len(panels), 3.3), layout="constrained")
+    for axes, (name, image) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        if truth is not None and name in images:
+            print(name := f"{name}, {score(image, truth):.1f} dB")
+        image = visible(image[:, :, 0] if image.ndim == 5 else image)
         axes.imshow(image[0].permute(1, 2, 0).squeeze(2).numpy(), cmap="gray", vmin=0, vmax=1)
         axes.set_title(name)
         axes.set_axis_off()

@@ -6,7 +6,7 @@ import torch
 from common import flags, learned, show
 
 from torchpd.layers import TVLayer
-from torchpd.operators import FFT, MRI
+from torchpd.operators import FFT, MRI, estimate_coils
 
 arguments = flags(__doc__, kspace="centred (coils, H, W) as .npy", checkpoint="for --task mri")
 if arguments.kspace is None:
@@ -21,13 +21,11 @@ if arguments.kspace is None:
 else:
     kspace = torch.from_numpy(np.load(arguments.kspace))[None]
 
-# The fully sampled centre gives smooth coil images, and so the sensitivities.
+coils = estimate_coils(kspace)
+kspace = kspace / (1.2 * MRI(1.0, coils).adjoint(kspace).abs().max())
+
 down, across = ((torch.arange(n) - n // 2) / 10 for n in kspace.shape[2:])
 radius = torch.hypot(down[:, None], across)
-smooth = FFT().adjoint(kspace * torch.cos(torch.pi / 2 * radius.clamp(max=1)) ** 2)
-coils = smooth[0] / smooth.norm(dim=1).clamp(min=1e-12)
-kspace = kspace / (1.2 * smooth.norm(dim=1).max())
-
 measured = kspace[0, 0] != 0
 left_out = measured & (radius > 1) & (torch.rand_like(radius) < 0.1)
 scanner, y = MRI(measured & ~left_out, coils), kspace * ~left_out
