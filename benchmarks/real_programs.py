@@ -36,15 +36,21 @@ class Case(NamedTuple):
     constant: float = 0.0
 
 
-def cases(maros: Path, netlib: Path) -> Iterator[Case]:
-    with (maros / "optimal_values.csv").open() as file:
+def quadratic_programs(folder: Path) -> Iterator[Case]:
+    """With sparse matrices."""
+    with (folder / "optimal_values.csv").open() as file:
         optima = {row["name"]: float(row["optimum"]) for row in csv.DictReader(file)}
-    for path in sorted(maros.glob("*.mat")):
+    for path in sorted(folder.glob("*.mat")):
         data = scipy.io.loadmat(path)
         q, lower, upper, r = (data[key].astype(float).ravel() for key in "qlur")
         lower[lower < -9e19], upper[upper > 9e19] = -np.inf, np.inf
-        P, A = (data[key].toarray().astype(float) for key in "PA")
+        P, A = (data[key].astype(float) for key in "PA")
         yield Case("QP", path.stem, P, q, A, lower, upper, optima[path.stem], r[0])
+
+
+def cases(maros: Path, netlib: Path) -> Iterator[Case]:
+    for case in quadratic_programs(maros):
+        yield case._replace(P=case.P.toarray(), A=case.A.toarray())
     for path in sorted(netlib.glob("*/*.npz")):
         data, feasible = np.load(path), path.parent.name == "feasible"
         A = np.vstack([data["A_ub"], data["A_eq"], np.eye(len(data["c"]))])
@@ -54,8 +60,18 @@ def cases(maros: Path, netlib: Path) -> Iterator[Case]:
         yield Case(f"{path.parent.name} LP", path.stem, None, data["c"], A, lower, upper, optimum)
 
 
+def as_tensor(matrix: Any, device: Any) -> torch.Tensor:
+    if not sp.issparse(matrix):
+        return torch.tensor(matrix, device=device)
+    matrix = matrix.tocoo()
+    index = np.stack([matrix.row, matrix.col])
+    return torch.sparse_coo_tensor(
+        index, matrix.data, matrix.shape, device=device, check_invariants=True
+    )
+
+
 def ours(case: Case, as_layer: bool = True, device: Any = None) -> tuple[Any, str, int]:
-    P, A = (None if M is None else torch.tensor(M, device=device) for M in (case.P, case.A))
+    P, A = (None if M is None else as_tensor(M, device) for M in (case.P, case.A))
     q, lower, upper = (
         torch.tensor(v, device=device)[None] for v in (case.q, case.lower, case.upper)
     )
@@ -67,10 +83,11 @@ def ours(case: Case, as_layer: bool = True, device: Any = None) -> tuple[Any, st
     return result.x[0].numpy(force=True), Status(int(result.status)).name, int(result.iterations)
 
 
-def with_osqp(case: Case) -> tuple[Any, str, int]:
+def with_osqp(case: Case, **limits: float) -> tuple[Any, str, int]:
     solver, n = osqp.OSQP(), len(case.q)
-    P = sp.csc_matrix((n, n) if case.P is None else np.triu(case.P))
+    P = sp.csc_matrix((n, n) if case.P is None else sp.triu(case.P))
     settings = {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": ITERATIONS, "polishing": True}
+    settings |= limits
     try:
         solver.setup(
             P, case.q, sp.csc_matrix(case.A), case.lower, case.upper, verbose=False, **settings
@@ -90,7 +107,7 @@ def error_of(case: Case, x: Any) -> float:
     """The larger of the relative errors in the objective and in feasibility."""
     image = case.A @ x
     violation = np.abs(image - np.clip(image, case.lower, case.upper)).max()
-    value = case.q @ x + case.constant + (0 if case.P is None else x @ case.P @ x / 2)
+    value = case.q @ x + case.constant + (0 if case.P is None else x @ (case.P @ x) / 2)
     optimum = case.optimum or 0.0
     return max(abs(value - optimum) / max(1, abs(optimum)), violation / max(1, np.abs(image).max()))
 

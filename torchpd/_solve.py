@@ -14,8 +14,7 @@ from torchpd._autodiff.cone_program import ConeProgram
 from torchpd._autodiff.implicit import Conditions
 from torchpd._autodiff.saddle_point import SaddlePoint
 from torchpd._autodiff.unrolled import in_segments, recomputed
-from torchpd._backends.cpu.programs import ProgramKernels
-from torchpd._backends.selection import BACKENDS, backend_for
+from torchpd._backends.selection import BACKENDS, backend_for, program_backend_for
 from torchpd._core.checks import check_choice, check_count
 from torchpd._core.tracing import plain, untraced, without_autocast
 from torchpd._core.vmap import opaque
@@ -25,7 +24,6 @@ from torchpd._engine.method_plan import MethodPlan, fitted_method
 from torchpd._engine.metric_plan import MetricPlan, metric_plan
 from torchpd._engine.plan import Outcome, Plan
 from torchpd._engine.program import Program
-from torchpd._engine.program_backend import ProgramBackend
 from torchpd._engine.run import Settings
 from torchpd._engine.stepping import Backend, in_turn
 from torchpd._engine.units import natural_rate
@@ -150,8 +148,7 @@ def plan_for(
 
 
 def _metric_plan(instance: Instance, options: Options) -> Plan | None:
-    is_fused = options.program_backend == "auto"
-    return metric_plan(instance, ProgramKernels() if is_fused else ProgramBackend())
+    return metric_plan(instance, program_backend_for(options.program_backend))
 
 
 def drive(instance: Instance, plan: Plan, options: Options) -> Result:
