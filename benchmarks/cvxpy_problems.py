@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import torch
+from cvxpylayers.torch import CvxpyLayer
 
 
 class Case(NamedTuple):
@@ -14,6 +16,35 @@ class Case(NamedTuple):
     variable: cp.Variable
     values: dict[cp.Parameter, np.ndarray]
     is_geometric: bool = False
+
+    def layer(self, solver=None):
+        return CvxpyLayer(
+            self.problem, list(self.values), [self.variable], solver, self.is_geometric
+        )
+
+    def inputs(self, device="cpu"):
+        return [torch.tensor(v, device=device, requires_grad=True) for v in self.values.values()]
+
+    def reference(self, sample):
+        """By SCS at a tight tolerance, through CVXPY alone."""
+        for parameter, values in self.values.items():
+            parameter.value = values[sample]
+        self.problem.solve(cp.SCS, gp=self.is_geometric, eps=1e-10, warm_start=False)
+        return torch.tensor(self.variable.value)
+
+
+def slopes(layer, inputs, step=1e-6):
+    """Each sample's derivative along a random direction: by the backward pass, and by central
+    differences."""
+    (x,) = layer(*inputs)
+    probe, directions = torch.randn_like(x), [torch.randn_like(value) for value in inputs]
+    gradients = torch.autograd.grad((x * probe).sum(), inputs)
+    found = sum((g * d).flatten(1).sum(1) for g, d in zip(gradients, directions, strict=True))
+    with torch.no_grad():
+        pairs = zip(inputs, directions, strict=True)
+        (both,) = layer(*(torch.cat([v + step * d, v - step * d]) for v, d in pairs))
+    ahead, behind = both.chunk(2)
+    return found, ((ahead - behind) * probe).flatten(1).sum(1) / (2 * step)
 
 
 CASES: dict[str, Callable[[np.random.Generator, int], Case]] = {}

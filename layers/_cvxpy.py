@@ -6,16 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpd._core.checks import check_choice, check_count
 from torchpd._core.devices import has_float64
 from torchpd._core.tracing import without_autocast
-from torchpd._result import Result, Status, warn_unless_converged
-from torchpd._solve import check_tolerance
+from torchpd._result import warn_unless_converged
 from torchpd.functions._combinations import Shifted
 from torchpd.functions._cone_product import ProductCone
 from torchpd.functions._convexity import check_semidefinite
-from torchpd.layers._programs import INFEASIBLE_CHOICES, Statement, with_closest
-from torchpd.layers._qp import DEFAULT_TOLERANCE
+from torchpd.layers._programs import Choices, Statement
 from torchpd.operators._entries import Sparse
 
 try:
@@ -29,23 +26,26 @@ except ImportError as error:
 class CvxpySolver(SolverInterface):
     """Solves the problems of a `CvxpyLayer(problem, parameters, variables, solver=CvxpySolver())`.
 
-    CVXPY states them as `min ½xᵀPx + qᵀx` subject to `Ax + b` in a `ProductCone`. `tol`, `max_iter`
-    and `infeasible` are as in `QPLayer`, and a call's `solver_args` may override them. A sample
-    that does not converge raises a `ConvergenceWarning`, and the others finish.
+    CVXPY states them as `min ½xᵀPx + qᵀx` subject to `Ax + b` in a `ProductCone`. The options are
+    those of `QPLayer`, and a call's `solver_args` may override them. A sample that does not
+    converge raises a `ConvergenceWarning`, and the others finish.
     """
 
     canon_solver, supports_quad_obj = "SCS", True
 
     def __init__(
-        self, tol: float | None = None, max_iter: int = 20_000, infeasible: str = "last"
+        self,
+        tol: float | None = None,
+        max_iter: int = 20_000,
+        infeasible: str = "last",
+        backend: str = "auto",
     ) -> None:
-        check_choice("infeasible", infeasible, INFEASIBLE_CHOICES)
-        self.tol = DEFAULT_TOLERANCE if tol is None else float(check_tolerance(tol) or 0)
-        self.max_iter, self.infeasible = check_count("max_iter", max_iter), infeasible
+        choices = Choices.checked(tol, max_iter, infeasible, backend)
+        self.tol, self.max_iter, self.infeasible, self.backend = choices
         self._forms: list[_Form] = []  # one for each layer that uses this solver
 
     def __repr__(self) -> str:
-        return f"CvxpySolver({', '.join(f'{k}={v!r}' for k, v in self._options().items())})"
+        return f"CvxpySolver({Choices.of(self)})"
 
     def setup(self, ctx: Any) -> None:
         """Keep the cones and the patterns of a layer's matrices."""
@@ -62,17 +62,16 @@ class CvxpySolver(SolverInterface):
     ) -> tuple[Tensor, Tensor, Any]:
         """`x` `(B, n)`, the dual `(B, m)` and their graph, from the entries `(B, ·)` of `P`, of `q`
         with a constant after it, and of `[A, b]` by columns."""
-        options = self._options()
+        options = Choices.of(self)._asdict()
         if unknown := sorted(set(solver_args) - set(options)):
             raise TypeError(f"CvxpySolver takes the solver_args {list(options)}, got {unknown}")
-        solver = CvxpySolver(**options | solver_args)
+        choices = Choices.checked(**options | solver_args)
         form = next(form for form in self._forms if form.dims is dims)
         given = [None if t is None else t.detach().requires_grad_(needs_grad) for t in (P, q, A)]
         with torch.set_grad_enabled(needs_grad), without_autocast(q):
-            result = solver._solved(form.statement(*given))
+            result = form.statement(*given).solved(choices)
             outputs = result.x.to(q.device), -result.dual.to(q.device)
-        excused = (Status.INFEASIBLE,) if solver.infeasible == "closest" else ()
-        warn_unless_converged(result, "CvxpySolver", excused, names_samples=True)
+        warn_unless_converged(result, "CvxpySolver", choices.excused, names_samples=True)
         return outputs[0].detach(), outputs[1].detach(), _Graph(given, outputs)
 
     def derivative_torch_batch(
@@ -85,15 +84,6 @@ class CvxpySolver(SolverInterface):
             outputs, inputs, (dprimal, ddual), retain_graph=True, materialize_grads=True
         )
         return None if given[0] is None else gradients[0], gradients[-2], gradients[-1]
-
-    def _options(self) -> dict[str, Any]:
-        return {"tol": self.tol, "max_iter": self.max_iter, "infeasible": self.infeasible}
-
-    def _solved(self, statement: Statement) -> Result:
-        result = statement.solved(self.tol, self.max_iter)
-        if self.infeasible == "closest":
-            return with_closest(statement, result, self.tol, self.max_iter)
-        return result
 
 
 class _Graph(NamedTuple):

@@ -1,26 +1,57 @@
 """What `QPLayer` and `CvxpySolver` share: a program's statement, and its closest feasible one."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair
+from torchpd._core.checks import check_choice, check_count
 from torchpd._core.tree import Node, selected
 from torchpd._engine.instance import Instance
 from torchpd._engine.program import Objective
 from torchpd._problem import Problem
 from torchpd._result import Result, Status
-from torchpd._solve import Options, drive, plan_for
+from torchpd._solve import Options, check_tolerance, drive, plan_for
 from torchpd.functions._base import Function
 from torchpd.functions._combinations import Shifted
 from torchpd.functions._sets import Box
 from torchpd.operators._entries import Dense, Entries, Sparse
 
-INFEASIBLE_CHOICES = ("last", "closest")
+DEFAULT_TOLERANCE = 1e-6
 UNREACHABLE = 1e-300  # for `tol=0`, which here still stops at a certificate
 MARGIN = 1e-4  # of the least move: a curved cone needs room inside, or its dual has no limit
 VIOLATED = 1e-7  # of the largest move: a row that moves less keeps its bounds
+MOST_DENSE_MOVES = 512  # rows
+
+
+class Choices(NamedTuple):
+    """The options of both layers."""
+
+    tol: float
+    max_iter: int
+    infeasible: str
+    backend: str
+
+    @classmethod
+    def checked(cls, tol: float | None, max_iter: int, infeasible: str, backend: str) -> "Choices":
+        check_choice("infeasible", infeasible, ("last", "closest"))
+        check_choice("backend", backend, ("auto", "eager"))
+        tol = DEFAULT_TOLERANCE if tol is None else float(check_tolerance(tol) or 0)
+        return cls(tol, check_count("max_iter", max_iter), infeasible, backend)
+
+    @classmethod
+    def of(cls, layer: Any) -> "Choices":
+        return cls(*(getattr(layer, name) for name in cls._fields))
+
+    @property
+    def excused(self) -> tuple[Status, ...]:
+        """The statuses that call for no warning."""
+        return (Status.INFEASIBLE,) if self.infeasible == "closest" else ()
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
 
 
 class Statement(Node):
@@ -36,15 +67,20 @@ class Statement(Node):
     ) -> None:
         self.P, self.q, self.K, self.h, self.dtype = P, q, K, h, dtype
 
-    def solved(self, tol: float, max_iter: int, start: Pair | None = None) -> Result:
+    def solved(self, choices: Choices, start: Pair | None = None) -> Result:
+        result = self.as_stated(choices, start)
+        return _with_closest(self, result, choices) if choices.infeasible == "closest" else result
+
+    def as_stated(self, choices: Choices, start: Pair | None = None) -> Result:
         problem = Problem(f=Objective(self.P, self.q), h=self.h, K=self.K)
         instance = Instance(problem, *(start or (torch.zeros_like(self.q),)))
         instance.dtype = self.dtype
-        options = Options(tol or UNREACHABLE, max_iter, "implicit")
+        tol = choices.tol or UNREACHABLE
+        options = Options(tol, choices.max_iter, "implicit", program_backend=choices.backend)
         return drive(instance, plan_for(instance, options, None, {}), options)
 
 
-def with_closest(statement: Statement, result: Result, tol: float, max_iter: int) -> Result:
+def _with_closest(statement: Statement, result: Result, choices: Choices) -> Result:
     """`result`, where each infeasible sample has the answer of the closest feasible program.
 
     That moves the set by the shortest `s` for which some `Kx − s` lies in it.
@@ -54,9 +90,9 @@ def with_closest(statement: Statement, result: Result, tol: float, max_iter: int
         return result
     part = selected(statement, samples)
     assert part is not None
-    least = _least_move(part.K, part.h, len(samples)).solved(tol, max_iter)
+    least = _least_move(part.K, part.h, len(samples)).as_stated(choices)
     moved = _moved(part.h, least.x[:, part.K.shape[1] :])
-    closest = part._replace(h=moved).solved(tol, max_iter)
+    closest = part._replace(h=moved).as_stated(choices)
     status = torch.where(least.converged, closest.status, least.status)
     status = torch.where(status == int(Status.INFEASIBLE), int(Status.MAX_ITER), status)
     status = torch.where(status == int(Status.CONVERGED), int(Status.INFEASIBLE), status)
@@ -72,6 +108,7 @@ def with_closest(statement: Statement, result: Result, tol: float, max_iter: int
 
 def _least_move(K: Entries, h: Function, batch: int) -> Statement:
     """`min ½‖s‖²` over `(x, s)` subject to `Kx − s` in `h`."""
+    K = K.sparse() if K.shape[0] > MOST_DENSE_MOVES else K
     (m, n), values = K.shape, K.values
     rows, ones = torch.arange(m, device=values.device)[None], values.new_ones(K.blocks, m)
     P: Entries = Sparse(n + rows, n + rows, ones[:1], (n + m, n + m))

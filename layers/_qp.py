@@ -7,19 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._core.batch import Pair, Scalar, choose, constant, finite_part, total
-from torchpd._core.checks import check_choice, check_count, check_real, check_tensor, check_value
+from torchpd._core.checks import check_real, check_tensor, check_value
 from torchpd._core.devices import has_float64, has_sparse
 from torchpd._core.tracing import cheap_to_read, untraced, without_autocast
 from torchpd._core.tree import map_tensors
 from torchpd._core.vmap import opaque
 from torchpd._result import Result, Status, warn_unless_converged
-from torchpd._solve import check_tolerance
 from torchpd.functions._convexity import check_semidefinite
 from torchpd.functions._sets import Box
-from torchpd.layers._programs import INFEASIBLE_CHOICES, Statement, with_closest
+from torchpd.layers._programs import Choices, Statement
 from torchpd.operators._entries import wrapped
-
-DEFAULT_TOLERANCE = 1e-6
 
 
 class QPLayer(nn.Module):
@@ -32,22 +29,25 @@ class QPLayer(nn.Module):
     `tol` bounds the relative residual of each row and each variable. Infeasible and unbounded
     samples return their last iterate, with zero gradient. With `infeasible="closest"`, an
     infeasible one instead solves the program whose bounds are moved by the least Euclidean length
-    that makes them feasible, and has that answer's gradient.
+    that makes them feasible, and has that answer's gradient. `backend="eager"` does without the
+    CPU kernels, which take some seconds to build at their first use.
     """
 
-    infeasible = "last"  # for the pickles of the first release
+    infeasible, backend = "last", "auto"  # for the pickles of the first release
 
     def __init__(
-        self, tol: float | None = None, max_iter: int = 20_000, infeasible: str = "last"
+        self,
+        tol: float | None = None,
+        max_iter: int = 20_000,
+        infeasible: str = "last",
+        backend: str = "auto",
     ) -> None:
         super().__init__()
-        check_choice("infeasible", infeasible, INFEASIBLE_CHOICES)
-        self.infeasible = infeasible
-        self.tol = DEFAULT_TOLERANCE if tol is None else float(check_tolerance(tol) or 0)
-        self.max_iter = check_count("max_iter", max_iter)
+        choices = Choices.checked(tol, max_iter, infeasible, backend)
+        self.tol, self.max_iter, self.infeasible, self.backend = choices
 
     def extra_repr(self) -> str:
-        return f"tol={self.tol}, max_iter={self.max_iter}, infeasible={self.infeasible!r}"
+        return str(Choices.of(self))
 
     def forward(
         self,
@@ -62,8 +62,7 @@ class QPLayer(nn.Module):
     ) -> Tensor:
         """The solutions `(B, n)`. `x0` and `dual0` from an earlier result are a warm start."""
         result = self.solve(P, q, A, lower, upper, x0=x0, dual0=dual0)
-        excused = (Status.INFEASIBLE,) if self.infeasible == "closest" else ()
-        warn_unless_converged(result, "QPLayer", excused)
+        warn_unless_converged(result, "QPLayer", Choices.of(self).excused)
         return result.x
 
     def solve(
@@ -120,9 +119,7 @@ class QPLayer(nn.Module):
             q = q * ~crossed[:, None]
         K = wrapped(constant(A, q))
         statement = Statement(P, q.expand(batch, -1), K, Box(lower, upper), dtype)
-        result = statement.solved(self.tol, self.max_iter, (x0, dual0))
-        if self.infeasible == "closest":
-            result = with_closest(statement, result, self.tol, self.max_iter)
+        result = statement.solved(Choices.of(self), (x0, dual0))
         return self._marked(result, crossed) if has_crossed else result
 
     def _marked(self, result: Result, crossed: Tensor) -> Result:

@@ -148,7 +148,7 @@ def plan_for(
 
 
 def _metric_plan(instance: Instance, options: Options) -> Plan | None:
-    return metric_plan(instance, program_backend_for(options.program_backend))
+    return metric_plan(instance, program_backend_for(options.program_backend, instance.x))
 
 
 def drive(instance: Instance, plan: Plan, options: Options) -> Result:

@@ -45,7 +45,7 @@ class ActiveSet(Conditions):
         active, system = self.active, ActiveSystem(self.known.ready(), self.active)
         b = torch.cat([rhs[0], torch.where(active, rhs[1], 0)], 1)
         v, error = torch.zeros_like(b), (norm(b) > 0).to(b.dtype)
-        if self.known.has_factors:
+        if self.known.has_factors(len(b)):
             v, error = self._direct(b, ratio(error, norm(b))[:, None])
         if (failed := error > self.tol).any():
             # A singular system gets its least-squares solution, not one the size of 1/shift.

@@ -23,9 +23,9 @@ def backend_for(name: str, images: Tensor | None = None) -> Backend:
     return cpu.Kernels() if family == "fused" else gpu.TritonKernels() if family else Backend()
 
 
-def program_backend_for(name: str) -> ProgramBackend:
-    """For quadratic and cone programs. The kernels leave other devices to torch operations."""
-    return ProgramKernels() if name == "auto" else ProgramBackend()
+def program_backend_for(name: str, x: Tensor) -> ProgramBackend:
+    """For quadratic and cone programs, which have kernels on the CPU alone."""
+    return ProgramKernels() if x.is_cpu and _family(name, x) == "fused" else ProgramBackend()
 
 
 def check_fit(name: str, y: Tensor, objection: str | None) -> None:

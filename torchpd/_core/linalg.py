@@ -19,6 +19,7 @@ from torchpd._core.batch import (
     safe_sqrt,
     squared,
 )
+from torchpd._core.reads import maybe_any
 from torchpd._core.tree import Node
 
 LinearFunction = Callable[[Tensor], Tensor]
@@ -88,17 +89,30 @@ def top_eigenvalue(matrix: Tensor) -> Tensor:
 
 
 def cholesky(matrix: Tensor, shift: float) -> Tensor:
-    """The factor of `matrix`, whose diagonal is raised in place by `shift` of itself, or more."""
+    """The factor of `matrix`, whose diagonal is raised in place by `shift` of itself, or more.
+
+    A GPU is not asked whether a try failed, so it makes a few with long strides.
+    """
+    tries, growth = (12, 30.0) if matrix.is_cpu else (3, 1e4)
     raised = matrix.diagonal(dim1=1, dim2=2)
     diagonal = raised.clone()
     shifts = torch.full_like(diagonal[:, :1], max(shift, torch.finfo(matrix.dtype).eps))
-    for _ in range(12):
+    for _ in range(tries):
         raised.copy_(diagonal + shifts * diagonal)
         factor, failures = torch.linalg.cholesky_ex(matrix, upper=True)  # the faster half
-        if not failures.any():
+        if not maybe_any(failures):
             break
-        shifts = choose(failures > 0, shifts * 30, shifts)
+        shifts = choose(failures > 0, shifts * growth, shifts)
     return factor.mT
+
+
+def inverse_from(lower: Tensor) -> Tensor:
+    """Of the matrix with this Cholesky factor. On a GPU `cholesky_inverse` would read back."""
+    if lower.is_cpu:
+        return torch.cholesky_inverse(lower)
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    half: Tensor = torch.linalg.solve_triangular(lower, identity, upper=False)
+    return half.mT @ half
 
 
 def conjugate_gradients(apply: LinearFunction, b: Tensor, iterations: int) -> Tensor:

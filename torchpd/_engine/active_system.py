@@ -1,10 +1,13 @@
 """The optimality conditions on the active rows of a quadratic program, and their factors."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, choose, norm, or_else
-from torchpd._core.linalg import LinearFunction, cholesky, matvec
+from torchpd._core.linalg import LinearFunction, cholesky, inverse_from, matvec
+from torchpd._core.reads import maybe_any
 from torchpd._core.tree import Node
 from torchpd._engine.program import Objective, Program
 from torchpd.operators._entries import Dense
@@ -13,6 +16,7 @@ PRIMAL_SHIFT, DUAL_SHIFT = 1e-6, 1e-12
 SPARSE_SHIFT = 1e-12
 DETACHED = 1e40  # on the diagonal, it takes a row out of a sparse system
 REFINEMENTS = 12
+MOST_SPARE = 1 << 24  # entries of a batch's factors, where they hold more than `2n` rows
 
 
 def with_inverse(program: Program) -> Program:
@@ -33,7 +37,7 @@ def with_inverse(program: Program) -> Program:
             objective = Objective(Dense(P), program.objective.q)
             program = program._replace(f=objective, objective=objective)
         factor = choose(singular, cholesky(P + PRIMAL_SHIFT * identity, 0), factor)
-    return program._replace(inverse=torch.cholesky_inverse(factor))
+    return program._replace(inverse=inverse_from(factor))
 
 
 class Factors(Node):
@@ -62,7 +66,7 @@ class _DenseFactors(Factors):
 
     def __init__(self, program: Program, active: Tensor) -> None:
         self.active, K = active, program.K.dense()
-        batch, n, count = len(active), K.shape[2], int(active.sum(1).max())
+        batch, n, count = len(active), K.shape[2], _rows_to_factor(active, K.shape[2])
         self.kept, self.rows = kept, rows = active.to(K.dtype).topk(count, sorted=False)
         inverse = program.inverse
         if inverse is None:
@@ -84,6 +88,13 @@ class _DenseFactors(Factors):
         found = torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[:, :, 0]
         y = torch.zeros_like(second).scatter(1, self.rows, found)
         return matvec(self.inverse, first - program.K.adjoint(y)), y
+
+
+def _rows_to_factor(active: Tensor, n: int) -> int:
+    """All active rows, if they fit and can be counted. Of more than `n`, some repeat others."""
+    if not active.is_cpu:
+        return min(active.shape[1], 2 * n)
+    return min(int(active.sum(1).max()), max(2 * n, math.isqrt(MOST_SPARE // len(active))))
 
 
 class _SparseFactors(Factors):
@@ -132,6 +143,6 @@ def refined(
         better = (size := norm(weights * left)) < 0.5 * error
         v, residual = choose(better, trial, v), choose(better, left, residual)
         error = torch.where(better, size, error)
-        if not (better & (error > enough)).any():
+        if not maybe_any(better & (error > enough)):
             break
     return v, error

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._core.linalg import cholesky, matvec
+from torchpd._core.linalg import cholesky, inverse_from, matvec
 from torchpd._core.tree import Node
 from torchpd._engine.program import Program
 from torchpd._engine.sparse_factors import Factor
@@ -124,7 +124,7 @@ class Factored(PrimalMetric):
 
     def at(self, steps: DualSteps) -> Self:
         factor = cholesky(_normal_matrix(self.program, steps.by_row, steps.proximal), 1e-12)
-        return self._replace(matrix=torch.cholesky_inverse(factor))
+        return self._replace(matrix=inverse_from(factor))
 
     def inverse(self, gradient: Tensor) -> Tensor:
         return matvec(self.matrix, gradient)

@@ -4,7 +4,6 @@ import torch
 
 from torchpd._core.batch import Pair
 from torchpd._core.devices import has_float64, widest
-from torchpd._core.tracing import cheap_to_read
 from torchpd._core.tree import map_tensors, merged, selected
 from torchpd._engine.active_system import with_inverse
 from torchpd._engine.forbidding_costs import with_capped_costs
@@ -69,7 +68,7 @@ class MetricPlan(Plan):
         is_watched = settings.history or settings.progress or not settings.may_omit
         if is_watched or settings.max_iter < EASY or not (self.is_dense and program.box):
             return None
-        if program.objective is None or program.P is None:
+        if program.objective is None or program.P is None or not program.has_factors(len(start[0])):
             return None
         matrices, vectors = (
             (program.P.dense(), program.K.dense()),
@@ -165,7 +164,7 @@ def _run(
     if program.P is None:
         program = program._replace(stiffness=steering.dual_steps.stiffness)
     residuals = ActiveSetResiduals(program, *arguments)
-    polisher = Polisher(residuals, start) if program.has_factors else None
+    polisher = Polisher(residuals, start) if program.has_factors(len(x)) else None
     run = Solve(steering, residuals, settings, polisher, takes_any_ray=True)
     return Outcome(*run.to_the_end(), None, program, run.polisher.factors if run.polisher else None)
 
@@ -179,7 +178,7 @@ def metric_plan(instance: Instance, backend: ProgramBackend) -> MetricPlan | Non
     if found is None:
         return None
     program, spoilt = found
-    if (cones := program.cones) is not None and cheap_to_read(x):
+    if (cones := program.cones) is not None:
         program = program._replace(h=Shifted(backend.cones(cones[0]), cones[1]))
     if (layout := laid_out(program, x, backend)) is None:
         return None

@@ -17,7 +17,7 @@ from torchpd._engine.factored_metrics import (
     SparseFactored,
 )
 from torchpd._engine.parts import Parts
-from torchpd._engine.program import Program
+from torchpd._engine.program import MOST_FACTORED, Program
 from torchpd._engine.residuals import Residuals
 from torchpd._engine.restarts import Epoch
 from torchpd._engine.steering import Review, Scheduled
@@ -34,7 +34,6 @@ EASY_REVIEWS = 25, 65, 105, 135, 165, 200
 EASY = EASY_REVIEWS[-1]
 LONGEST_EPOCH = 0.07
 WORTH_CHANGING = 0.4  # in the logarithm of the scale
-MOST_FACTORED = 1 << 28  # entries held for a batch's own metrics
 EQUALITY_BOOST = 100.0
 SPREAD = 1e6  # a row's step stays within this factor of its sample's scale
 RANGE = 1e12  # and that within this factor of its first value
@@ -83,13 +82,16 @@ class MetricSteered(Scheduled):
         (x, y), is_dense = start, program.is_dense
         self.program, self.unit = program, or_else(units.image, 1)
         shape = torch.ones_like(y[:1])
-        if program.has_factors and program.box:
+        is_factored = is_dense or program.saddle is not None
+        if is_factored and program.box:
             shape = shape + (EQUALITY_BOOST - 1) * (program.box[0] == program.box[1])
-        elif program.has_factors and program.cones:
+        elif is_factored and program.cones:
             shape[:, : program.cones[0].zero] = EQUALITY_BOOST
         self.first_scale, rows, columns = _natural_steps(program, parts, units)
         self.metric: PrimalMetric = _metric_for(program)
         shared = all(M is None or M.blocks == 1 for M in (program.K, program.P))
+        if is_dense and shared and not _may_factor_each(x, y):
+            rows, columns = torch.ones_like(rows), torch.ones_like(columns)
         if is_dense and shared and (columns == 1).all():
             shape = shape.amin(0, keepdim=True)
             self.metric = Diagonalised(program, shape)
@@ -125,8 +127,8 @@ class MetricSteered(Scheduled):
         super().adapt(review, done)
         x, y, error, epoch = review.x, review.y, self._fixed_point_error(), self.epoch
         due = epoch.is_over(error, done, LONGEST_EPOCH if done > EASY else 0.0)
-        affordable = x.numel() * (x.shape[1] + y.shape[1]) <= MOST_FACTORED
-        affordable = (self.program.is_dense and affordable) or self.program.saddle is not None
+        affordable = self.program.is_dense and _may_factor_each(x, y)
+        affordable = affordable or self.program.saddle is not None
         by_row = done >= EASY and affordable and y.numel() > 0
         by_row = by_row and self.program.box is not None
         refactors = by_row and isinstance(self.metric, Diagonalised)
@@ -194,6 +196,10 @@ class MetricSteered(Scheduled):
         wanted = wanted.clamp(1 / SPREAD, SPREAD)
         wanted = torch.where(box[0] == box[1], wanted.clamp(min=EQUALITY_BOOST), wanted)
         return steps._replace(scale=scale, shape=(steps.shape * wanted).sqrt())
+
+
+def _may_factor_each(x: Tensor, y: Tensor) -> bool:
+    return x.numel() * (x.shape[1] + y.shape[1]) <= MOST_FACTORED
 
 
 def _metric_for(program: Program) -> PrimalMetric:

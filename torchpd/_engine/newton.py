@@ -11,7 +11,7 @@ from torchpd._core.tree import map_tensors, merged, selected
 from torchpd._engine.cone_system import ConeSystem
 from torchpd._engine.program import Program
 
-MOST_STEPS = 30
+MOST_STEPS, UNWATCHED_STEPS = 30, 15  # a GPU is not asked which samples have arrived
 ENOUGH = 1e-11  # the error over the size
 FIRST_DAMPING, LEAST_DAMPING = 0.1, 1e-9  # times that quotient; and whatever it is
 SETBACK = 100.0  # times the least error: the way across a kink leads uphill at first
@@ -45,6 +45,10 @@ def newton_polished(program: Program, x: Tensor, y: Tensor, sigma: Tensor) -> Pa
     point = _at(program, x, program.K(x) + y / sigma, sigma)
     size = norm(point.w).hypot(norm(x))
     search = _Search(point, point, sigma, size, torch.full_like(size, FIRST_DAMPING))
+    if not x.is_cpu:
+        for _ in range(UNWATCHED_STEPS):
+            search = _stepped(program, search)
+        return search.best.x, search.best.y
     samples, x, y = torch.arange(len(x), device=x.device), x.clone(), y.clone()
     for _ in range(MOST_STEPS):
         going = (search.best.error > ENOUGH * search.size).nonzero()[:, 0]

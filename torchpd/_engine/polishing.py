@@ -5,11 +5,11 @@ from torch import Tensor
 
 from torchpd._core.batch import Pair, choose
 from torchpd._core.devices import has_float64
-from torchpd._core.reads import any_lately
+from torchpd._core.reads import any_lately, maybe_any
 from torchpd._core.tree import Node, selected
 from torchpd._engine.active_system import ActiveSystem, Factors, factors_of
 from torchpd._engine.newton import newton_polished
-from torchpd._engine.program import Program, active_bounds
+from torchpd._engine.program import MOST_FACTORED, Program, active_bounds
 from torchpd._engine.residuals import ProgramResiduals
 from torchpd._engine.steering import Review
 from torchpd.methods._base import Steps
@@ -108,9 +108,10 @@ def _on_active_rows(residuals: ProgramResiduals, x: Tensor, y: Tensor) -> tuple[
     return (new_x, torch.where(right_sign, new_y, 0)), factors
 
 
-def can_polish(program: Program) -> bool:
+def can_polish(program: Program, batch: int) -> bool:
     """Whether a certificate of `program` can be projected, at a cost that its entries repay."""
     (m, n), is_dense = program.K.shape, isinstance(program.K, Dense)
+    is_dense = is_dense and batch * min(m, 2 * n) ** 2 <= MOST_FACTORED
     if program.box is None or program.has_g or not has_float64(program.K.values.device):
         return False
     return program.saddle is not None or (is_dense and n * n <= max(16 * m * n, 1 << 23))
@@ -124,7 +125,7 @@ def polished_ray(program: Program, dx: Tensor) -> Tensor:
     for _ in range(RAY_ROUNDS):
         image = program.K(dx)
         crossing = torch.where(image > 0, upper, lower).isfinite()
-        if held is not None and not (crossing & ~held).any():
+        if held is not None and not maybe_any(crossing & ~held):
             break
         held = crossing if held is None else held | crossing
         system, factors = ActiveSystem(program, held), factors_of(program, held)
@@ -141,7 +142,7 @@ def polished_multipliers(program: Program, dy: Tensor) -> Tensor:
     linear = program._replace(K=K, objective=None, inverse=None, stiffness=None)
     for _ in range(RAY_ROUNDS):
         allowed = (dy != 0) & torch.where(dy > 0, upper, lower).isfinite()
-        if used is not None and torch.equal(allowed, dy != 0):
+        if used is not None and not maybe_any(allowed != (dy != 0)):
             break
         dy, used, factors = dy * allowed, allowed, factors_of(linear, allowed)
         for _ in range(3):

@@ -21,6 +21,7 @@ from torchpd.operators._entries import Dense, Diagonal, Entries, wrapped
 from torchpd.operators._matrix import probed, stated_entries
 
 MOST_DENSE, MOST_CONE_WORK = 1 << 27, 1 << 32  # entries and multiplications, for a batch
+MOST_FACTORED = 1 << 28  # entries of a batch's own metrics, or of its factors for polishing
 
 
 class Objective(Function):
@@ -73,10 +74,11 @@ class Program(Terms):
     def is_dense(self) -> bool:
         return isinstance(self.K, Dense) and isinstance(self.P, Dense | None)
 
-    @property
-    def has_factors(self) -> bool:
-        """Whether its linear systems can be solved directly."""
-        return self.is_dense or self.saddle is not None
+    def has_factors(self, batch: int) -> bool:
+        """Whether the conditions on each sample's active rows can be solved directly."""
+        m, n = self.K.shape
+        fits = batch * min(m, 2 * n) ** 2 <= max(MOST_FACTORED, 4 * self.K.values.numel())
+        return (self.is_dense and fits) or self.saddle is not None
 
     @property
     def cones(self) -> tuple[ProductCone, Scalar] | None:

@@ -129,7 +129,8 @@ class Solve(Run, Node):
         if maybe_any(receding):
             unbounded = unboundedness(residuals, units, x, y, dx).where(receding, 0)
 
-        if (program := residuals.program) and can_polish(program) and done >= self.next_projection:
+        program = residuals.program
+        if program and can_polish(program, len(x)) and done >= self.next_projection:
             # Iterates find a certificate's shape long before they find its digits.
             if any_lately("multipliers", (infeasible > NEAR) & (infeasible <= proof)):
                 dy = polished_multipliers(program, dy)

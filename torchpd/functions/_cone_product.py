@@ -119,11 +119,7 @@ class ProductCone(Indicator):
             return _second_order_spectrum(v)
         if isinstance(cone, Triangles):
             return cone.spectrum(v)
-        pullback = torch.func.vjp(cone.project, v)[1]
-        axes = torch.eye(v.shape[-1], dtype=v.dtype, device=v.device)
-        jacobian = torch.stack([pullback(axis.expand_as(v))[0] for axis in axes], -1)
-        values, vectors = torch.linalg.eigh(finite_part(jacobian))
-        return values.clamp(0, 1), vectors
+        return _spectrum_in_space(cone, finite_part(v))
 
     def _ties(self, x: Tensor) -> Tensor:
         return self._layout_for(x).ties
@@ -213,6 +209,26 @@ class Triangles(Indicator):
 
     def _gains(self, like: Tensor) -> Tensor:
         return (1 + (self.rows != self.columns).to(like.dtype)).sqrt()
+
+
+def _spectrum_in_space(cone: Indicator, v: Tensor) -> Pair:
+    """For a cone of three entries: the surface's ray, the direction across it and the normal.
+
+    Any axes do inside the cone and its polar, and close to them, where the normal has no digits.
+    """
+    point, pullback = torch.func.vjp(cone.project, v)[:2]
+    lengths = [part.norm(dim=-1, keepdim=True) for part in (point, v - point)]
+    least = torch.finfo(v.dtype).eps ** 0.7 * v.norm(dim=-1, keepdim=True)
+    is_polar, is_inside = lengths[0] <= least, lengths[1] <= least
+    ray = ratio(point, lengths[0])
+    across = torch.linalg.cross(v - point, ray)
+    across = ratio(across, across.norm(dim=-1, keepdim=True))
+    slope = (across * pullback(across)[0]).sum(-1).clamp(0, 1)
+    values = torch.stack([torch.ones_like(slope), slope, torch.zeros_like(slope)], -1)
+    vectors = torch.stack([ray, across, torch.linalg.cross(ray, across)], -1)
+    axes = torch.eye(3, dtype=v.dtype, device=v.device)
+    values = torch.where(is_polar, 0, torch.where(is_inside, 1, values))
+    return values, torch.where((is_polar | is_inside)[..., None], axes, vectors)
 
 
 def _second_order_spectrum(v: Tensor) -> Pair:

@@ -11,7 +11,7 @@ from torchpd.operators._entries import Dense, Entries, wrapped
 
 SLACK = 1e-5  # of ‖P‖∞ at a unit diagonal: covers a matrix that was stored in single precision
 SEARCH_STEPS = 200
-LARGEST_FACTORED = 2048
+LARGEST_FACTORED, MOST_FACTORED = 2048, 1 << 25  # variables, and entries of a batch
 
 
 def check_convex(matrix: Tensor) -> None:
@@ -27,8 +27,6 @@ def check_semidefinite(P: Entries, dtype: torch.dtype) -> None:
     if isinstance(P, Dense) and not torch.linalg.cholesky_ex(P.values).info.any():
         return
     P = P.finite()
-    if P.shape[0] <= LARGEST_FACTORED:
-        P = Dense(P.dense())
     diagonal = P.diagonal().real
     # In each variable's own units, down to what the rounding of the largest entry could leave.
     rounding = 10 * torch.finfo(dtype).eps * largest(diagonal)[:, None]
@@ -38,8 +36,9 @@ def check_semidefinite(P: Entries, dtype: torch.dtype) -> None:
     slack = SLACK * largest(sums)[:, None].clamp(min=1)
     failed = (diagonal < -SLACK / 100).any(1)
     if (2 * diagonal < sums).any():  # or else it is diagonally dominant
-        if isinstance(P, Dense):
-            shifted = P.values + torch.diag_embed(slack.expand_as(diagonal))
+        n = P.shape[0]
+        if isinstance(P, Dense) or (n <= LARGEST_FACTORED and P.blocks * n * n <= MOST_FACTORED):
+            shifted = P.dense() + torch.diag_embed(slack.expand_as(diagonal))
             failed = failed | (torch.linalg.cholesky_ex(shifted).info > 0)
         else:
             failed = failed | _curves_down(P.ready(), slack, probe(diagonal))

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._core.batch import Pair, finite_part, largest, nonfinite
+from torchpd._core.devices import has_sparse
 from torchpd._core.linalg import csr, matvec, spectral_norm
 from torchpd.operators._base import Operator
 
@@ -212,7 +213,8 @@ class Sparse(Entries):
 
     def ready(self) -> Self:
         tracked = self.values.requires_grad and torch.is_grad_enabled()
-        if tracked or self.blocks > 1 or self.values.numel() < WORTH_COMPRESSING:
+        is_small = self.values.numel() < WORTH_COMPRESSING
+        if tracked or self.blocks > 1 or is_small or not has_sparse(self.values.device):
             return self
         return self._replace(compressed=self.compressed or self.order.compressed(self))
 

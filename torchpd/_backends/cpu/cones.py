@@ -14,6 +14,7 @@ from torchpd.functions._cones import ExponentialCone, PowerCone
 from torchpd.functions._sets import Indicator
 
 ROOT_WORK = 50  # a cone whose projection takes a root, in visits to a pixel
+LONGEST_SPECTRUM = 32  # entries of a cone: its eigenvectors grow as the square of that
 
 
 class FusedCones(ProductCone):
@@ -81,12 +82,14 @@ class _Projection(torch.autograd.Function):
         (v,), cones = ctx.saved_tensors, ctx.cones
         if torch.is_grad_enabled() or not _applies(gradient):
             return None, torch.func.vjp(lambda v: ProductCone.project(cones, v), v)[1](gradient)[0]
-        result = torch.empty_like(gradient)
-        for entries, values, vectors in cones._spectra(v):
-            part = gradient[:, entries]
-            if vectors is None:
-                result[:, entries] = values * part
+        result = gradient * (v > 0)
+        result[:, : cones.zero] = 0
+        for cone, entries in cones._layout_for(v).groups:
+            point, part = v[:, entries], gradient[:, entries]
+            if entries.shape[1] > LONGEST_SPECTRUM:
+                result[:, entries] = torch.func.vjp(cone.project, point)[1](part)[0]
             else:
+                values, vectors = cones._spectrum(cone, point)
                 inner = values[..., None] * (vectors.mT @ part[..., None])
                 result[:, entries] = (vectors @ inner)[..., 0]
         return None, result

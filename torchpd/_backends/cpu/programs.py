@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpd._backends.cpu.backend import is_available
 from torchpd._backends.cpu.cones import FusedCones
 from torchpd._backends.cpu.opening import opened
 from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
@@ -21,17 +20,17 @@ _PATTERNS: weakref.WeakKeyDictionary[Analysis, tuple[np.ndarray, ...]] = weakref
 
 class ProgramKernels(ProgramBackend):
     def factor(self, analysis: Analysis, values: Tensor) -> Factor:
-        if len(values) < WORTH_LANES or not is_available():
+        if len(values) < WORTH_LANES:
             return super().factor(analysis, values)
         return _LaneFactor(analysis, values)
 
     def opening(
         self, P: Tensor, K: Tensor, vectors: tuple[Tensor, ...], start: Pair, precision: float
     ) -> Opening | None:
-        return opened(P, K, vectors, start, precision) if P.is_cpu and is_available() else None
+        return opened(P, K, vectors, start, precision)
 
     def cones(self, cones: ProductCone) -> ProductCone:
-        return FusedCones.of(cones) if type(cones) is ProductCone and is_available() else cones
+        return FusedCones.of(cones) if type(cones) is ProductCone else cones
 
 
 class _LaneFactor(Factor):
