@@ -74,7 +74,8 @@ def evaluate(arguments: Namespace) -> None:
         raise ValueError(f"no weights ship for --task {task}; pass a --checkpoint")
     options, reading = options.for_model(model), _flags.reading(options, arguments)
     if (pairs := _pairs.pairs_in(options, reading)) is not None:
-        _flags.say_if_idle(arguments.level, "noise", "pairs bring their own measurements")
+        for name, value in (("noise", arguments.level), ("keep", arguments.keep)):
+            _flags.say_if_idle(value, name, "pairs bring their own measurements")
         cases = _evaluate.measured(
             _for_pairs(options, arguments).forward_model(), pairs, arguments.crop, device
         )
@@ -143,6 +144,7 @@ def _start(arguments: Namespace) -> tuple[_runs.Start, Path]:
     task = earlier.task if earlier is not None and earlier.task in tasks else tasks[0]
     out = arguments.out or Path("runs", task)
     if (stored := _runs.stored_in(out, arguments.resume, arguments.overwrite)) is not None:
+        _flags.say_if_idle(arguments.overwrite or None, "overwrite", "the run resumes")
         start = _runs.resumed(stored, given, out, arguments.backend)
         if start.options.data is not None and not os.path.isabs(start.options.data):
             raise ValueError(
@@ -172,7 +174,8 @@ def _model(arguments: Namespace) -> tuple[LearnedTV | None, RunOptions | None]:
                 f"{arguments.checkpoint} was trained in Python on an operator that it does not "
                 "store; name the forward model with --task and its flags"
             )
-        return model, dataclasses.replace(trained, task=arguments.task)
+        patch = trained.patch or RunOptions.patch  # none if it took whole images
+        return model, dataclasses.replace(trained, task=arguments.task, patch=patch)
     return model, trained
 
 

@@ -1,5 +1,6 @@
 """Batches from any torch `Dataset`, which depend only on the seed and the step."""
 
+import dataclasses
 import functools
 import itertools
 import os
@@ -21,12 +22,14 @@ from torchpd.training._images import with_channels
 from torchpd.training._options import OWN_OPERATOR, RunOptions
 from torchpd.training._pairs import CLEAN, MEASURED, Pair, patch_of, side_of
 
+WHOLE = 0  # as the side of a patch
+
 
 class DatasetExamples:
-    """With `crops`, random patches of the items; otherwise the items whole."""
+    """Random patches of the items, or the items `WHOLE`."""
 
-    def __init__(self, dataset: Any, options: RunOptions, paired: bool, crops: bool) -> None:
-        self.dataset, self.options, self.paired, self.crops = dataset, options, paired, crops
+    def __init__(self, dataset: Any, options: RunOptions, paired: bool) -> None:
+        self.dataset, self.options, self.paired = dataset, options, paired
         self.is_stream = _is_stream(dataset)
         self.names = ["a stream" if self.is_stream else f"{len(dataset)} items"]
         self.stream: Iterator[Any] = itertools.chain.from_iterable(
@@ -38,12 +41,18 @@ class DatasetExamples:
         pairs = [self._pair(item) for item in self._drawn(size, step)]
         is_blind = self.paired and self.options.task == "denoise"
         levels = [estimate_noise(p.y[None]) if is_blind else torch.zeros(1) for p in pairs]
-        if self.crops:
-            pairs = [patch_of(pair, self.options, generator) for pair in pairs]
+        options = self.options
+        if options.task == "denoise":  # a small image should not end a long run
+            side = min(options.patch, *(min(pair.truth.shape[-2:]) for pair in pairs))
+            options = dataclasses.replace(options, patch=side)
+        if options.patch != WHOLE:
+            pairs = [patch_of(pair, options, generator) for pair in pairs]
         if len(shapes := {tuple(pair.truth.shape) for pair in pairs}) > 1:
-            hint = "lower patch" if self.crops else "give a patch, or resize them"
+            hint = "give a patch, or resize them" if options.patch == WHOLE else "lower patch"
             raise ValueError(f"a batch needs images of one shape, got {sorted(shapes)}; {hint}")
         y, truth = (torch.stack(side) for side in zip(*pairs, strict=True))
+        if not (y.isfinite().all() and truth.isfinite().all()):
+            raise ValueError(f"an item that step {step} drew has values that are NaN or infinite")
         return Batch(truth, y, torch.cat(levels)) if self.paired else Batch(truth)
 
     def _drawn(self, size: int, step: int) -> list[Any]:

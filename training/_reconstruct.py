@@ -89,6 +89,8 @@ class Reconstruction:
             if self.suffix is not None and writing.WRITERS[self.suffix] != writing.format_of(out):
                 raise Refusal(f"--format {self.suffix[1:]} is not the format of --out {out}")
             jobs = [Job(jobs[0].source, stem_of(out), suffix_of(out))]
+        elif out is not None and out.exists() and not out.is_dir():
+            raise Refusal(f"--out {out} is no folder, and its name gives no format to write")
         if self.dataset is None:
             return jobs
         return [

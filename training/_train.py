@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpd._core.checks import check_count, check_sign
 from torchpd.layers import LearnedTV, estimate_noise
 from torchpd.training import _runs
-from torchpd.training._datasets import DatasetExamples, as_image, first_item, is_image
+from torchpd.training._datasets import WHOLE, DatasetExamples, as_image, first_item, is_image
 from torchpd.training._devices import pick_device
 from torchpd.training._options import OWN_OPERATOR, RunOptions
 from torchpd.training._trainer import Trainer
@@ -22,21 +22,23 @@ BRIGHTEST = 16  # above what standardising an image of [0, 1] gives
 
 def train(
     dataset: Any,
-    model: LearnedTV | None = None,
+    model: LearnedTV | str | os.PathLike[str] | None = None,
     *,
     operator: Any = None,
     noise: float | tuple[float, float] | None = None,
     paired: bool | None = None,
     patch: int | None = None,
-    steps: int = 3000,
-    batch_size: int = 8,
+    steps: int | None = None,
+    batch_size: int | None = None,
     lr: float | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     device: str | torch.device = "auto",
 ) -> LearnedTV:
     """Train `model` in place, or a new one, to recover images from `operator(x) + noise`.
+
+    `model` may also be the name of a shipped model, or the path of a checkpoint or a run.
 
     An item of `dataset` is an image, an image with labels (as torchvision's are), or a pair
     `(measured, clean)`; a dictionary gives these by its keys. An image is a PIL image, or a tensor
@@ -47,12 +49,14 @@ def train(
 
     A denoiser trains on random crops of `patch` pixels, by default 48 at most. With an
     `operator`, images are taken whole, unless a `patch` is given and there are no pairs. `lr` is
-    0.008, or 0.001 for a `model` that was loaded or trained before.
+    0.008, or 0.001 for a `model` that was loaded or trained before. By default there are 3,000
+    `steps` with a `batch_size` of 8.
 
     With a folder `out`, the run is saved there every 100 steps. `resume` goes on from that to the
-    result of an uninterrupted run, and extends it if `steps` has grown. Returns the model, on
-    `device`.
+    result of an uninterrupted run, with the options that it began with, and extends it if `steps`
+    has grown. Returns the model, on `device`.
     """
+    model = _runs.load(Path(model)) if isinstance(model, str | os.PathLike) else model
     if model is not None and not isinstance(model, LearnedTV):
         raise TypeError(f"model must be a LearnedTV, got a {type(model).__name__}")
     if resume and out is None:
@@ -68,39 +72,38 @@ def train(
     given: dict[str, Any] = {
         "task": "denoise" if operator is None else OWN_OPERATOR,
         "data": type(dataset).__name__,
-        "steps": check_count("steps", steps),
-        "batch_size": check_count("batch_size", batch_size),
-        "patch": check_count(
-            "patch", min(RunOptions.patch, *image.shape[-2:]) if patch is None else patch
-        ),
-        "seed": check_count("seed", seed, 0),
     }
-    peak = image.abs().max().item()
-    if noise is not None:
-        given["noise"] = _in_255ths(noise)
-        if operator is None and given["noise"][1] > 255 * max(1, peak):
-            raise ValueError(f"noise is in the images' units, as 25 / 255; got {noise}")
-    elif not paired and peak > BRIGHTEST:
-        raise ValueError(
-            f"the first image peaks at {peak:g}, and the default noise is for [0, 1]; scale the "
-            "images, or give noise in their units"
-        )
+    counts = {"steps": steps, "batch_size": batch_size, "patch": patch, "seed": seed}
+    for name, count in counts.items():
+        if count is not None:
+            given[name] = check_count(name, count, 0 if name == "seed" else 1)
     if lr is not None:
         given["lr"] = float(check_sign("lr", lr))
-    if model is None:
-        given["channels"] = 3 if len(image) == 3 else 1
 
     folder = None if out is None else Path(out)
     if folder is not None and (folder / _runs.CHECKPOINT).exists() and not resume:
         raise FileExistsError(f"{folder} already holds a run; pass resume=True, or another out")
     stored = None if folder is None else _runs.stored_in(folder, resume, overwrite=True)
+    peak = image.abs().max().item()
+    if noise is not None:
+        given["noise"] = _in_255ths(noise)
+        if operator is None and given["noise"][1] > 255 * max(1, peak):
+            raise ValueError(f"noise is in the images' units, as 25 / 255; got {noise}")
+    elif not paired and stored is None and peak > BRIGHTEST:
+        raise ValueError(
+            f"the first image peaks at {peak:g}, and the default noise is for [0, 1]; scale the "
+            "images, or give noise in their units"
+        )
+
     if folder is None or stored is None:
+        side = min(RunOptions.patch, *image.shape[-2:]) if operator is None else WHOLE
+        given.setdefault("patch", side)
+        if model is None:
+            given["channels"] = 3 if len(image) == 3 else 1
         start = _runs.fresh(given, model)
     else:
         start = _runs.resumed(stored, given, folder, "auto")
-    data = DatasetExamples(
-        dataset, start.options, paired, crops=operator is None or patch is not None
-    )
+    data = DatasetExamples(dataset, start.options, paired)
     model = start.model if model is None else model
     trainer = Trainer(start.options, data, pick_device(str(device)), model=model, operator=operator)
     if stored is not None:

@@ -59,6 +59,13 @@ def test_results_inside_the_folder_are_no_inputs(capsys):
     assert files("in") == ["a.png", "done/a.png"]
 
 
+def test_a_file_is_no_folder_for_results(capsys):
+    add("a.png")
+    Path("notes").write_text("kept")
+    assert "is no folder" in fails(capsys, "reconstruct a.png --out notes --overwrite")
+    assert Path("notes").read_text() == "kept"
+
+
 def test_a_name_with_brackets_is_no_glob(capsys):
     add("a[1].png", "a1.png")
     run(capsys, "reconstruct a[1].png")

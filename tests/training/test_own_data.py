@@ -211,6 +211,20 @@ def test_every_kind_of_item_gives_its_image(item, batches):
     assert torch.allclose(batches[0].truth[0].flatten().sort().values, expected, atol=0.003)
 
 
+def test_a_run_in_python_extends_with_the_options_that_it_began_with(batches):
+    blur = Convolution(torch.ones(3, 3) / 9)
+    train(IMAGES, small(), operator=blur, steps=1, batch_size=2, patch=9, seed=3, out="run")
+    train(IMAGES, operator=blur, steps=2, out="run", resume=True)
+    assert [batch.truth.shape for batch in batches] == [(4, 1, 9, 9)] * 2
+    assert [stored("run")["run"][name] for name in ("steps", "batch_size", "seed")] == [2, 2, 3]
+    assert train(IMAGES, "run", steps=1, batch_size=1).settings == small().settings
+
+
+def test_a_small_image_shrinks_the_patches_of_its_batch(batches):
+    train([IMAGES[0], IMAGES[1, :, :10]], small(), steps=1, batch_size=2)
+    assert batches[0].truth.shape == (4, 1, 10, 10)
+
+
 @pytest.mark.parametrize("paired", [False, True])
 def test_training_with_an_operator(paired, capsys):
     blur = Convolution(torch.ones(3, 3) / 9)
@@ -233,6 +247,7 @@ def test_training_with_an_operator(paired, capsys):
         (IMAGES, {"paired": True}, "measured, clean"),
         (IMAGES, {"resume": True}, "out"),
         (IMAGES, {"model": torch.nn.Identity()}, "LearnedTV"),
+        (IMAGES * torch.nan, {}, "NaN"),
         (255 * IMAGES, {}, r"\[0, 1\]"),
         (TensorDataset(IMAGES, IMAGES), {"noise": 0.1}, "does not apply"),
         (TensorDataset(IMAGES, IMAGES.long()), {}, "paired=False"),
