@@ -8,22 +8,24 @@ iteration, from the difference between runs of 48 and 96.
 """
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 from unittest import mock
 
 os.environ["TRITON_INTERPRET"] = "1"
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchpd._backends.gpu import ops, planes, tiles
+from torchpd._backends.gpu import links, ops, planes, tiles
 from torchpd.layers import LearnedTV, TVLayer
+from torchpd.operators import Convolution
 
-IMAGE = torch.rand(1, 1, 256, 256)
+IMAGE, BLUR = torch.rand(1, 1, 256, 256), Convolution(torch.rand(15, 15))
 counts: Counter[str] = Counter()
 
 
@@ -34,10 +36,14 @@ class Counting(TorchDispatchMode):
                 return ops_inside[operation.overloadpacket.__name__](*args)
         result = operation(*args, **kwargs or {})
         if not (operation.is_view or "empty" in operation.name()):
-            tensors = (t for t in tree_leaves((args, result)) if isinstance(t, Tensor))
-            counts["bytes"] += sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in tensors)
-            counts["launches"] += 1
+            count_launch(args, result)
         return result
+
+
+def count_launch(*arguments: Any) -> None:
+    tensors = (t for t in tree_leaves(arguments) if isinstance(t, Tensor))
+    moved = sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in tensors)
+    counts.update(launches=1, bytes=moved)
 
 
 ops_inside = {"triton_denoise": ops.denoise._init_fn}
@@ -56,7 +62,7 @@ def launch(
     counts.update(launches=1, bytes=4 * (read * tile + written * self.z.numel()))
 
 
-def measured(model: nn.Module, iterations: int) -> tuple[Counter[str], Counter[str]]:
+def measured(model: Callable[..., Tensor], iterations: int) -> tuple[Counter[str], Counter[str]]:
     with Counting():
         counts.clear()
         loss = model(IMAGE, iterations=iterations).sum()
@@ -66,13 +72,16 @@ def measured(model: nn.Module, iterations: int) -> tuple[Counter[str], Counter[s
 
 
 if __name__ == "__main__":
-    models: dict[str, Callable[[str], nn.Module]] = {
+    models: dict[str, Callable[[str], Callable[..., Tensor]]] = {
         "TVLayer": lambda backend: TVLayer(20, backend=backend),
+        "TVLayer, blur": lambda backend: partial(TVLayer(20, backend=backend), operator=BLUR),
         "shipped denoiser": lambda backend: LearnedTV.pretrained("denoise-gray", backend=backend),
     }
+    on_any_grid: Any = defaultdict(lambda: count_launch)
     with (
         mock.patch.object(planes.Planes, "_launch", launch),
         mock.patch.object(ops, "_elementwise"),
+        mock.patch.multiple(links, advance=on_any_grid, hand_on=on_any_grid),
     ):
         for name, build in models.items():
             for backend in ("eager", "triton"):

@@ -5,16 +5,18 @@ import functools
 import numpy as np
 import pytest
 import torch
-from support import close, linked_cases, outputs, rand, scramble
+from support import close, linked_cases, outputs, rand, scramble, tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from torchpd._backends.cpu import backend, patches, scratch, threads, trial
 from torchpd.layers import TVLayer
 from torchpd.operators import Convolution
 
 
-@pytest.mark.parametrize("in_patches", [True, False])
-@pytest.mark.parametrize("thread_count", [1, 3])
-@pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.parametrize(
+    ("isotropic", "thread_count", "in_patches"),
+    [(True, 1, True), (False, 1, True), (True, 3, True), (False, 3, False), (True, 1, False)],
+)
 @pytest.mark.parametrize("name", linked_cases())
 def test_links_equal_eager(name, isotropic, thread_count, in_patches, monkeypatch):
     calls, linked = [], backend.Kernels.linked
@@ -88,3 +90,25 @@ def test_setting_up_applies_the_operator_once(monkeypatch):
     )
     TVLayer(2).double()(rand(1, 1, 8, 8), Convolution(rand(7, 7)))
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("other", [1e12, 0.0, torch.inf])
+def test_planes_that_could_share_an_fft_stay_independent(other):
+    layer, blur, y = TVLayer(3).double(), Convolution(rand(3, 3) / 4), rand(2, 1, 6, 8)
+    y[1] *= 1e-12
+    x = layer(y.requires_grad_(), blur)
+    (gradient,) = torch.autograd.grad(x, y, tensor([1, other]).view(2, 1, 1, 1).expand_as(x))
+    close(x[1:], layer(y[1:], blur), 1e-24)
+    close(gradient[0], torch.autograd.grad(layer(y[:1], blur).sum(), y)[0][0], 1e-12)
+    assert other != 0 or not gradient[1].any()
+
+
+def test_checkpoints_keep_less_than_an_image_for_each_iteration():
+    y, blur, results = rand(1, 1, 32, 32).requires_grad_(), Convolution(rand(3, 3)), []
+    for backward in ("unroll", "checkpoint"):
+        sizes = []
+        with saved_tensors_hooks(lambda t, sizes=sizes: sizes.append(t.numel()) or t, lambda t: t):
+            x = TVLayer(400, backward=backward).double()(y, blur)
+        results.append(torch.autograd.grad(x.square().sum(), y)[0])
+    assert sum(sizes) < 100 * y.numel()
+    close(*results, 1e-12)

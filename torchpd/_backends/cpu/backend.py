@@ -43,7 +43,7 @@ class Kernels(Linking):
         in_links = super().linked
         if not fits(problem, data, start[0]):
             return in_links(problem, data, start, table, loop)
-        return in_patches(problem, data, start, table, in_links)
+        return in_patches(problem, data, start, table, loop, in_links)
 
     def operator(self, K: Operator) -> Operator:
         return FusedFilterBank(K.filters) if type(K) is FilterBank else K

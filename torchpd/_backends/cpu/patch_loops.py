@@ -24,10 +24,29 @@ from torchpd._backends.cpu.tiles import (
 )
 from torchpd._backends.cpu.transfer import clear, gather, padded_width, scatter
 
+ALIKE = 100  # a ratio of squared norms
+
 
 @inlined
 def _whole(tile: Array) -> Any:
     return tile[1], tile[2], tile[3], tile[4]
+
+
+@inlined
+def _are_alike(arrays: Any, field: int, tile: Array, work: Array) -> bool:
+    """Whether two planes may share an FFT, which gives each the rounding errors of the other."""
+    first = second = lane_numbers(work) * 0
+    for row in range(tile[2]):
+        start = start_of(arrays[0], row, field)
+        for at in range(start, start + padded_width(tile), LANES):
+            a, b = load(arrays[0], at), load(arrays[1], at)
+            first, second = first + a * a, second + b * b
+    store(work, 0, first)
+    store(work, LANES, second)
+    one = other = 0.0
+    for lane in range(LANES):
+        one, other = one + work[lane], other + work[LANES + lane]
+    return one < ALIKE * other and other < ALIKE * one
 
 
 @called
@@ -37,7 +56,9 @@ def _resolve(tiles: Array, owns: Any, arrays: Any, field: int, tau: Any, system:
     c = tau * weight[plane]
     if len(work):
         own = power[min(plane, len(power) - 1), 0]
-        damp((arrays[0], arrays[1], len(tiles) > 1), field, own, c, plans, work)
+        together = len(tiles) > 1 and _are_alike(arrays, field, tiles[0], work)
+        for t in range(1 if together else len(tiles)):
+            damp((arrays[t], arrays[1], together), field, own, c, plans, work)
         return
     for t in range(len(tiles)):
         array, data = arrays[t], owns[t].data

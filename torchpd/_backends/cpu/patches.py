@@ -22,7 +22,7 @@ from torchpd._backends.linking import by_plane
 from torchpd._backends.resolvents import Gain, SplitProx
 from torchpd._core.batch import Pair, smallest_square
 from torchpd._core.tracing import plain
-from torchpd._engine.stepping import in_turn
+from torchpd._engine.stepping import Iterate, Loop, in_turn
 from torchpd._problem import BoundProblem
 from torchpd.functions._norms import GroupNorm
 from torchpd.operators._differences import Gradient
@@ -47,6 +47,7 @@ def in_patches(
     data: SplitProx,
     start: Pair,
     table: Tensor,
+    loop: Loop,
     in_links: Callable[..., Pair],
 ) -> Pair:
     """`Linking.linked`, a block of iterations at a time. `in_links` gives second derivatives."""
@@ -58,10 +59,12 @@ def in_patches(
         terms = problem._replace(h=h._replace(weight=weight))
         return in_links(terms, data._replace(z=z), (x, y), table, in_turn)
 
-    weight = h._per_group("weight", y)
-    for block in table.split(patches.block(x)):
-        x, y = _Block.apply(patches, again, torch.is_grad_enabled(), x, y, data.z, weight, block)
-    return x, y
+    def step(iterate: Iterate, block: Tensor) -> Iterate:
+        inputs = *iterate.point, data.z, h._per_group("weight", y), block
+        state = _Block.apply(patches, again, torch.is_grad_enabled(), *inputs)
+        return Iterate(dict(zip("xy", state, strict=True)))
+
+    return loop(step, Iterate({"x": x, "y": y}), table.split(patches.block(x))).point
 
 
 class _Block(torch.autograd.Function):
