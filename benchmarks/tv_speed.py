@@ -1,7 +1,7 @@
 """TV beside deepinv, scikit-image and plain torch, in float32.
 
 python benchmarks/tv_speed.py [unrolled] [compiled] [scaling] [memory] [prox] [prox-backward]
-    [deblur] [inpaint] [mri] [--device D]
+    [deblur] [deblur-deepinv] [inpaint] [mri] [--device D]
 """
 
 import functools
@@ -141,9 +141,10 @@ def training_steps(
     """The time of a training step, beside the `plain` PDHG of `(parameters, iterations)`."""
     parameters = x.real.new_tensor([1.0, 0.06, 0.01]).log().requires_grad_()
     models = {"plain torch": lambda: plain(parameters, DEPTH), **peers}
+    same = "pdhg" if operator.has_resolvent() else "condat-vu"
     for name, options in (
         ("default", {}),
-        ("pdhg", {"method": "pdhg"}),
+        (same, {"method": same}),
         ("eager", {"backend": "eager"}),
     ):
         layer = TVLayer(DEPTH, 0.01, **options).to(x.device)
@@ -154,13 +155,18 @@ def training_steps(
         print(type(operator).__name__, name, f"{t * 1e3:.1f} ms", ratio, sep=" | ", flush=True)
 
 
-def deblur(device: torch.device) -> None:
+def deblur(device: torch.device, with_deepinv: bool = False) -> None:
     """A training step on one problem: PDHG with the exact data prox, and TV through its dual."""
     x, kernel = torch.rand(SHAPES[0], device=device), torch.rand(15, 15, device=device)
     kernel /= kernel.sum()
-    blur = Convolution(kernel)
-    physics = deepinv.physics.BlurFFT(x.shape[1:], kernel[None, None], device=device)
-    y, tv = blur(x), deepinv.models.TVDenoiser
+    y = (blur := Convolution(kernel))(x)
+    peers = deepinv_deblurring(y, kernel) if with_deepinv else {}
+    training_steps(x, y, blur, functools.partial(plain_torch.deblur, y, kernel), **peers)
+
+
+def deepinv_deblurring(y: Tensor, kernel: Tensor) -> dict[str, Callable[[], Tensor]]:
+    physics = deepinv.physics.BlurFFT(y.shape[1:], kernel[None, None], device=y.device)
+    tv = deepinv.models.TVDenoiser
 
     def start(y: Tensor, physics: Any) -> Any:
         x0 = physics.A_adjoint(y)
@@ -178,12 +184,8 @@ def deblur(device: torch.device) -> None:
         **shared,
     )
     nested = deepinv.optim.PDCP(prior=deepinv.optim.TVPrior(0, 5), custom_init=None, **shared)
-    direct, nested = direct.to(device), nested.to(device)
-    plain = functools.partial(plain_torch.deblur, y, kernel)
     peers = {"deepinv, by hand": direct, "deepinv with TVPrior (5 inner iterations)": nested}
-    training_steps(
-        x, y, blur, plain, **{k: functools.partial(m, y, physics) for k, m in peers.items()}
-    )
+    return {name: functools.partial(m.to(y.device), y, physics) for name, m in peers.items()}
 
 
 def inpaint(device: torch.device) -> None:
@@ -210,6 +212,7 @@ if __name__ == "__main__":
         "prox": prox,
         "prox-backward": prox_backward,
         "deblur": deblur,
+        "deblur-deepinv": functools.partial(deblur, with_deepinv=True),
         "inpaint": inpaint,
         "mri": mri,
     }
