@@ -1,3 +1,5 @@
+import functools
+
 import pytest
 import torch
 from support import close, rand, tensor
@@ -13,6 +15,7 @@ from torchpd.operators import (
     Identity,
     LinearMap,
     Mask,
+    Radon,
     Stack,
     check_adjoint,
     with_estimated_norm,
@@ -79,16 +82,22 @@ class RunningSum(torch.autograd.Function):
         return torch.from_numpy(gradient.numpy()[..., ::-1].cumsum(-1)[..., ::-1].copy())
 
 
-def test_a_custom_autograd_function_needs_no_adjoint():
+@pytest.mark.parametrize("backward", ["unroll", "checkpoint"])
+def test_a_custom_autograd_function_needs_no_adjoint(backward):
     y, gain, results = rand(1, 1, 4, 5).requires_grad_(), rand(5).requires_grad_(), []
     for running_sum in (RunningSum.apply, lambda x: x.cumsum(-1)):
         A = LinearMap(lambda x, f=running_sum: f(gain * x), norm=5.0)
-        x = TVLayer(4)(y, A)
+        x = TVLayer(4, backward=backward)(y, A)
         results.append([x, *torch.autograd.grad(x.square().sum(), [y, gain])])
         with torch.inference_mode():
             close(TVLayer(4)(y, A), x, 1e-12)
     for found, wanted in zip(*results, strict=True):
         close(found, wanted, 1e-10)
+
+
+def test_a_function_that_changes_the_shape_is_told_what_it_lacks():
+    with pytest.raises(RuntimeError, match=r"shape \(1, 1, 4, 3\).*LinearMap\(forward, shape="):
+        TVLayer(2)(rand(1, 1, 4, 3), lambda x: x @ rand(5, 3))
 
 
 def test_several_outputs():
@@ -145,3 +154,47 @@ def test_a_change_after_the_call_does_not_reach_its_backward(build, change, back
         gradients.append(torch.autograd.grad((x * x).sum(), inputs))
     for before, after in zip(*gradients, strict=True):
         close(after, before, 1e-12)
+
+
+def at_top_level(holder):
+    return eval("lambda x: holder(x)", {"holder": holder})
+
+
+def on_a_tensor(holder):
+    mask = holder.mask
+    return lambda x: mask * x
+
+
+@pytest.mark.parametrize(
+    ("build", "wrap", "field"),
+    [
+        (Scanner, lambda holder: lambda x: holder(x), "mask"),
+        (Scanner, lambda holder: lambda x, holder=holder: holder(x), "mask"),
+        (Scanner, lambda holder: functools.partial(Scanner.forward, holder), "mask"),
+        (Scanner, at_top_level, "mask"),
+        (Scanner, on_a_tensor, "mask"),
+        (Plain, lambda holder: lambda x: holder.A(x), "mask"),
+        (lambda: Convolution(rand(2, 2), "zeros"), lambda A: A, "kernel"),
+        (lambda: Radon(6, 3 * rand(6), 6), lambda A: A, "angles"),
+    ],
+)
+def test_nor_does_an_edit_of_what_a_function_or_an_operator_holds(build, wrap, field):
+    holder, y, weight = build(), rand(1, 1, 6, 6), tensor(0.005).requires_grad_()
+    (expected,) = torch.autograd.grad(TVLayer(4)(y, wrap(holder), weight).square().sum(), weight)
+    x = TVLayer(4, backward="checkpoint")(y, wrap(holder), weight)
+    getattr(holder, field).mul_(0.3)
+    assert expected != 0
+    close(*torch.autograd.grad(x.square().sum(), weight), expected, 1e-10)
+
+
+def test_a_function_keeps_its_side_effects():
+    mask, count, inputs = rand(3, 3), 0, [rand(1)]
+
+    def masked(x):
+        nonlocal count
+        count += 1
+        inputs.append(x)
+        return mask * x
+
+    TVLayer(3)(rand(1, 1, 3, 3), LinearMap(masked, masked, norm=1.0))
+    assert len(inputs) - 1 == count >= 6

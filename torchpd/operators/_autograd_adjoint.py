@@ -15,13 +15,23 @@ def adjoint_by_autograd(forward: Callable[[Tensor], Any], origin: Tensor, y: Any
         return torch.func.vjp(forward, origin)[1](y)[0]
     except RuntimeError:
         pass  # `torch.func` refuses most custom `autograd.Function`s; a true fault comes up again
-    value = _by_backward(forward, origin, y, torch.is_grad_enabled())
+    try:
+        value = _by_backward(forward, origin, y, torch.is_grad_enabled())
+    except Exception as error:
+        error.add_note(
+            f"For its adjoint, the operator was called on {origin.dtype} zeros of shape "
+            f"{tuple(origin.shape)}. If it takes others, say so with "
+            "LinearMap(forward, shape=..., complex_input=...)."
+        )
+        raise
     return _Transposed.apply(value, forward, *leaves(y))
 
 
 def _by_backward(forward: Callable[[Tensor], Any], origin: Tensor, y: Any, graph: bool) -> Tensor:
     """Its `graph` reaches the tensors of `forward`, but not `y`."""
-    with torch.inference_mode(False), torch.enable_grad():
+    # An activation checkpoint around this call must not drop what is needed here at once.
+    kept = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+    with torch.inference_mode(False), torch.enable_grad(), kept:
         origin = origin.clone().requires_grad_()
         cotangents = [block.detach().clone() for block in leaves(y)]
         return torch.autograd.grad(forward(origin), origin, cotangents, create_graph=graph)[0]

@@ -35,6 +35,7 @@ class Operator(Term):
         ),
         ("__call__", "adjoint"),
     )
+    _is_cloned = True  # whether a snapshot clones its tensors
 
     def __call__(self, x: Any) -> Any:
         """`Kx`. A subclass may define `forward` instead, as other modules do."""

@@ -19,7 +19,7 @@ class Entries(Operator):
     """One matrix of `shape` for all samples, or one for each: there are `blocks` of them."""
 
     batch_fields: tuple[str, ...] | None = ("values",)
-    _is_internal = True
+    _is_internal, _is_cloned = True, False
     values: Tensor
     shape: tuple[int, int]
 

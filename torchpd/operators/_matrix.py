@@ -21,6 +21,8 @@ class Matrix(Operator):
     is the top singular value, or `sqrt(‖A‖₁‖A‖∞)` for a sparse matrix.
     """
 
+    _is_cloned = False  # it may be the largest tensor of a problem
+
     def __init__(self, A: Tensor) -> None:
         check_tensor("A", A, "(m, n) or (B, m, n)", (2, 3))
         self.A = A

@@ -149,6 +149,11 @@ class Radon(Operator):
         return b - c * self.adjoint(damped.reshape(y.shape))
 
     @property
+    def _is_cloned(self) -> bool:  # type: ignore[override]
+        """On a GPU, a geometry is known by the identity of its tensors."""
+        return all(tensor.is_cpu for tensor in self._tensors)
+
+    @property
     def _sinogram_size(self) -> tuple[int, int]:
         return self.angles.shape[-1], self.detectors
 
