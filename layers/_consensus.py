@@ -16,7 +16,10 @@ from torchpd.methods._steps import fraction, logit, positive_norm
 
 
 class ConsensusLayer(nn.Module):
-    """`iterations` steps of `solve_consensus`, with learnable steps inside the method's region."""
+    """`iterations` steps of `solve_consensus`, with learnable steps inside the method's region.
+
+    The batch is the node: `x0` and the result are `(nodes, ...)`.
+    """
 
     def __init__(self, network: Network, iterations: int, method: str = "pg-extra") -> None:
         super().__init__()
@@ -33,6 +36,7 @@ class ConsensusLayer(nn.Module):
         return self.solve(problem, x0, iterations=iterations).x
 
     def solve(self, problem: Problem, x0: Tensor, *, iterations: int | None = None) -> Result:
+        """The same call, with the dual `(nodes, ...)`, the status and the residual."""
         count = self.iterations if iterations is None else check_count("iterations", iterations)
         with without_autocast(x0):
             nodes = Nodes(problem, x0, self.network)

@@ -23,6 +23,8 @@ class Problem(Term):
     `K` defaults to the identity. `Kx = b` is `h=Equals(b)`. A tuple of functions is their
     separable sum. A tuple of operators is `Σ Kᵢxᵢ` for a tuple `x`, and `(K₁x, K₂x, ...)` for a
     tensor.
+
+    `x` and `Kx` are `(B, ...)`, or tuples of such tensors.
     """
 
     batch_fields = ()
@@ -69,6 +71,7 @@ class Terms(Node):
 
     @property
     def has_g(self) -> bool:
+        """Whether `g` is other than zero."""
         return not self.g._is_zero
 
     def descent(self, x: Tensor, pull: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchpd._core.tracing import readable
 
 
 class Status(IntEnum):
-    """How a sample's solve ended."""
+    """How a sample's solve ended: the values in `Result.status` `(B,)`."""
 
     CONVERGED = 0
     MAX_ITER = 1
@@ -52,6 +52,7 @@ class Result:
 
     @property
     def converged(self) -> Tensor:
+        """Booleans `(B,)`: whether the status is `CONVERGED`."""
         return self.status == int(Status.CONVERGED)
 
 

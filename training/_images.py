@@ -66,9 +66,9 @@ def stated_range(raster: Raster) -> Range | None:
     return full_range(raster.dtype) if raster.dtype == np.uint8 else None
 
 
-def check_finite(raster: Raster, values: Array) -> None:
+def check_finite(raster: Raster, values: Array, hint: str = "") -> None:
     if values.dtype.kind in "fc" and not np.isfinite(values).all():
-        raise Refusal(f"{raster.path} has pixels that are NaN or infinite")
+        raise Refusal(f"{raster.path} has pixels that are NaN or infinite{hint}")
 
 
 def images_in(raster: Raster) -> Iterator[Array]:

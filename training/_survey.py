@@ -25,7 +25,7 @@ def extent_of(raster: Raster, may_lack: bool) -> Extent:
     def blocks() -> Iterator[Array]:
         for block in planes.pixels.parts(2 + ("S" in planes.names)):
             if not may_lack:
-                check_finite(raster, block)
+                check_finite(raster, block, "; --task inpaint fills them in")
             yield block[:-1] if raster.alpha else block
 
     return Extent.of(blocks())

@@ -270,6 +270,30 @@ def test_a_photograph_keeps_its_metadata_and_is_turned_once(source, target, caps
             assert result.info["dpi"] == pytest.approx((150, 300), abs=0.1)
 
 
+@pytest.mark.parametrize("name", ["1.png", "1.tif", "P.png", "P.tif", "LAB.tif"])
+def test_a_kind_of_pixel_that_changes_is_said(name, capsys):
+    mode = name.split(".")[0]
+    Image.fromarray(quantised(NOISY[:8, :8, None] * [1, 0.5, 1])).convert(mode).save(name)
+    said = run(capsys, f"reconstruct {name}")
+    assert {"1": "under 8 bits", "P": "palette", "LAB": "LAB colours"}[mode] in said
+
+
+@pytest.mark.parametrize("depth", [4, 8, 16])
+def test_a_transparent_grey_becomes_alpha(depth, capsys):
+    with open("a.png", "wb") as file:
+        png.Writer(3, 1, greyscale=True, bitdepth=depth, transparent=5).write(file, [[4, 5, 6]])
+    run(capsys, "reconstruct a.png")
+    (row,) = png.Reader(bytes=Path("a-restored.png").read_bytes()).read()[2]
+    assert [alpha > 0 for alpha in row[1::2]] == [True, False, True]
+
+
+def test_a_private_file_that_is_replaced_stays_private(capsys):
+    save("a.tif", quantised(NOISY[:8, :8]))
+    Path("a.tif").chmod(0o600)
+    run(capsys, "reconstruct a.tif --out a.tif --overwrite")
+    assert Path("a.tif").stat().st_mode & 0o777 == 0o600
+
+
 def test_a_deep_png_keeps_its_text_and_gamma(capsys):
     info = PngImagePlugin.PngInfo()
     info.add_text("Title", "Zoë")

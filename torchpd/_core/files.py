@@ -1,8 +1,9 @@
 """Writing files so that an interruption never leaves half of one."""
 
 import os
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -14,6 +15,8 @@ def atomically(path: Path) -> Iterator[BinaryIO]:
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:
+            with suppress(OSError):  # a private file stays private
+                shutil.copymode(path, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -58,6 +58,7 @@ class Network:
 
     @classmethod
     def ring(cls, size: int) -> Self:
+        """`size` nodes, each linked to the next; `W` is `(size, size)`."""
         return cls.from_edges(size, [(i, (i + 1) % size) for i in range(size)])
 
     @property

@@ -39,7 +39,7 @@ def solve_consensus(
 
     `method` is "pg-extra", whose one step is "tau", or "pdhg", with "tau" and "sigma". All nodes
     share the steps, and stop together. `tol=0` runs exactly `max_iter` iterations. Gradients flow
-    through the iterations.
+    through the iterations. `x0` and the result's `x` are `(nodes, ...)`.
     """
     check_choice("method", method, METHODS)
     with without_autocast(x0):

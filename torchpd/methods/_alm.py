@@ -31,6 +31,8 @@ class LPALM(EqualityMethod):
     """The linearised double-proximal ALM, for `f(x) + g(x)` subject to `Kx = b`:
 
     x⁺ = prox_τg(x − τ(K*y + ∇f(x))),      y⁺ = y + σ(γ(Kx⁺ − b) + K(x⁺ − x))
+
+    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
     """
 
     name = "lp-alm"
@@ -56,7 +58,7 @@ class LPALM(EqualityMethod):
 
 
 class DPALM(LPALM):
-    """The double-proximal ALM: `LPALM` without `f`."""
+    """The double-proximal ALM: `LPALM` without `f`. The shapes are `LPALM`'s."""
 
     name = "dp-alm"
     region = "tau·sigma·L·(2 + gamma)/4 < 1"
@@ -64,7 +66,10 @@ class DPALM(LPALM):
 
 
 class RPALM(DPALM):
-    """DP-ALM with relaxation: `u⁺ = u + η(û − u)`, where `û` is DP-ALM's step and the answer."""
+    """DP-ALM with relaxation: `u⁺ = u + η(û − u)`, where `û` is DP-ALM's step and the answer.
+
+    The shapes are `LPALM`'s.
+    """
 
     name = "rp-alm"
     region = "tau·sigma·L·c(eta, gamma) < 1"
@@ -98,6 +103,8 @@ class ProximalALM(DPALM):
     """The optimal proximal ALM (He, Ma, Yuan), which has DP-ALM's region:
 
     x⁺ = prox_τg(x − τK*(y + σ(Kx − b))),      y⁺ = y + γσ(Kx⁺ − b)
+
+    The shapes are `LPALM`'s.
     """
 
     name = "proximal-alm"

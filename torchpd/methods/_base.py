@@ -19,7 +19,7 @@ class StepsizeError(ValueError):
 
 
 class Interval(NamedTuple):
-    """The range of a parameter, and its default."""
+    """The range of a parameter, whose ends are numbers or `(B,)`, and its default."""
 
     low: Scalar
     high: Scalar
@@ -34,6 +34,8 @@ class Method:
 
     with each other parameter in its interval. A subclass gives `step` and `limit`; the loop,
     stopping, gradients and learnable steps then work with it.
+
+    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
     """
 
     name = "method"

@@ -45,6 +45,8 @@ class GAFBA(Method):
 
     The answer is `x̄, ȳ`, since `x⁺` can leave the domain of `g`. A number for `alpha` or `mu`
     pins it. `alpha=1`, `mu=0` and `mu=1` cost two operator applications an iteration, not four.
+
+    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
     """
 
     name = "gafba"
@@ -147,7 +149,7 @@ def is_gafba(method: Method | None) -> TypeGuard[GAFBA]:
 
 
 class GCPPPA(GAFBA):
-    """G-AFBA with `μ = 0`."""
+    """G-AFBA with `μ = 0`. The shapes are `GAFBA`'s."""
 
     name = "gcp-ppa"
 
@@ -156,7 +158,7 @@ class GCPPPA(GAFBA):
 
 
 class GAFBA1(GAFBA):
-    """G-AFBA with `α = 0`."""
+    """G-AFBA with `α = 0`. The shapes are `GAFBA`'s."""
 
     name = "gafba1"
 
@@ -165,7 +167,10 @@ class GAFBA1(GAFBA):
 
 
 class AFBA(GAFBA):
-    """G-AFBA with `α = 0, μ = 1`. Its bound `t < 1` does not shrink with `τ·Lf`."""
+    """G-AFBA with `α = 0, μ = 1`. Its bound `t < 1` does not shrink with `τ·Lf`.
+
+    The shapes are `GAFBA`'s.
+    """
 
     name = "afba"
     region = "tau·sigma·L < 1"
@@ -175,7 +180,7 @@ class AFBA(GAFBA):
 
 
 class CondatVu(GAFBA):
-    """G-AFBA with `α = 1`."""
+    """G-AFBA with `α = 1`. The shapes are `GAFBA`'s."""
 
     name = "condat-vu"
     region = "tau·sigma·L < 1 − tau·Lf/2"
@@ -188,7 +193,7 @@ class CondatVu(GAFBA):
 
 
 class PDHG(CondatVu):
-    """Condat–Vũ without `f`, which converges up to `t < 4/3`."""
+    """Condat–Vũ without `f`, which converges up to `t < 4/3`. The shapes are `GAFBA`'s."""
 
     name = "pdhg"
     region = "tau·sigma·L < 4/3"

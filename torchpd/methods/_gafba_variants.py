@@ -23,6 +23,8 @@ class FastGAFBA(GAFBA):
         y̌⁺ = prox_νσh*((1−ν)y̌ + ν(y + σK(x̃ + α(x̃ − x))))        ỹ = (y̌⁺ − (1−ν)y̌)/ν
 
     followed by G-AFBA's correction of `x̃, ỹ`. The squared step between answers is `O(1/k²)`.
+
+    The shapes are `GAFBA`'s.
     """
 
     name = "fast-gafba"
@@ -62,6 +64,8 @@ class ExtendedGAFBA(Method):
 
     A learned `α` lies in [0, 1]. A number for `alpha` pins it, and that or a fixed step may be any
     number. The region has no bound at `α = −1`, so default and learned steps keep `τσL < 16`.
+
+    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
     """
 
     name = "extended-gafba"

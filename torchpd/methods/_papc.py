@@ -17,6 +17,8 @@ class PAPC(Method):
 
     The region's constants are measured in the metrics. A diagonal `D` needs an `h` that is a sum
     over entries, and a full one needs `h=Equals(b)`.
+
+    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
     """
 
     name = "papc"
@@ -70,7 +72,10 @@ class PAPC(Method):
 
 
 class LinearisedALM(PAPC):
-    """PAPC with a linear `f`: the linearised augmented Lagrangian method on the dual problem."""
+    """PAPC with a linear `f`: the linearised augmented Lagrangian method on the dual problem.
+
+    The shapes are `PAPC`'s.
+    """
 
     name = "linearised-alm"
 

@@ -20,6 +20,8 @@ class PrimalPDHG(EqualityMethod):
     as a compensated running sum: of vectors like `x`, or with `space="dual"` of vectors like `b`,
     which is cheaper for few constraints. If `Kx = b` has no solution, `x` tends to the minimiser
     over the least-squares solutions.
+
+    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
     """
 
     name = "primal-pdhg"
@@ -61,6 +63,8 @@ class AcceleratedPDHG(Method):
 
     `‖x − x*‖² = O(1/k²)`. "tau" and "sigma" are the first steps. Its ergodic mean `s` weighs
     each iterate by its `σ`, and under the constraint `Kx = b` has `‖Ks − b‖² = O(1/k⁴)`.
+
+    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
     """
 
     name = "accelerated-pdhg"

@@ -30,6 +30,8 @@ class Relaxed(Method):
         t < 1 for PAPC,      t < 1 − ℓ/min(1, 2 − ρ) for Condat–Vũ and PDHG.
 
     `0 < ρ < 2`. With `halpern` and no curvature in `f`, `ρ = 2` converges too.
+
+    The shapes are those of the method that it relaxes.
     """
 
     def __init__(self, method: str | Method, rho: float = 1.5, halpern: bool = False) -> None:

@@ -68,11 +68,20 @@ def read(request: Request) -> Raster:
     with Image.open(path, formats=PICTURE_FORMATS) as image:
         image.verify()  # decoding alone skips a PNG's checksums
     image = request.resources.enter_context(Image.open(path, formats=PICTURE_FORMATS))
+    is_shallow = image.mode == "1" or (kind == "PNG" and image.tile[0].args in ("L;2", "L;4"))
     deep = _deep_pixels(image, path) if frames == 1 else None
     if deep is None:
         image.load()
     table = _look_up_table(image) if frames == 1 else None
     mode = "P" if table is not None else _mode(image, frames)
+    lost = {
+        "depth of under 8 bits": is_shallow,
+        "palette": image.mode in ("P", "PA") and table is None,
+        f"{image.mode} colours": image.mode in ("LAB", "YCbCr"),
+        "TIFF tags": kind == "TIFF",
+        "frames' timing": frames > 1,
+        "further pictures": is_mpo,
+    }
 
     @_unlimited()
     def frame(number: int) -> Array:
@@ -94,7 +103,7 @@ def read(request: Request) -> Raster:
         colours="CMYK" if mode == "CMYK" else "RGB" if samples > 2 else None,
         alpha=samples in (2, 4) and mode != "CMYK",
         is_partial=is_mpo,
-        metadata=_metadata(image, table, frames),
+        metadata=_metadata(image, table, frames, tuple(name for name in lost if lost[name])),
     )
     # Pillow has already turned a TIFF.
     turn = 1 if kind == "TIFF" else image.getexif().get(ExifTags.Base.Orientation, 1)
@@ -142,9 +151,11 @@ def _look_up_table(image: Image.Image) -> Array | None:
 
 
 def _deep_pixels(image: Any, path: Path) -> Array | None:
-    """The pixels as 16 bits, where Pillow would keep only 8."""
-    if image.format == "PNG" and ";16" in image.tile[0].args and image.mode[0] != "I":
-        return np.asarray(imagecodecs.png_decode(path.read_bytes()))
+    """The pixels, where Pillow would keep 8 of their 16 bits, or miss a transparent grey."""
+    if image.format == "PNG":
+        is_grey, is_deep = image.mode[0] in "LI", ";16" in image.tile[0].args
+        if (is_deep and image.mode[0] != "I") or (is_grey and "transparency" in image.info):
+            return np.asarray(imagecodecs.png_decode(path.read_bytes()))
     if image.format == "AVIF":
         data = path.read_bytes()
         flags = data[data.index(b"av1C") + 6]
@@ -166,7 +177,7 @@ def _stretched(values: Array, white: int) -> Array:
     return np.rint(values * np.float32(65535 / white)).astype(np.uint16)
 
 
-def _metadata(image: Any, table: Array | None, frames: int) -> Metadata:
+def _metadata(image: Any, table: Array | None, frames: int, lost: tuple[str, ...]) -> Metadata:
     text = dict(image.text if image.format == "PNG" and frames == 1 else {})
     info, exif = image.info, image.getexif()
     text = {k: v for k, v in text.items() if k not in ("XML:com.adobe.xmp", RAW_EXIF)}
@@ -181,13 +192,13 @@ def _metadata(image: Any, table: Array | None, frames: int) -> Metadata:
     return Metadata(
         spacing={"Y": INCH / down, "X": INCH / across} if across > 0 < down and is_stated else None,
         table=table,
-        profile=info.get("icc_profile") or None,
+        profile=None if image.mode == "LAB" else info.get("icc_profile") or None,
         exif=raw and EXIF_PREFIX + raw.removeprefix(EXIF_PREFIX),
         xmp=xmp.encode() if isinstance(xmp, str) else xmp or None,
         text=text or None,
         png=_colour_chunks(image.filename) if image.format == "PNG" else None,
         jpeg=b"".join(struct.pack(">HH", 0xFFED, len(s) + 2) + s for s in segments) or None,
-        lost=("frames' timing",) * (frames > 1) + ("further pictures",) * (image.format == "MPO"),
+        lost=lost,
     )
 
 

@@ -213,7 +213,11 @@ def _with_levels(raster: Raster, page: Any) -> Raster:
         raster = raster.replace(metadata=dataclasses.replace(metadata, table=palette))
     if isinstance(page.bitspersample, int) and page.bitspersample < 8:
         gain = 255 / (2**page.bitspersample - 1)
-        return raster.replace(pixels=pixels.mapped(lambda v: np.rint(v * gain), np.uint8))
+        lost = (*metadata.lost, "depth of under 8 bits")
+        return raster.replace(
+            pixels=pixels.mapped(lambda v: np.rint(v * gain), np.uint8),
+            metadata=dataclasses.replace(raster.metadata, lost=lost),
+        )
     return raster
 
 
