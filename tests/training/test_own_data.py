@@ -214,7 +214,7 @@ def test_every_kind_of_item_gives_its_image(item, batches):
 def test_a_run_in_python_extends_with_the_options_that_it_began_with(batches):
     blur = Convolution(torch.ones(3, 3) / 9)
     train(IMAGES, small(), operator=blur, steps=1, batch_size=2, patch=9, seed=3, out="run")
-    train(IMAGES, operator=blur, steps=2, out="run", resume=True)
+    train(IMAGES, small(), operator=blur, steps=2, out="run", resume=True)
     assert [batch.truth.shape for batch in batches] == [(4, 1, 9, 9)] * 2
     assert [stored("run")["run"][name] for name in ("steps", "batch_size", "seed")] == [2, 2, 3]
     assert train(IMAGES, "run", steps=1, batch_size=1).settings == small().settings
