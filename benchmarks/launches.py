@@ -4,7 +4,7 @@
 
 A launch is a Triton kernel, or a torch operation that is no view. Its bytes are those of the
 tensors that it is given and returns; for a Triton tile, halos count too. Figures are for one
-iteration, from the difference between runs of 48 and 96.
+iteration, from the difference between runs of 48 and 96; the rest is launched once for each call.
 """
 
 import os
@@ -88,7 +88,8 @@ if __name__ == "__main__":
                 short, long = (measured(build(backend), count) for count in (48, 96))
                 cells = (
                     f"{label} {(b - a)['launches'] / 48:.2f} launches, "
-                    f"{(b - a)['bytes'] / 48 / IMAGE.nbytes:.1f} images"
+                    f"{(b - a)['bytes'] / 48 / IMAGE.nbytes:.1f} images, "
+                    f"and {2 * a['launches'] - b['launches']} launches once"
                     for label, a, b in zip(("forward", "backward"), short, long, strict=True)
                 )
                 print(name, backend, *cells, sep=" | ", flush=True)

@@ -22,8 +22,9 @@ from torchpd.layers._tv_prox_solver import DenoisingPoint, denoise_to_tolerance
 class TVProx(nn.Module):
     """`argmin_x ½‖x − y‖² + Σ weight·|∇x|`, with implicit gradients to `y` and `weight`.
 
-    Each sample stops at a relative KKT residual of `tol` (by default 1e-5 in single and 1e-7 in
-    double precision). `y`, `weight`, `isotropic`, `coupled` and `backend` are as in `TVLayer`.
+    `y` and the answer are `(B, C, *space)`; `weight` is a number, `(B,)` or a map. Each sample
+    stops at a relative KKT residual of `tol` (by default 1e-5 in single and 1e-7 in double
+    precision). `isotropic`, `coupled` and `backend` are as in `TVLayer`.
     """
 
     def __init__(

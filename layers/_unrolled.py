@@ -83,6 +83,9 @@ class Unrolling(nn.Module):
 class UnrolledLayer(Unrolling):
     """`iterations` steps of `method`, with all its parameters learnable inside its region.
 
+    A call takes a `Problem` and a start `x0` `(B, ...)`, or a tuple of such blocks, and gives an
+    `x` of that shape for `min f(x) + g(x) + (h □ l)(Kx)`.
+
     With `per_iteration`, each iteration learns its own steps, up to a fixed tail. τ starts near
     `balance` times the unit that the problem's data give it. `backward` is "unroll" or
     "checkpoint", and `backend` "eager" or "compile".
@@ -136,14 +139,20 @@ class UnrolledLayer(Unrolling):
 
 
 class GAFBALayer(UnrolledLayer):
-    """Unrolled G-AFBA with learnable τ, σ, α and μ. The options are `UnrolledLayer`'s."""
+    """Unrolled G-AFBA with learnable τ, σ, α and μ, from a `Problem` and `x0` `(B, ...)` to `x`.
+
+    The options are `UnrolledLayer`'s.
+    """
 
     def __init__(self, iterations: int, **options: Any) -> None:
         super().__init__(iterations, "gafba", **options)
 
 
 class PAPCLayer(UnrolledLayer):
-    """Unrolled PAPC with learnable τ and σ. The options are `UnrolledLayer`'s."""
+    """Unrolled PAPC with learnable τ and σ, from a `Problem` and `x0` `(B, ...)` to `x`.
+
+    The options are `UnrolledLayer`'s.
+    """
 
     def __init__(self, iterations: int, **options: Any) -> None:
         super().__init__(iterations, "papc", **options)

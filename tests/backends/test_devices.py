@@ -7,12 +7,16 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
 from support import close, linked_cases, outputs, rand, scramble
 
 import torchpd
+from torchpd._backends.gpu import ops
+from torchpd._backends.gpu.backend import TritonKernels
+from torchpd._backends.linking import Grid
 from torchpd.layers import LearnedTV, TVLayer, TVProx
 from torchpd.operators import Gradient
 
@@ -36,46 +40,51 @@ def test_layers_and_the_command_on_a_stand_in_device():
     run("-m", "pytest", "-q", Path(__file__).with_name("on_stand_in.py"))
 
 
-def spills(kernel, target, dtype, options, constants):
+def spills(built):
     import triton
-    from triton.compiler import ASTSource
 
-    numbers = {"count", "H", "W", "map_size", "tape_stride", "size", "s0", "s1", "s2", "s3"}
-    kinds = {name: "i32" if name in numbers else f"*{dtype}" for name in kernel.arg_names}
-    kinds |= {"later": (f"*{dtype}",) * 5} if "later" in kinds else {}
-    source = ASTSource(kernel, kinds | dict.fromkeys(constants, "constexpr"), constants)
-    built = triton.compile(source, target=target, options=options).asm
-    if target.backend == "hip":
-        return int(re.search(r"\.vgpr_spill_count:\s*(\d+)", built["amdgcn"])[1])
-    Path("kernel.cubin").write_bytes(built["cubin"])
+    if "amdgcn" in built.asm:
+        return int(re.search(r"\.vgpr_spill_count:\s*(\d+)", built.asm["amdgcn"])[1])
+    Path("kernel.cubin").write_bytes(built.asm["cubin"])
     tool = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
     usage = subprocess.run([tool, "-res-usage", "kernel.cubin"], capture_output=True, text=True)
     return int(re.search(r"STACK:(\d+)", usage.stdout)[1])
 
 
 @needs_triton
-@pytest.mark.parametrize("size", [4, 8])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize(
     "gpu", [("cuda", 80, 32), ("cuda", 90, 32), ("hip", "gfx942", 64)], ids=str
 )
-def test_kernels_compile_without_spills(gpu, size, tmp_path, monkeypatch):
+def test_kernels_compile_without_spills(gpu, dtype, tmp_path, monkeypatch):
+    """Each launch goes through Triton's own launcher, and stops once its binary is built."""
     from triton.backends.compiler import GPUTarget
+    from triton.runtime import JITFunction, driver
 
-    from torchpd._backends.gpu import elementwise, links, planes, tiles
+    def launcher(kernel, grid):
+        return lambda *given, **options: built.add(
+            kernel.run(*given, grid=grid, warmup=True, **options)
+        )
 
+    built, device = set(), Mock()
+    device.get_current_device.return_value = gpu
+    device.get_current_target.return_value = GPUTarget(*gpu)
     monkeypatch.chdir(tmp_path)
-    target, dtype = GPUTarget(*gpu), f"fp{8 * size}"
-    cases = [(tiles.advance, planes.FORWARD, 3), (tiles.pull_back, planes.BACKWARD, 2)]
-    for kernel, tiling, modes in cases:
-        for mode in range(modes):
-            options = tiling[size].options(target.backend == "hip")
-            assert spills(kernel, target, dtype, options, tiling[size].constants(mode)) == 0
-    for kernel in (elementwise.clip, elementwise.clip_back):
-        assert spills(kernel, target, dtype, {}, {"BLOCK": elementwise.BLOCK}) == 0
-    for D, isotropic, unit, back in ((2, True, 1, False), (2, False, 2, True), (3, True, 2, True)):
-        kind = {"D": D, "ISOTROPIC": isotropic, "UNIT": unit, "BACK": back, "BLOCK": links.BLOCK}
-        assert spills(links.advance, target, dtype, {}, kind) == 0
-    assert spills(links.hand_on, target, dtype, {}, {"D": 3, "BLOCK": links.BLOCK}) == 0
+    monkeypatch.setattr(driver, "_active", device)
+    monkeypatch.setattr(JITFunction, "__getitem__", launcher)
+    monkeypatch.setattr(torch.version, "hip", "7" if gpu[0] == "hip" else None)
+
+    z, steps = torch.zeros(1, 1, 5, 7, dtype=dtype), torch.zeros(14, 5, dtype=dtype)
+    for maps in (1, 2):
+        ops.denoise_backward(z, z.repeat(1, 2, 1, 1), z, z.repeat(1, maps, 1, 1), steps)
+    ops.denoise(z, z.repeat(1, 3, 1, 1), steps)
+    ops.clip_backward(ops.clip(z, z), z, z)
+    for image, isotropic in ((z, True), (1j * z[None], False)):
+        grid = Grid.of(image, [1.0] * (image.ndim - 2), isotropic)
+        x, y = grid.edges[:1], grid.edges[None]
+        given = x, y, x, x, y[:, :1] if isotropic else y, steps[:1]
+        TritonKernels().link_back(grid, *given, *TritonKernels().link(grid, *given))
+    assert [spills(kernel) for kernel in built] == [0] * 13
 
 
 def test_triton_is_refused_where_it_cannot_run():

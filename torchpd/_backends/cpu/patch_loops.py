@@ -11,6 +11,7 @@ from typing import Any
 
 from torchpd._backends.cpu import rows
 from torchpd._backends.cpu.fourier import damp
+from torchpd._backends.cpu.prefetch import fetch_ahead
 from torchpd._backends.cpu.rows import Array, add_to, start_of
 from torchpd._backends.cpu.simd import LANES, called, inlined, kernel, lane_numbers, load, store
 from torchpd._backends.cpu.tiles import (
@@ -117,6 +118,9 @@ def advance_patches(
             own = owns[t]
             clear(own.above)
             for row in range(-1, height):
+                fetch_ahead(moves, (tiles[t, 0] * len(steps) + k) * height + row, moves.shape[3])
+                if taped:
+                    fetch_ahead(own.state, new + row, start_of(own.state, 1, 0))
                 if row + 1 < height:
                     kept, reach = moves[tiles[t, 0], k, row + 1], steps.dtype.type(1) + step[1]
                     _take_move(own.state, old + row + 1, width, reach, kept, taped)
@@ -165,6 +169,7 @@ def pull_back_patches(
             own, to_step = owns[t], to_steps[tiles[t, 0], k]
             clear(own.above)
             for row in range(-1, height):
+                fetch_ahead(own.state, k * height + row, start_of(own.state, 1, 0))
                 if row + 1 < height and k + 1 < len(steps):
                     _take_move_back(own, gradients[t], tiles[t], row + 1, k + 1, steps, to_steps)
                 if row >= 0:

@@ -11,12 +11,11 @@ import triton.language as tl
 from torch import Tensor
 
 from torchpd._backends.gpu.planes import on_device_of
-from torchpd._backends.gpu.tiles import _load_steps
+from torchpd._backends.gpu.tiles import _load_steps, built_once
 from torchpd._backends.linking import Grid, Tensors
 from torchpd._core.batch import smallest_square
 
 BLOCK = 128
-_SIZES = ["size", "map_size", "s0", "s1", "s2", "s3"]
 
 
 @triton.jit
@@ -58,7 +57,7 @@ def _spread(
     tl.store(result, base - tl.sum(q, 0, keep_dims=True), inside)
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@built_once
 def advance(
     X: tl.tensor,
     Y: tl.tensor,
@@ -132,7 +131,7 @@ def advance(
     _spread(second + at, shares + D * size.to(tl.int64), bases[1], edge * q1, exists, inside)
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@built_once
 def hand_on(
     first: tl.tensor,
     second: tl.tensor,

@@ -9,10 +9,18 @@ It reaches one pixel further each time, so a tile answers only for the core insi
 is `(P, 3, H, W)`: `x` and the two parts of `y`. No program reads what another one writes.
 """
 
+from typing import Any
+
 import triton
 import triton.language as tl
 
 ISOTROPIC, ANISOTROPIC, LINEARISED = (tl.constexpr(mode) for mode in range(3))
+
+
+def built_once(kernel: Any) -> Any:
+    """Triton would build it again for each pattern of sizes and addresses that 16 divides."""
+    names = [name for name, kind in kernel.__annotations__.items() if kind is tl.tensor]
+    return triton.jit(kernel, do_not_specialize=names)
 
 
 @triton.jit
@@ -91,7 +99,7 @@ def _inverse_length(a: tl.tensor, b: tl.tensor, floor: tl.tensor) -> tl.tensor:
     return 1 / tl.sqrt(tl.maximum(a * a + b * b, floor))
 
 
-@triton.jit(do_not_specialize=["count", "H", "W", "map_size", "tape_stride"])
+@built_once
 def advance(
     Z: tl.tensor,
     weight: tl.tensor,
@@ -162,7 +170,7 @@ def _store_sum(pointer: tl.tensor, value: tl.tensor, core: tl.tensor) -> None:
     tl.store(pointer, tl.sum(tl.where(core, value, 0.0)))
 
 
-@triton.jit(do_not_specialize=["count", "H", "W", "map_size", "tape_stride"])
+@built_once
 def pull_back(
     Z: tl.tensor,
     weight: tl.tensor,
