@@ -195,7 +195,7 @@ class Function(Term):
 
 
 class Zero(Function):
-    """`f(x) = 0`."""
+    """`f(x) = 0`. `x` is `(B, ...)`."""
 
     batch_fields = ()
     is_entrywise = _is_zero = True

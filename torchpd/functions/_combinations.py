@@ -53,7 +53,10 @@ class Wrapper(Function):
 
 
 class Scaled(Wrapper):
-    """`factor · function(x)`, with a positive number or one for each sample."""
+    """`factor · function(x)`, with a positive number or one for each sample.
+
+    `x` is `(B, ...)`, and `factor` a number or `(B,)`.
+    """
 
     batch_fields = _weights = ("factor",)
 
@@ -109,7 +112,7 @@ class Scaled(Wrapper):
 
 
 class Shifted(Wrapper):
-    """`function(x − shift)`."""
+    """`function(x − shift)`. `shift` broadcasts against `x` `(B, ...)`."""
 
     batch_fields = _points = ("shift",)
 
@@ -205,6 +208,8 @@ class Restricted(Function):
     """`function(x)` on the box `lower ≤ x ≤ upper`, for a `function` that is a sum over entries.
 
     Its prox is the clipped prox. The bounds are as in `Box`.
+
+    `x` is `(B, ...)`.
     """
 
     batch_fields = ()

@@ -37,6 +37,8 @@ class Proximable(Function):
 
     `value` is optional, since no method evaluates it. `convexity` is a lower bound on the
     modulus of strong convexity.
+
+    `prox` takes and gives `(B, ...)`, and `value` gives `(B,)`.
     """
 
     def __init__(

@@ -29,7 +29,10 @@ class Loss(Function):
 
 
 class Poisson(Loss):
-    """`Σ weight·(x − counts·log x)` on `x ≥ 0`: the negative log-likelihood, up to a constant."""
+    """`Σ weight·(x − counts·log x)` on `x ≥ 0`: the negative log-likelihood, up to a constant.
+
+    `counts` broadcasts against `x` `(B, ...)`, and `weight` is a number, `(B,)` or a map.
+    """
 
     batch_fields, is_entrywise = ("weight", "data"), True
 
@@ -62,7 +65,10 @@ class MarginLoss(Loss):
 
 
 class Hinge(MarginLoss):
-    """`Σ weight·max(0, 1 − labels·x)` with labels ±1."""
+    """`Σ weight·max(0, 1 − labels·x)` with labels ±1.
+
+    `labels` broadcasts against `x` `(B, ...)`, and `weight` is a number, `(B,)` or a map.
+    """
 
     batch_fields, is_entrywise = ("weight", "data"), True
 
@@ -76,7 +82,10 @@ class Hinge(MarginLoss):
 
 
 class Logistic(MarginLoss):
-    """`Σ weight·log(1 + exp(−labels·x))` with labels ±1."""
+    """`Σ weight·log(1 + exp(−labels·x))` with labels ±1.
+
+    `labels` broadcasts against `x` `(B, ...)`, and `weight` is a number, `(B,)` or a map.
+    """
 
     batch_fields, is_entrywise = ("weight", "data"), True
 

@@ -67,7 +67,7 @@ class L1(GroupNorm):
 
 
 class L2(GroupNorm):
-    """`weight·‖x‖₂`, not squared."""
+    """`weight·‖x‖₂`, not squared. `x` is `(B, ...)`, and `weight` a number or `(B,)`."""
 
     def _axes(self, x: Tensor) -> Axes:
         return sample_axes(x)
@@ -78,6 +78,8 @@ class L21(GroupNorm):
 
     `dim` defaults to the axis of directions in `Gradient`'s output (2), and to the last axis
     for a tensor of at most three. A weight map broadcasts against `x` without `dim`.
+
+    `x` is `(B, ...)`, and `weight` may also be a number or `(B,)`.
     """
 
     def __init__(self, weight: Scalar = 1.0, dim: int | Axes | None = None) -> None:
@@ -92,6 +94,8 @@ class Huber(Grouped):
     """`Σ weight·H(|x|)` with `H(r) = r²/(2δ)` up to `δ = delta`, and `r − δ/2` beyond.
 
     With `dim`, `|x|` is the Euclidean norm along it, as in `L21`.
+
+    `x` is `(B, ...)`; `delta` and `weight` are numbers, `(B,)` or maps.
     """
 
     batch_fields = _weights = ("weight", "delta")
@@ -133,7 +137,7 @@ class Huber(Grouped):
 
 
 class LInf(Function):
-    """`weight·max|x|`."""
+    """`weight·max|x|`. `x` is `(B, ...)`, and `weight` a number or `(B,)`."""
 
     batch_fields = _weights = ("weight",)
 
@@ -155,7 +159,7 @@ class LInf(Function):
 
 
 class ElasticNet(Function):
-    """`Σ l1·|x| + l2/2·|x|²`."""
+    """`Σ l1·|x| + l2/2·|x|²`. `x` is `(B, ...)`; `l1` and `l2` are numbers, `(B,)` or maps."""
 
     batch_fields = _weights = ("l1", "l2")
     is_entrywise = True

@@ -39,6 +39,8 @@ class SquaredL2(Function):
     It is always smooth. It has a prox without an operator, and with one whose normal equations
     are cheap: a dense matrix, a mask, a circular convolution, downsampling, single-coil MRI or
     CT with few rays. With an operator that gives several tensors, `target` is as many.
+
+    `x` is `(B, ...)`, and `target` broadcasts against `operator(x)`.
     """
 
     batch_fields = ("target", "weight", "_pulled_back")
@@ -163,7 +165,7 @@ class SquaredL2(Function):
 
 
 class Linear(Function):
-    """`Re⟨c, x⟩`."""
+    """`Re⟨c, x⟩`. `c` broadcasts against `x` `(B, ...)`."""
 
     batch_fields = _points = ("c",)
     is_entrywise = _is_linear = True

@@ -14,7 +14,10 @@ Blocks = tuple[Tensor, ...]
 
 
 class SeparableSum(Function):
-    """`Σ fᵢ(xᵢ)` for a tuple `x`; None stands for zero. A step may be a tuple, one a block."""
+    """`Σ fᵢ(xᵢ)` for a tuple `x`; None stands for zero. A step may be a tuple, one a block.
+
+    Each `xᵢ` is `(B, ...)`, with a shape of its own.
+    """
 
     batch_fields = ()
 

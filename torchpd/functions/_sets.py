@@ -53,7 +53,10 @@ class Indicator(Function):
 
 
 class Box(Indicator):
-    """`lower ≤ x ≤ upper`. A bound may be infinite, or None for no bound."""
+    """`lower ≤ x ≤ upper`. A bound may be infinite, or None for no bound.
+
+    The bounds broadcast against `x` `(B, ...)`.
+    """
 
     batch_fields = _points = ("lower", "upper")
     is_entrywise = _allows_infinity = True
@@ -86,7 +89,10 @@ class Box(Indicator):
 
 
 class Equals(Indicator):
-    """`x = target`. As `h` it is the constraint `Kx = target`."""
+    """`x = target`. As `h` it is the constraint `Kx = target`.
+
+    `target` broadcasts against `x` `(B, ...)`.
+    """
 
     batch_fields = _points = ("target",)
     is_entrywise = True
@@ -111,7 +117,10 @@ class Equals(Indicator):
 
 
 class Ball(Indicator):
-    """`‖x − center‖_p ≤ radius` for `p` = 1, 2 or infinity."""
+    """`‖x − center‖_p ≤ radius` for `p` = 1, 2 or infinity.
+
+    `center` broadcasts against `x` `(B, ...)`, and `radius` is a number or `(B,)`.
+    """
 
     _weights, _points = ("radius",), ("center",)
     batch_fields = ("radius", "center")
@@ -136,7 +145,7 @@ class Ball(Indicator):
 
 
 class Simplex(Indicator):
-    """`x ≥ 0` and `Σx = total`."""
+    """`x ≥ 0` and `Σx = total`. `x` is `(B, ...)`, and `total` a number or `(B,)`."""
 
     batch_fields = _weights = ("total",)
 
@@ -149,7 +158,10 @@ class Simplex(Indicator):
 
 
 class HalfSpace(Indicator):
-    """`Re⟨normal, x⟩ ≤ offset`, with a number or one offset for each sample."""
+    """`Re⟨normal, x⟩ ≤ offset`, with a number or one offset for each sample.
+
+    `normal` broadcasts against `x` `(B, ...)`.
+    """
 
     _weights, _points = ("offset",), ("normal",)
     batch_fields = ("offset", "normal")
@@ -164,7 +176,10 @@ class HalfSpace(Indicator):
 
 
 class SecondOrderCone(Indicator):
-    """`‖x[..., 1:]‖₂ ≤ x[..., 0]`: one cone along the last axis for each other index."""
+    """`‖x[..., 1:]‖₂ ≤ x[..., 0]`: one cone along the last axis for each other index.
+
+    `x` is `(B, ..., n)`.
+    """
 
     batch_fields = ()
 
