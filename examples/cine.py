@@ -15,8 +15,8 @@ from torchpd.layers import LearnedTV, TVLayer
 from torchpd.operators import MRI
 
 arguments = flags(__doc__)
-SIDE, FRAMES, STEPS = (24, 4, 3) if arguments.quick else (64, 12, 200)
-COILS, ACCELERATION, NOISE = 4, 6, 0.02
+SIDE, FRAMES, STEPS, DEPTH = (24, 4, 3, 20) if arguments.quick else (64, 12, 700, 200)
+COILS, ACCELERATION, NOISE = 4, 4, 0.05
 
 
 def uniform(low, high):
@@ -59,7 +59,7 @@ def scan(x):
     frames, side = x.shape[2:4]
     places = 1.5 * 1j ** (torch.arange(COILS) * 4 / COILS + uniform(0, 1))
     coils = 1 / (grid(side) - places[:, None, None])
-    odds = 1 / (1 + (torch.arange(side) - side // 2).abs()) ** 1.5
+    odds = 1 / (1 + (torch.arange(side) - side // 2).abs())
     lines = torch.multinomial(odds.expand(frames, side), round(side / ACCELERATION))
     mask = torch.zeros(frames, side).scatter(1, lines, 1.0)[:, :, None]
     scanner = MRI(mask, coils / coils.norm(dim=0))
@@ -69,7 +69,7 @@ def scan(x):
 
 def best_pair(y, scanner, truth, isotropic):
     """Classical TV with the weights that are best on this very sequence, by a pattern search."""
-    layer, tried = TVLayer(20 if arguments.quick else 200, None, isotropic), {}
+    layer, tried = TVLayer(DEPTH, None, isotropic), {}
 
     def quality(powers):
         if powers not in tried:
@@ -91,11 +91,14 @@ def best_pair(y, scanner, truth, isotropic):
 truth = heartbeat(SIDE, FRAMES)
 y, scanner = scan(truth)
 
-model, began = LearnedTV(30, width=12, time=True), time.monotonic()
-optimiser = torch.optim.Adam(model.parameters())
-schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=STEPS, pct_start=0.1)
+model, began = LearnedTV(20, width=12, time=True), time.monotonic()
+# The solver's steps and the maps' offsets are few, and take a higher rate than the filters.
+scalars = [model.network.offset, *model.solver.parameters()]
+filters = [p for name, p in model.network.named_parameters() if name != "offset"]
+optimiser = torch.optim.Adam([{"params": filters}, {"params": scalars}], betas=(0.9, 0.99))
+schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, [0.005, 0.03], STEPS, pct_start=0.1)
 for _ in range(STEPS):
-    x = heartbeat(SIDE * 3 // 4, FRAMES * 2 // 3)
+    x = heartbeat(SIDE * 3 // 4, FRAMES)
     loss = (model(*scan(x), noise=NOISE) - x).abs().square().mean().log()
     optimiser.zero_grad()
     loss.backward()
@@ -109,7 +112,8 @@ with torch.no_grad():
     results = {
         "zero-filled": scanner.adjoint(y),
         "best pair of weights": max(pairs, key=lambda pair: pair[0])[1],
-        "weight maps": model(y, scanner, noise=NOISE),
+        "weight maps": model(y, scanner, noise=NOISE, iterations=DEPTH),
     }
+    print(f"maps at the depth of training: {score(model(y, scanner, noise=NOISE), truth):.2f} dB")
     in_time = model.weights(y, scanner, noise=NOISE)[:, :, 0]
 show(arguments, results, truth, {"weight in time": in_time / in_time.max()})
