@@ -21,7 +21,7 @@ class NormEstimateWarning(UserWarning):
 
 
 class Operator(Term):
-    """A linear map on batches. Subclasses define `__call__`, `adjoint` and `norm_bound`.
+    """A linear map on batches `(B, ...)`. Subclasses define `__call__`, `adjoint` and `norm_bound`.
 
     `A @ B`, `A + B`, `A - B`, `2 * A` and `A.H` are operators too. The other methods are optional
     hooks, by which an operator says what else it can do. A subclass that overrides `__call__` or
@@ -57,6 +57,7 @@ class Operator(Term):
 
     @property
     def H(self) -> "Operator":
+        """The adjoint `K*`, as an operator."""
         return Adjoint(self)
 
     def __matmul__(self, inner: "Operator") -> "Operator":
@@ -162,7 +163,7 @@ def space_names(dimensions: int) -> str:
 
 
 class Identity(Operator):
-    """`x ↦ x`."""
+    """`x ↦ x`, for any shape `(B, ...)`."""
 
     batch_fields = ()
 

@@ -17,7 +17,7 @@ from torchpd.operators._custom import as_blocks, as_operator, bind_operator
 class Block(Operator):
     """A matrix of operators, with None for zero: `(Kx)ᵢ = Σⱼ rows[i][j](xⱼ)`.
 
-    A side with several blocks is a tuple of tensors, and a side with one is a tensor.
+    A side with several blocks is a tuple of tensors `(B, ...)`, and a side with one is a tensor.
     The norm bound is the root of the sum of the blocks' squared bounds.
     """
 
@@ -74,14 +74,14 @@ class Block(Operator):
 
 
 class Stack(Block):
-    """`x ↦ (K₁x, K₂x, ...)`."""
+    """`x ↦ (K₁x, K₂x, ...)`: a tensor `(B, ...)` to a tuple of them, each of its own shape."""
 
     def __init__(self, *operators: Any) -> None:
         super().__init__([[K] for K in operators])
 
 
 class Row(Block):
-    """`(x₁, x₂, ...) ↦ K₁x₁ + K₂x₂ + ...`."""
+    """`(x₁, x₂, ...) ↦ K₁x₁ + K₂x₂ + ...`: tensors `(B, ...)`, whose images have one shape."""
 
     def __init__(self, *operators: Any) -> None:
         super().__init__([operators])

@@ -13,7 +13,8 @@ from torchpd.operators._sampling import Mask
 
 
 class FFT(Operator):
-    """The orthonormal FFT over the axes `dim`, with the origin of both domains at the centre."""
+    """The orthonormal FFT over the axes `dim`, with the origin of both domains at the centre:
+    `(B, ...)` to a complex tensor of the same shape."""
 
     batch_fields = ()
 

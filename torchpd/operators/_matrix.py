@@ -30,6 +30,7 @@ class Matrix(Operator):
 
     @property
     def batch_fields(self) -> tuple[str, ...] | None:  # type: ignore[override]
+        """`A`, if each sample has its own; a sparse batch cannot be indexed."""
         return () if self.A.ndim == 2 else ("A",) if self.A.layout == torch.strided else None
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torchpd.operators._base import Operator
 
 
 class Mask(Operator):
-    """`x ↦ mask · x`. The mask is boolean, real or complex, and broadcasts against `x`."""
+    """`x ↦ mask · x` on `(B, ...)`, with a boolean, real or complex mask that broadcasts."""
 
     batch_fields = ("mask",)
 
