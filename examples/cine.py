@@ -1,4 +1,4 @@
-"""Trains TV's weight maps for a simulated multi-coil cardiac cine, in a few minutes on two cores.
+"""Trains TV's weight maps for a simulated multi-coil cardiac cine, in a few minutes on one core.
 
 A still organ wants a large weight in time and a beating heart a small one, so maps beat any one
 pair of weights for space and time.

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import skimage.data
 import torch
 from record_release import noise
-from support import close, gradcheck_module, minimiser, rand, randn, scramble
+from support import close, gradcheck_module, minimiser, rand, randn, scramble, tensor
 
 from torchpd.layers import LearnedTV, TVLayer, TVProx, estimate_noise
 from torchpd.operators import MRI, Convolution, Downsample, Gradient, Radon
@@ -100,7 +100,17 @@ def test_weight_maps_for_volumes_and_frames(name, tmp_path):
     scanner = MRI(rand(3, 5, 1) > 0.3, coils, dimensions=dimensions)
     model, y = scramble(LearnedTV(2, width=2, smoothing=0.3, **options).double(), 0.1), scanner(x)
     assert model.weights(y, scanner).shape == (2, 1, maps, 3, 5, 6)
-    assert gradcheck_module(model, lambda model: model(y, scanner), fast_mode=True)
+    names, values = zip(*model.named_parameters(), strict=True)
+    moves = [torch.randn_like(value) for value in values]
+
+    def loss(length):
+        moved = {n: v + length * move for n, v, move in zip(names, values, moves, strict=True)}
+        return (torch.func.functional_call(model, moved, (y, scanner)) - x).norm()
+
+    length = tensor(0.0, requires_grad=True)
+    (slope,) = torch.autograd.grad(loss(length), length)
+    with torch.no_grad():
+        close(slope, (loss(1e-7) - loss(-1e-7)) / 2e-7, 1e-7, 1e-4)
     model.save(tmp_path / "model.pt")
     assert torch.equal(LearnedTV.load(tmp_path / "model.pt")(y, scanner), model(y, scanner))
 
