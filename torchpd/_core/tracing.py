@@ -54,7 +54,9 @@ def readable(x: Tensor) -> bool:
     """Whether Python may branch on the values of `x`."""
     if torch.compiler.is_compiling() or x.is_meta or vmapped():
         return False
-    return _IS_FAKE is None or not _IS_FAKE(x)
+    if _IS_FAKE is None or (type(x) is Tensor and not transformed()):
+        return True  # only a subclass or a transform's wrapper can be fake, and asking is slow
+    return not _IS_FAKE(x)
 
 
 def plain(x: Tensor) -> bool:

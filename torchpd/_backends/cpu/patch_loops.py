@@ -12,7 +12,7 @@ from typing import Any
 from torchpd._backends.cpu import rows
 from torchpd._backends.cpu.fourier import damp
 from torchpd._backends.cpu.prefetch import fetch_ahead
-from torchpd._backends.cpu.rows import Array, add_to, start_of
+from torchpd._backends.cpu.rows import Array, Scratch, add_to, start_of
 from torchpd._backends.cpu.simd import LANES, called, inlined, kernel, lane_numbers, load, store
 from torchpd._backends.cpu.tiles import (
     dual_sweep_back,
@@ -70,15 +70,15 @@ def _resolve(tiles: Array, owns: Any, arrays: Any, field: int, tau: Any, system:
 
 
 @inlined
-def _take_move(state: Array, row: int, width: int, reach: Any, kept: Array, is_known: bool) -> None:
-    """From `x` and `x̄` to `a` and `d`. A `kept` with room gets `d`, or gives it if `is_known`."""
+def _take_move(state: Array, row: int, width: int, reach: Any, kept: Array) -> None:
+    """From `x` and `x̄` to `a` and `d`. A `kept` with room gets `d` too."""
     xs, ds = start_of(state, row, rows.X), start_of(state, row, rows.D)
     for j in range(0, width, LANES):
         x = load(state, xs + j)
-        d = load(kept, j) if is_known else load(state, ds + j) - x
+        d = load(state, ds + j) - x
         store(state, xs + j, x + reach * d)
         store(state, ds + j, d)
-        if len(kept) and not is_known:
+        if len(kept):
             store(kept, j, d)
 
 
@@ -90,51 +90,84 @@ def _point_to_resolve(steps: Array, k: int) -> Any:
     return -one / tau, tau, one - one
 
 
+@inlined
+def _reach(steps: Array, k: int) -> Any:
+    return steps.dtype.type(1) + steps[k, 2]
+
+
+@called
+def _load(tile: Array, own: Scratch, problem: Any, start: Any, system: Any) -> None:
+    load_tile(tile, Scratch(own.state[: tile[2]], own.data, own.above, own.lines), problem, start)
+    if not len(system[3]):
+        gather(system[1], own.data, rows.W2, tile, _whole(tile))
+    clear(own.above)
+
+
 @kernel
 def advance_patches(
     tiles: Array, owns: Any, problem: Any, steps: Array, start: Any, system: Any, result: Any
 ) -> None:
-    """Write these planes of `result`, the pair `(x, y)` after `steps`.
-
-    With a second state's room it writes a tape instead: each sweep goes below the one before, and
-    the moves are those that an earlier run kept.
-    """
+    """Write these planes of `result`, the pair `(x, y)` after `steps`."""
     height, width, moves = tiles[0, 2], padded_width(tiles[0]), system[4]
-    taped = len(owns[0].state) > height
     for t in range(len(tiles)):
-        load_tile(tiles[t], owns[t], problem, start)
-        if not len(system[3]):
-            gather(system[1], owns[t].data, rows.W2, tiles[t], _whole(tiles[t]))
-        clear(owns[t].above)
+        _load(tiles[t], owns[t], problem, start, system)
         for row in range(height):
             places, move = (row, row_of(tiles[t], row), row), _point_to_resolve(steps, 0)
             rows.primal_half(False, owns[t], 0, places, step_of(steps, 0), move)
     for k in range(len(steps)):
-        old, new = k * height * taped, (k + 1) * height * taped
-        if not taped:
-            _resolve(tiles, owns, (owns[0].state, owns[1].state), rows.D, steps[k, 0], system)
+        _resolve(tiles, owns, (owns[0].state, owns[1].state), rows.D, steps[k, 0], system)
         step, move = step_of(steps, k), _point_to_resolve(steps, k + 1)
         for t in range(len(tiles)):
-            own = owns[t]
+            own, kept = owns[t], moves[tiles[t, 0], k]
             clear(own.above)
             for row in range(-1, height):
-                fetch_ahead(moves, (tiles[t, 0] * len(steps) + k) * height + row, moves.shape[3])
-                if taped:
-                    fetch_ahead(own.state, new + row, start_of(own.state, 1, 0))
+                fetch_ahead(kept, row, kept.shape[1])
                 if row + 1 < height:
-                    kept, reach = moves[tiles[t, 0], k, row + 1], steps.dtype.type(1) + step[1]
-                    _take_move(own.state, old + row + 1, width, reach, kept, taped)
-                if row >= 0 and not (taped and k + 1 == len(steps)):
-                    here = old + row, width, row_of(tiles[t], row)[2]
-                    sweep(own, problem, 0, (row, here, new + row), step, move)
-    for t in range(0 if taped else len(tiles)):
+                    _take_move(own.state, row + 1, width, _reach(steps, k), kept[row + 1])
+                if row >= 0:
+                    sweep(own, problem, 0, (row, row_of(tiles[t], row), row), step, move)
+    for t in range(len(tiles)):
         scatter(owns[t].state, rows.X, tiles[t], _whole(tiles[t]), result[0], False)
         scatter(owns[t].state, rows.Y0, tiles[t], _whole(tiles[t]), result[1], False)
 
 
 @inlined
+def _replayed_half(own: Scratch, places: Any, step: Any, reach: Any, move: Array) -> None:
+    """`rows.primal_half`, where the next `move` is known."""
+    (state, _, above, lines), (_, row, target), (_, alpha, cx, _) = own, places, step
+    old, to, pitch = start_of(state, row[0], 0), start_of(state, target, 0), state.shape[2]
+    for j in range(0, row[1], LANES):
+        x = load(state, old + rows.X * pitch + j) - alpha * load(state, old + rows.D * pitch + j)
+        x, d = x - cx * rows._adjoint(above, j, lines, rows.PASSED0 * pitch + j), load(move, j)
+        store(state, to + rows.X * pitch + j, x + reach * d)
+        store(state, to + rows.D * pitch + j, d)
+    state[target, rows.X, row[1]] = state[target, rows.D, row[1]] = 0  # a difference reads them
+
+
+@called
+def _write_tape(tile: Array, own: Scratch, problem: Any, steps: Array, moves: Array) -> None:
+    """The state before each sweep, one below the other, from the `moves` that a run kept."""
+    height, zero = tile[2], steps.dtype.type(0)
+    for row in range(height):
+        places, at_rest = (row, row_of(tile, row), row), (zero, zero, zero, zero)
+        _replayed_half(own, places, at_rest, _reach(steps, 0), moves[0, row])
+    for k in range(1, len(steps)):
+        step = step_of(steps, k - 1)
+        clear(own.above)
+        for row in range(height):
+            fetch_ahead(moves, k * height + row, moves.shape[2])
+            fetch_ahead(own.state, k * height + row, start_of(own.state, 1, 0))
+            places = row, _places(tile, row, k - 1)[1], k * height + row
+            if problem[0] == rows.ISOTROPIC:
+                rows.dual_half(rows.ISOTROPIC, True, own, places, step, problem[3])
+            else:
+                rows.dual_half(rows.ANISOTROPIC, True, own, places, step, problem[3])
+            _replayed_half(own, places, step, _reach(steps, k), moves[k, row])
+
+
+@inlined
 def _take_move_back(
-    own: Any, gradients: Array, tile: Array, row: int, k: int, steps: Array, to_steps: Array
+    own: Scratch, gradients: Array, tile: Array, row: int, k: int, steps: Array, to_steps: Array
 ) -> None:
     """With the gain applied to the gradient of `d`, which gives that of its argument."""
     tau, pitch, to_tau = steps[k, 0], gradients.shape[2], lane_numbers(gradients) * 0
@@ -156,12 +189,14 @@ def _places(tile: Array, row: int, k: int) -> Any:
 
 @kernel
 def pull_back_patches(
-    tiles: Array, owns: Any, problem: Any, steps: Array, system: Any, back: Any
+    tiles: Array, owns: Any, problem: Any, steps: Array, start: Any, system: Any, back: Any
 ) -> None:
-    """From the tape in `owns`. `back` is `to_result`, `totals` and `gradients` as in `tiles`, and
-    `to_steps` by plane."""
+    """`owns` have room for a tape. `back` is `to_result`, `totals` and `gradients` as in `tiles`,
+    and `to_steps` by plane."""
     (to_result, totals, gradients, to_steps), height = back, tiles[0, 2]
     for t in range(len(tiles)):
+        _load(tiles[t], owns[t], problem, start, system)
+        _write_tape(tiles[t], owns[t], problem, steps, system[4][tiles[t, 0]])
         load_gradients(tiles[t], to_result, gradients[t])
     for k in range(len(steps) - 1, -1, -1):
         step, tau = step_of(steps, k), steps[k, 0]

@@ -39,7 +39,7 @@ def fits(problem: BoundProblem, data: SplitProx, x: Tensor) -> bool:
     if x.ndim != 4 or x.is_complex() or x.shape[2] * x.shape[3] > MOST_PIXELS:
         return False
     sides = x.shape[2:] if data.gain.is_spectral else ()
-    return all(_plan(side, x.dtype)[0].max() <= LARGEST_RADIX for side in sides)
+    return all(max(_plan(side, x.dtype)[0]) <= LARGEST_RADIX for side in sides)
 
 
 def in_patches(
@@ -114,12 +114,11 @@ class Patches(NamedTuple):
     def advance(self, keeps: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
         """From `x, y, z`, the weight and the steps: `x`, `y`, and the moves if it `keeps` them."""
         x, y, _, _, table = inputs
-        result, width = (
-            (x.new_empty(x.shape), y.new_empty(y.shape)),
-            -(-x.shape[3] // LANES) * LANES,
-        )
+        result, width = (x.new_empty(x.shape), y.new_empty(y.shape)), x.shape[3]
+        width += -width % LANES
         moves = x.new_empty(x.shape[0] * x.shape[1], len(table), x.shape[2], width * keeps)
-        self._share((*inputs, moves), _as_planes(*result))
+        planes = _as_planes(*result)
+        self._share(advance_patches, 1, (*inputs, moves), lambda _: planes)
         return *result, moves
 
     def pull_back(
@@ -136,16 +135,15 @@ class Patches(NamedTuple):
             gradients = [arena.empty(x.shape[2], GRADIENTS, arena.pitch) for _ in range(self.group)]
             return *shared, (gradients[0], gradients[-1]), to_steps.numpy()
 
-        self._share((*inputs, moves), shared[0], back)
+        self._share(pull_back_patches, len(table), (*inputs, moves), back)
         to_table = to_steps.view(*x.shape[:2], -1, 5, LANES).sum((1, 4)).transpose(0, 1)
         to_table[:, :, 0] /= table[:, :, 0]
         return *totals[:3], maps.sum_to_size(weight.shape), to_table.sum_to_size(table.shape)
 
     def _share(
-        self, inputs: tuple[Tensor, ...], result: Any, back: Callable[[Arena], Any] | None = None
+        self, kernel: Any, states: int, inputs: tuple[Tensor, ...], outputs: Callable[[Arena], Any]
     ) -> None:
-        """Advance to `result`; or with the maker of a thread's `back`, to a tape and back again."""
-        states = 1 if back is None else len(inputs[4]) + 1
+        """Run `kernel` with room for `states` of each plane. A thread makes its own `outputs`."""
         (x, y, z), image, dtype = _as_planes(*inputs[:3]), inputs[0], inputs[0].dtype
         maps, table = weight_planes(inputs[3], image, self.maps), by_plane(inputs[4], image)
         weight, steps, moves = arrays(maps, table.transpose(0, 1), inputs[5])
@@ -157,19 +155,14 @@ class Patches(NamedTuple):
         for _ in range(threads):
             scratch = [arena.scratch(height, states * height, 1) for _ in range(self.group)]
             work = arena.empty(work_size(height, width) * self.is_spectral)
-            own.append(((scratch[0], scratch[-1]), work, back and back(arena)))
+            own.append(((scratch[0], scratch[-1]), work, outputs(arena)))
 
         def task(thread: int, part: slice) -> None:
-            scratch, work, rest = own[thread]
-            work[:] = 0
+            scratch, work, results = own[thread]
+            work[:], system = 0, (self.weight, self.power, plans, work, moves)
             for first in range(0, planes, self.group)[part]:
-                system, some = (
-                    (self.weight, self.power, plans, work, moves),
-                    tiles[first:][: self.group],
-                )
-                advance_patches(some, scratch, problem, steps[first], (x, y), system, result)
-                if rest is not None:
-                    pull_back_patches(some, scratch, problem, steps[first], system, rest)
+                some = tiles[first:][: self.group]
+                kernel(some, scratch, problem, steps[first], (x, y), system, results)
 
         in_parallel(task, groups, threads)
 
