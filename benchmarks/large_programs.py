@@ -17,6 +17,8 @@ import torch
 from measure import parser_for
 from real_programs import Case, error_of, ours, quadratic_programs, verdict, with_osqp
 
+from torchpd.layers import QPLayer
+
 LIMIT = 10.0  # seconds
 
 
@@ -57,6 +59,7 @@ def main() -> None:
         "PIQP": with_piqp,
         "OSQP": functools.partial(with_osqp, time_limit=LIMIT),
     }
+    QPLayer()(torch.eye(1), torch.ones(1, 1), torch.eye(1), 0, 1)  # compiles the kernels
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     times = defaultdict(list)
     for case in quadratic_programs(arguments.maros):

@@ -13,7 +13,7 @@ from torchpd._engine.program import Objective, Program
 from torchpd.operators._entries import Dense
 
 PRIMAL_SHIFT, DUAL_SHIFT = 1e-6, 1e-12
-SPARSE_SHIFT = 1e-12
+SPARSE_SHIFT = 1e-14
 DETACHED = 1e40  # on the diagonal, it takes a row out of a sparse system
 REFINEMENTS = 12
 MOST_SPARE = 1 << 24  # entries of a batch's factors, where they hold more than `2n` rows

@@ -15,7 +15,7 @@ from torchpd._engine.program import Program
 from torchpd._engine.sparse_factors import Factor
 
 PROXIMAL = 1e-6  # the multiple of the identity that makes a metric definite, in units of S
-LEAST_PIVOT = 1e-11  # of the diagonal, since sparse factors take their pivots as they come
+LEAST_PIVOT = 1e-13  # of the diagonal, since sparse factors take their pivots as they come
 
 
 class DualSteps(NamedTuple):

@@ -35,8 +35,8 @@ EASY = EASY_REVIEWS[-1]
 LONGEST_EPOCH = 0.07
 WORTH_CHANGING = 0.4  # in the logarithm of the scale
 EQUALITY_BOOST = 100.0
-SPREAD = 1e6  # a row's step stays within this factor of its sample's scale
-RANGE = 1e12  # and that within this factor of its first value
+SPREAD = 1e6  # between a row's step and its sample's scale
+RANGE = 1e12  # and between that and its first value
 DOUBT = 0.1  # multipliers and slacks below this part of the epoch's movement count as zero
 # In the metric `τ·Lf < 1`, so `Relaxed` allows ρ up to 1.5, and up to 2 for a linear objective.
 PLAIN = {True: Relaxed(PAPC(), 1.75), False: Relaxed(PAPC(), 1.45)}
@@ -193,7 +193,8 @@ class MetricSteered(Scheduled):
         )
         slack = torch.minimum(image - box[0], box[1] - image) / self.unit
         wanted = (review.y.abs() / (scale * multiplier_unit) + doubt) / (slack + doubt)
-        wanted = wanted.clamp(1 / SPREAD, SPREAD)
+        # The steps of slack rows would hold `x` back, if they followed a scale that grows.
+        wanted = wanted.maximum((self.first_scale / scale).clamp(max=1) / SPREAD).clamp(max=SPREAD)
         wanted = torch.where(box[0] == box[1], wanted.clamp(min=EQUALITY_BOOST), wanted)
         return steps._replace(scale=scale, shape=(steps.shape * wanted).sqrt())
 

@@ -218,7 +218,9 @@ class ProgramResiduals(VectorResiduals):
         # unless it stopped where only the rounding of the data holds it.
         x, y, sizes = at.x.conj(), at.y.conj(), at.x.abs()
         energy = total((sizes + units.size) * torch.add(at.forces, units.force, alpha=self.share))
-        energy += total(y.abs() * torch.add(at.z.abs(), units.image, alpha=self.share))
+        # Under huge multipliers a tiny violation moves the objective, so only rounding excuses it.
+        excused = (self.share * units.image).minimum(NOISE * self.rounding / self.tol * row_terms)
+        energy += total(y.abs() * (at.z.abs() + excused))
         energy = energy.add_(total(x * at.pull).abs()).clamp_(min=torch.finfo(energy.dtype).tiny)
         gap = (total(x * at.gradient).abs() + total(y * at.miss).abs()) / energy
         doubt = self.precision * total(sizes * column_terms) / energy
