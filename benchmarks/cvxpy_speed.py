@@ -10,6 +10,7 @@ import statistics
 import warnings
 from collections import defaultdict
 
+import cvxpy as cp
 import numpy as np
 import torch
 from cvxpy_problems import CASES, slopes
@@ -37,21 +38,27 @@ def main() -> None:
         case = CASES[name](np.random.default_rng(0), BATCH)
         layer, inputs = case.layer(CvxpySolver()), case.inputs(arguments.device)
         x = layer(*inputs)[0].detach().cpu()
-        error = max((x[i] - case.reference(i)).abs().max() for i in range(COMPARED))
+        off = max((x[i] - case.reference(i)).abs().max() for i in range(COMPARED))
         found, expected = slopes(layer, inputs)
         runs = {"ours": functools.partial(both_ways, layer, inputs)}
         for peer in arguments.peers:
-            runs[peer] = functools.partial(both_ways, case.layer(peer), case.inputs())
+            try:
+                both_ways(theirs := case.layer(peer), [value[:1] for value in case.inputs()])
+            except (ValueError, cp.SolverError) as error:  # diffcp has no power cones
+                print(f"{name} | {peer} fails: {error}")
+            else:
+                runs[peer] = functools.partial(both_ways, theirs, case.inputs())
         times = seconds(runs, arguments.rounds)
-        line = f"{name} | x off by {error:.0e}"
+        line = f"{name} | x off by {off:.0e}"
         line += f" | slopes by {(found - expected).norm() / expected.norm():.0e}"
         line += f" | {times['ours'] * 1e3:.0f} ms"
-        for peer in arguments.peers:
+        for peer in list(runs)[1:]:
             ratios[peer].append(times[peer] / times["ours"])
             line += f" | {peer} {times[peer] * 1e3:.0f} ms, {ratios[peer][-1]:.1f}×"
         print(line, flush=True)
     for peer, values in ratios.items():
-        print(f"{peer} | geometric mean {statistics.geometric_mean(values):.2f}× ours")
+        mean = statistics.geometric_mean(values)
+        print(f"{peer} | {mean:.2f}× ours, in the geometric mean of {len(values)} problems")
 
 
 if __name__ == "__main__":

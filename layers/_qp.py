@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torchpd._core.batch import Pair, Scalar, choose, constant, finite_part, total
 from torchpd._core.checks import check_real, check_tensor, check_value
 from torchpd._core.devices import has_float64, has_sparse
-from torchpd._core.tracing import cheap_to_read, untraced, without_autocast
+from torchpd._core.memory import has_room, host_memory
+from torchpd._core.tracing import cheap_to_read, plain, untraced, without_autocast
 from torchpd._core.tree import map_tensors
 from torchpd._core.vmap import opaque
 from torchpd._result import Result, Status, warn_unless_converged
@@ -17,6 +18,8 @@ from torchpd.functions._convexity import check_semidefinite
 from torchpd.functions._sets import Box
 from torchpd.layers._programs import Choices, Statement
 from torchpd.operators._entries import wrapped
+
+LEAST_COPIES, LEAST_VECTORS = 5, 20  # of the dense matrices, and for each sample, in any solve
 
 
 class QPLayer(nn.Module):
@@ -101,6 +104,8 @@ class QPLayer(nn.Module):
         A = q.new_zeros(0, q.shape[1]) if A is None else A
         lower, upper = _bounds(*bounds, q, A.shape[-2])
         batch = _batch_size(P=P, A=A, q=q[:, None], lower=lower[:, None], upper=upper[:, None])
+        P, A = _without_repeats(P), _without_repeats(A)
+        _check_room(P, A, batch)
         x0 = _start("x0", start[0], q.expand(batch, -1))
         dual0 = _start("dual0", start[1], lower.expand(batch, -1))
         if P is not None:
@@ -153,6 +158,24 @@ def _check_matrices(P: Any, q: Any, A: Any) -> None:
         check_real("QPLayer", matrix)
         if matrix.shape[-1] != n or (name == "P" and matrix.shape[-2] != n):
             raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but q has {n} variables")
+
+
+def _without_repeats(matrix: Any) -> Any:
+    """One matrix for a batch that `expand` made, unless each sample's needs a gradient."""
+    is_batch = matrix is not None and matrix.layout == torch.strided and matrix.ndim == 3
+    is_repeated = is_batch and plain(matrix) and matrix.stride(0) == 0
+    return matrix[:1] if is_repeated and not matrix.requires_grad else matrix
+
+
+def _check_room(P: Tensor | None, A: Tensor, batch: int) -> None:
+    dense = sum(M.numel() for M in (P, A) if M is not None and M.layout == torch.strided)
+    entries = LEAST_COPIES * dense + LEAST_VECTORS * batch * sum(A.shape[-2:])
+    if not has_room(entries, A.device):
+        raise MemoryError(
+            f"QPLayer needs at least {8e-9 * entries:.3g} GB for a batch of {batch} with "
+            f"{dense:,} dense matrix entries, and there are {1e-9 * host_memory():.3g} GB; "
+            "pass sparse or shared matrices, or a smaller batch"
+        )
 
 
 def _bounds(lower: Any, upper: Any, q: Tensor, m: int) -> Pair:

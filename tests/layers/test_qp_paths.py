@@ -11,6 +11,7 @@ from torchpd import Status
 from torchpd._backends import selection
 from torchpd._backends.cpu import backend as cpu
 from torchpd._backends.cpu.programs import ProgramKernels
+from torchpd._core import memory
 from torchpd._engine import active_system, fill, metric_steering, program, sparse_factors
 from torchpd._engine.program_backend import ProgramBackend
 from torchpd.layers import QPLayer
@@ -105,6 +106,39 @@ def test_the_diagonal_metric_gives_the_same_answer(metrics, monkeypatch):
     y = (torch.arange(3000) + randn(1, 3000)).requires_grad_()
     assert_pools(y, isotonic(y, tol=1e-9), 1e-4)
     assert metrics == ["Gershgorin"]
+
+
+def test_dense_matrices_that_cannot_fit_are_refused_before_any_copy():
+    P = torch.ones(1).expand(10**7, 10**7)
+    with pytest.raises(MemoryError, match="pass sparse or shared"):
+        QPLayer()(P, torch.ones(1).expand(1, 10**7), None, None, None)
+
+
+def test_without_room_for_dense_factors_there_are_none(metrics, monkeypatch):
+    monkeypatch.setattr(memory, "host_memory", lambda: 8 * 7 * 60 * 61)
+    y = randn(1, 60)
+    x = QPLayer(backend="eager")(torch.eye(60), -y, torch.ones(1, 60), 0, 0)
+    close(x, y - y.mean(), 1e-5)
+    assert metrics == []
+
+
+def test_an_expanded_matrix_is_shared_unless_it_needs_gradients(monkeypatch):
+    monkeypatch.setattr(memory, "host_memory", lambda: 8 * 30 * 50 * 41)
+    P, q = (2 * torch.eye(40)).expand(50, -1, -1), randn(50, 40)
+    close(QPLayer()(P, q, None, None, None), -q / 2)
+    with pytest.raises(MemoryError):
+        QPLayer()(P.requires_grad_(), q, None, None, None)
+
+
+def test_convex_regression_whose_multipliers_dwarf_the_data():
+    """Its answer is a line, with multipliers that grow as the square of the length."""
+    n, i = 4000, torch.arange(4000)
+    t, weights = i.double() / n, tensor([1, -2, 1]).repeat_interleave(n - 2)
+    D = sparse(i[:-2].repeat(3), torch.cat([i[:-2], i[1:-1], i[2:]]), weights, (n - 2, n))
+    y, identity = t.sqrt() + i.sin() / 10, sparse(i, i, torch.ones(n).double(), (n, n))
+    y[[0, -1]] = 0
+    x = QPLayer(max_iter=2000)(identity, -y[None], D, 0, None)
+    close(x[0], np.polyval(np.polyfit(t, y, 1), t), 1e-5)
 
 
 def strictly_convex(batch, n, lead):

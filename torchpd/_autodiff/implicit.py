@@ -5,6 +5,7 @@ each chord step `u ← u + S·F(u, θ)` leaves the value alone and makes one mor
 exact. Autograd sees `F` as ordinary operations, so captured tensors get gradients too.
 """
 
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -15,7 +16,7 @@ from torch import Tensor
 from torchpd._core.batch import Pair, choose
 from torchpd._core.tracing import plain, readable, transformed, untraced
 from torchpd._core.tree import Node, map_tensors
-from torchpd._core.vmap import opaque
+from torchpd._core.vmap import detached, opaque
 from torchpd._engine.loop import Answer
 from torchpd._result import ConvergenceWarning, Status
 
@@ -38,7 +39,7 @@ class Conditions(Node):
 
     def frozen(self) -> Self:
         """What `solve` needs, without gradients."""
-        return map_tensors(lambda t: t.detach(), self)
+        return detached(self)
 
     def residual(self, x: Tensor, y: Tensor) -> Pair:
         raise NotImplementedError
@@ -95,6 +96,10 @@ class _Chord(torch.autograd.Function):
         # The first step carries the whole derivative of the solve, and would cancel this one's.
         rhs = (to_x.detach(), to_y.detach()) if ctx.second else (to_x, to_y)
         return None, None, to_x, to_y, *_linear(link.conditions, True, *rhs)
+
+
+# PyTorch would work it out at each call, which a small solve notices.
+_Chord.forward.__signature__ = inspect.signature(_Chord.forward)  # type: ignore[attr-defined]
 
 
 def _linear(conditions: Conditions, transposed: bool, *rhs: Tensor) -> Pair:

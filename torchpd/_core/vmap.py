@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._core.tracing import untraced, vmapped
-from torchpd._core.tree import filled, leaves, map_tensors
+from torchpd._core.tracing import forward_mode, transformed, untraced, vmapped
+from torchpd._core.tree import Tree, filled, leaves, map_tensors
 
 
 def opaque(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -18,8 +18,14 @@ def opaque(function: Callable[..., Any], *arguments: Any) -> Any:
     return untraced(_opaque, function, arguments)
 
 
+def detached(tree: Tree) -> Tree:
+    """`tree` without gradients. The parts that have none are not copied."""
+    may_hide = transformed() or forward_mode()
+    return map_tensors(lambda t: t.detach() if may_hide or t.requires_grad else t, tree)
+
+
 def _opaque(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    arguments = map_tensors(lambda t: t.detach(), arguments)
+    arguments = detached(arguments)
     if not vmapped():
         with torch.no_grad():
             return function(*arguments)

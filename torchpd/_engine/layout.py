@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchpd._core.memory import has_room
 from torchpd._core.tracing import cheap_to_read, plain
 from torchpd._engine.program import Program, has_small_cones
 from torchpd._engine.program_backend import ProgramBackend
@@ -11,6 +12,7 @@ from torchpd.operators._entries import Dense, Diagonal, Sparse
 LARGEST_DENSIFIED = 1 << 23  # entries of P and K; beyond this, sparse programs stay sparse
 ALWAYS_DENSIFIED = 1 << 12
 MOST_COPIED = 1 << 26  # entries of the matrices that a batch may need beyond its own
+DENSE_COPIES = 9  # of the matrices, at the peak of a solve with dense factors
 SMALL, MOST_VARIABLES, MOST_ROWS = 512, 2048, 8192  # for a metric where the form is no plain QP
 ITERATIONS, FACTORINGS = 100, 5  # of a typical solve
 
@@ -26,6 +28,7 @@ def laid_out(program: Program, x: Tensor, backend: ProgramBackend) -> tuple[Prog
         K, P = (M.shared() if isinstance(M, Sparse) else M for M in (K, P or K))
     blocks = max(K.blocks, (P or K).blocks)
     affordable = blocks * n * (n + m) <= MOST_COPIED + 4 * sum(M.values.numel() for M in given)
+    affordable = affordable and has_room(DENSE_COPIES * blocks * n * (n + m), x.device)
     has_sparse = isinstance(K, Sparse) or isinstance(P, Sparse)
     if program.has_g or (program.box is None and program.cones is None):
         is_coupled = program.P is not None and not isinstance(P, Diagonal)

@@ -1,5 +1,6 @@
 """A problem on vectors whose operator has known entries, so that it can be scaled and factored."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchpd._core.batch import Pair, Scalar, constant
 from torchpd._core.devices import widest
+from torchpd._core.tracing import cheap_to_read
 from torchpd._engine.packing import Layout, PackedFunction
 from torchpd._engine.saddle_matrix import SaddlePattern
 from torchpd._problem import Terms
@@ -178,11 +180,18 @@ def as_quadratic_program(terms: Terms, x: Tensor, y: Tensor) -> tuple[Program, T
         objective = _objective(form, widest(x))
     if objective is None or (K := _entries(terms, x, y)) is None:
         return None
-    P, spoilt = objective.P, K.spoilt()
-    if P is not None:
-        objective, spoilt = Objective(P.finite(), objective.q), spoilt | P.spoilt()
-    K = K.with_values(widest(K.values)).finite()
+    K, spoilt = _finite(K.with_values(widest(K.values)))
+    if objective.P is not None:
+        P, also = _finite(objective.P)
+        objective, spoilt = Objective(P, objective.q), spoilt | also
     return Program(Terms(objective, g, terms.h, K, None), objective, x), spoilt
+
+
+def _finite(matrix: Entries) -> tuple[Entries, Tensor]:
+    """`matrix` with zeros for the entries that are not finite, and the blocks that had any."""
+    if cheap_to_read(matrix.values) and math.isfinite(matrix.values.detach().sum()):
+        return matrix, matrix.values.new_zeros(1, dtype=torch.bool)
+    return matrix.finite(), matrix.spoilt()
 
 
 def _entries(terms: Terms, x: Tensor, y: Tensor) -> Entries | None:

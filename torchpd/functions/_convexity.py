@@ -24,7 +24,7 @@ def check_semidefinite(P: Entries, dtype: torch.dtype) -> None:
     """The same for a symmetric `P` in double precision, which was given in `dtype`."""
     if not readable(P.values) or not P.values.numel():
         return
-    if isinstance(P, Dense) and not torch.linalg.cholesky_ex(P.values).info.any():
+    if isinstance(P, Dense) and not torch.linalg.cholesky_ex(P.values, upper=True).info.any():
         return
     P = P.finite()
     diagonal = P.diagonal().real
