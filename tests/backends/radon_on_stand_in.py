@@ -8,7 +8,7 @@ import torch
 from stand_in import DEVICE
 from support import close
 
-from torchpd.layers import TVLayer
+from torchpd.layers import LearnedTV, TVLayer
 from torchpd.operators import Radon, _line_sums
 
 
@@ -32,6 +32,16 @@ def test_a_layer_reads_nothing_back(shape, options, moves_angles):
         assert reads == []
         for part, wanted in zip(found, expected, strict=True):
             close(part.cpu(), wanted, 3e-3 * wanted.abs().max().item())
+
+
+def test_nor_does_a_model_whose_geometry_is_fitted():
+    with stand_in.running() as reads:
+        geometry = [value.to(DEVICE).requires_grad_() for value in (torch.rand(5), torch.rand(2))]
+        scanner, y = Radon(8, geometry[0], centre=6 + geometry[1]), torch.rand(2, 1, 5, 14)
+        x = LearnedTV(2, width=2).to(DEVICE)(y.to(DEVICE), scanner)
+        gradients = torch.autograd.grad(x.sum(), geometry)
+        assert reads == []
+        assert all(gradient.cpu().abs().min() > 0 for gradient in gradients)
 
 
 def test_the_norm_is_kept_until_the_angles_change(monkeypatch):

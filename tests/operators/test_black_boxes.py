@@ -1,4 +1,5 @@
 import functools
+import weakref
 
 import pytest
 import torch
@@ -74,11 +75,13 @@ def test_the_norm_is_estimated_once():
 class RunningSum(torch.autograd.Function):
     @staticmethod
     def forward(ctx, x):
+        ctx.save_for_backward(x.new_ones(()), x.new_zeros(()))
         return torch.from_numpy(x.detach().numpy().cumsum(-1))
 
     @staticmethod
     @once_differentiable
     def backward(ctx, gradient):
+        gradient = gradient * ctx.saved_tensors[0] + ctx.saved_tensors[1]  # as torchkbnufft reads
         return torch.from_numpy(gradient.numpy()[..., ::-1].cumsum(-1)[..., ::-1].copy())
 
 
@@ -93,6 +96,17 @@ def test_a_custom_autograd_function_needs_no_adjoint(backward):
             close(TVLayer(4)(y, A), x, 1e-12)
     for found, wanted in zip(*results, strict=True):
         close(found, wanted, 1e-10)
+
+
+def test_a_checkpoint_drops_what_a_function_saves():
+    def halved(x):
+        factors.append(weakref.ref(factor := torch.full_like(x, 0.5)))
+        return factor * x
+
+    factors = []
+    x = TVLayer(20, backward="checkpoint")(rand(1, 1, 3, 3), LinearMap(halved, halved, norm=1.0))
+    assert x.requires_grad and len(factors) >= 40
+    assert all(factor() is None for factor in factors)
 
 
 def test_a_function_that_changes_the_shape_is_told_what_it_lacks():

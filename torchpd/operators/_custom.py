@@ -14,6 +14,7 @@ from torchpd.operators._autograd_adjoint import adjoint_by_autograd
 from torchpd.operators._base import Operator, RealInput
 from torchpd.operators._matrix import Matrix
 from torchpd.operators._probing import adjoint_error, wrong_adjoint
+from torchpd.operators._rereading import rereading
 from torchpd.operators._snapshot import snapshot
 
 
@@ -43,11 +44,11 @@ class LinearMap(Operator):
         self.complex_input = complex_input
 
     def __call__(self, x: Tensor) -> Any:
-        return as_blocks(self._forward(x))
+        return as_blocks(rereading(self._forward, x))
 
     def adjoint(self, y: Any) -> Tensor:
         if self._adjoint is not None:
-            return self._adjoint(_as_taken_by(self._adjoint, y))
+            return rereading(self._adjoint, _as_taken_by(self._adjoint, y))
         if self.shape is None:
             raise ValueError(
                 "the adjoint by autograd needs the shape of one input sample: "
