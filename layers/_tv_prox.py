@@ -25,6 +25,9 @@ class TVProx(nn.Module):
     `y` and the answer are `(B, C, *space)`; `weight` is a number, `(B,)` or a map. Each sample
     stops at a relative KKT residual of `tol` (by default 1e-5 in single and 1e-7 in double
     precision). `isotropic`, `coupled` and `backend` are as in `TVLayer`.
+
+    The gradient's solve aims at `tol` too, but settles for `√tol` once it has taken twice the
+    forward's iterations. A smaller `tol` gives a more exact gradient.
     """
 
     def __init__(

@@ -15,6 +15,7 @@ from torchpd._engine.run import Settings, Solve
 from torchpd._engine.steering import Scheduled
 from torchpd._engine.stepping import Backend, Iterate, Loop, in_turn
 from torchpd._problem import BoundProblem
+from torchpd._result import Status
 from torchpd.functions._base import Function, Sizes
 from torchpd.functions._norms import GroupNorm
 from torchpd.functions._quadratic import SquaredL2
@@ -23,15 +24,34 @@ from torchpd.methods._gafba import PDHG
 
 FILL = 1.3  # τσL, against PDHG's bound of 4/3
 LAST_CHANGE = 100_000  # steps must stop changing for the convergence proof to apply
+PATIENCE = 2  # times the iterations of the forward solve
 
 
 def denoise_to_tolerance(
-    problem: BoundProblem, start: Pair, settings: Settings, denoiser: Denoiser | None
+    problem: BoundProblem,
+    start: Pair,
+    settings: Settings,
+    denoiser: Denoiser | None,
+    patience: Tensor | None = None,
 ) -> Answer:
+    """After its `patience` `(B,)` of iterations, a sample settles for `√tol`."""
     residuals = residuals_of(problem, None, start, settings)
     residuals.checks_move = False
-    run = Solve(_Falling(problem, start, denoiser), residuals, settings, has_solution=True)
+    run = _Settling(_Falling(problem, start, denoiser), residuals, settings, has_solution=True)
+    run.patience = patience
     return run.to_the_end()[0]
+
+
+class _Settling(Solve):
+    batch_fields = (*Solve.batch_fields, "patience")  # type: ignore[assignment]
+    patience: Tensor | None
+
+    def review(self, done: int, is_last: bool) -> Answer:
+        answer = super().review(done, is_last)
+        if self.patience is None:
+            return answer
+        settles = (self.patience <= done) & (answer.residual <= self.settings.tol**0.5)
+        return answer._replace(status=answer.status.masked_fill(settles, int(Status.CONVERGED)))
 
 
 class _Falling(Scheduled):
@@ -88,7 +108,10 @@ class _Tangent(Function):
 
 
 class DenoisingPoint(SaddlePoint):
-    """The backward system of TV denoising is a denoising problem too, for the same kernels."""
+    """The backward system of TV denoising is a denoising problem too, for the same kernels.
+
+    It is set up at an inexact solution, so its last digits, which are slow to come, mean nothing.
+    """
 
     problem: BoundProblem
 
@@ -97,15 +120,16 @@ class DenoisingPoint(SaddlePoint):
     ) -> None:
         super().__init__(problem, answer, settings.tol, settings.max_iter)
         self.settings = dataclasses.replace(settings, tol=self.tol, stops=True)
-        self.denoiser = denoiser
+        self.denoiser, self.patience = denoiser, PATIENCE * answer.iterations
 
     def solve(self, rhs: Pair, transposed: bool) -> tuple[Pair, Tensor]:
         if not (transposed and plain(rhs[0])) or rhs[1].any():
             return super().solve(rhs, transposed)
         problem = self.problem._replace(g=SquaredL2(rhs[0]).fitted_to(rhs[0]), h=self._tangent())
-        answer = denoise_to_tolerance(problem, rhs, self.settings, self.denoiser)
+        answer = denoise_to_tolerance(problem, rhs, self.settings, self.denoiser, self.patience)
         u, q = answer.x, answer.y
-        return (u * (1 + 1 / self.tau), -q / self.sigma - problem.K(u)), answer.residual
+        error = answer.residual.where(answer.status != int(Status.CONVERGED), 0)
+        return (u * (1 + 1 / self.tau), -q / self.sigma - problem.K(u)), error
 
     def _tangent(self) -> _Tangent:
         h = self.problem.h

@@ -11,7 +11,7 @@ from unittest.mock import Mock
 
 import pytest
 import torch
-from support import close, linked_cases, outputs, rand, scramble
+from support import close, linked_cases, outputs, rand, scramble, tensor
 
 import torchpd
 from torchpd._backends.gpu import ops
@@ -93,20 +93,25 @@ def test_triton_is_refused_where_it_cannot_run():
 
 
 @pytest.mark.parametrize("options", [{}, {"isotropic": False}, {"coupled": True}])
-def test_the_eager_backward_of_the_prox_costs_about_its_forward(options, monkeypatch):
+def test_the_eager_backward_of_the_prox_costs_little_more_than_its_forward(options, monkeypatch):
     import skimage.data
 
-    y = torch.tensor(skimage.data.astronaut()[100:148, 200:248, :2] / 255).permute(2, 0, 1)[None]
-    y, calls, apply = (
-        (y.float() + 0.1 * torch.randn(y.shape)).requires_grad_(),
-        [],
-        Gradient.__call__,
-    )
+    clean = torch.tensor(skimage.data.astronaut()[100:132, 200:232, :2] / 255).permute(2, 0, 1)
+    y = (clean + 0.1 * torch.randn(1, 2, 32, 32)).requires_grad_()
+    weight, calls, apply = tensor(0.1, requires_grad=True), [], Gradient.__call__
+
+    def gradients(x):
+        return torch.autograd.grad((x - clean).square().sum(), (y, weight))
+
+    with monkeypatch.context() as patch:
+        patch.setattr("torchpd.layers._tv_prox_solver.PATIENCE", 1000)
+        patient = gradients(TVProx(**options)(y.float(), weight))
     monkeypatch.setattr(Gradient, "__call__", lambda K, x: calls.append(1) or apply(K, x))
-    x = TVProx(backend="eager", **options)(y, 0.1)
+    x = TVProx(backend="eager", **options)(y.float(), weight)
     forward = len(calls)
-    (x - 0.5).square().sum().backward()
-    assert len(calls) - forward <= 3 * forward
+    for found, wanted in zip(gradients(x), patient, strict=True):
+        assert (found - wanted).norm() <= 0.005 * wanted.norm()
+    assert len(calls) - forward <= 2.5 * forward
 
 
 WITHOUT_PRIVATE_INTERFACES = """
