@@ -1,6 +1,8 @@
-"""Reconstruction with weights that a network predicts once."""
+"""Reconstruction with weights that a network predicts."""
 
 import dataclasses
+import math
+import warnings
 from collections.abc import Sequence
 from importlib import resources
 from typing import Any, Self
@@ -18,28 +20,29 @@ from torchpd._core.checks import (
     check_tensor,
 )
 from torchpd._core.devices import without_reads
-from torchpd._core.linalg import conjugate_gradients
-from torchpd._core.term import prepared
 from torchpd._core.tracing import without_autocast
 from torchpd._result import Result
 from torchpd._solve import UNROLLED
 from torchpd.functions._projections import magnitude
 from torchpd.layers import _checkpoint
+from torchpd.layers._anchored_tv import AnchoredTV, Prior
 from torchpd.layers._filter_solver import FilterSolver
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import estimate_noise
+from torchpd.layers._noise import estimate_noise, noise_in_measurements
+from torchpd.layers._prior_net import PriorNet
 from torchpd.layers._regulariser import Regulariser
+from torchpd.layers._smooth_fit import smooth_fit
+from torchpd.layers._stages import Parts, Stages
 from torchpd.layers._tv import TVLayer
 from torchpd.layers._weight_net import WeightNet
 from torchpd.operators import MRI, Convolution, Downsample, Mask, Radon
 from torchpd.operators._base import space_names
-from torchpd.operators._differences import Gradient, as_spacing
+from torchpd.operators._differences import as_spacing
 
-PRETRAINED = ("denoise-gray", "denoise-color")
+PRETRAINED = ("camera", "restore-gray", "restore-color", "denoise-gray", "denoise-color")
 NOMINAL_NOISE = 0.01  # of the image's peak: the level when an operator comes without one
 # A model of the first release takes that peak to be 1, wherever the result can be of any use.
 PLAUSIBLE_PEAKS = 1e-2, 1e3
-START_ITERATIONS = 16
 BETWEEN_IMAGES = Convolution, Downsample, Mask, MRI, Radon
 
 
@@ -57,9 +60,17 @@ class LearnedTV(nn.Module):
     With an operator, the network sees, and the solver starts from, filtered back-projection for
     CT, and otherwise a few conjugate-gradient steps on `‖Ax − y‖²/‖A‖² + smoothing·‖∇x‖²`.
     `spacing`, `backend` and `backward` are as in `TVLayer`.
+
+    With `stages`, one model serves any operator. The network sees only the current image, that
+    many times, and gives weights and an anchor `z`. The last prediction fixes the convex problem
+    `α/2·‖operator(x) − y‖² + ½‖x − z‖² + Σ w·|∇x|`, which `iterations` steps solve. It is the mean
+    over `views` (1 to 8) orientations of the image. A `blind` model takes the noise level as a
+    hint, and finds by itself the noise that is not white.
     """
 
     dimensions, time = 2, False
+    stages, views, blind = 0, 1, False
+    _only_denoises: str | None = None  # the name of a shipped model that learned no operator
 
     def __init__(
         self,
@@ -75,6 +86,9 @@ class LearnedTV(nn.Module):
         dimensions: int = 2,
         time: bool = False,
         spacing: Sequence[float] | None = None,
+        stages: int | None = None,
+        views: int = 1,
+        blind: bool = False,
     ) -> None:
         super().__init__()
         self.channels = check_count("channels", channels)
@@ -101,6 +115,12 @@ class LearnedTV(nn.Module):
                 raise ValueError("filter_size is for images: no dimensions=3, time or spacing")
             self.settings |= {"dimensions": self.dimensions, "time": self.time, "spacing": spacing}
         self.solver: Regulariser
+        self.network: nn.Module
+        if stages is not None:
+            self._build_stages(stages, views, blind, backend, backward)
+            return
+        if views != 1 or blind:
+            raise ValueError("views and blind are for a model with stages")
         if filter_size is None:
             self.solver = TVLayer(
                 iterations,
@@ -121,12 +141,36 @@ class LearnedTV(nn.Module):
             responses = outputs = channels * (filter_size**2 - 1)
         self.network = WeightNet(channels, responses, outputs, width, axes)
 
+    def _build_stages(
+        self, stages: int, views: int, blind: bool, backend: str, backward: str
+    ) -> None:
+        if self.settings["filter_size"] or self.settings["isotropic"] or "time" in self.settings:
+            raise ValueError(
+                "stages are for anisotropic TV on images: no filter_size, isotropic, "
+                "dimensions=3, time or spacing"
+            )
+        self.stages, self.blind = check_count("stages", stages), bool(blind)
+        self.views = check_count("views", views)
+        if self.views > 8:
+            raise ValueError(f"an image has 8 orientations, so views is at most 8; got {views}")
+        self.settings |= {"stages": self.stages, "views": self.views, "blind": self.blind}
+        self.solver = AnchoredTV(self.settings["iterations"], backend, backward)
+        self.network = PriorNet(self.channels, self.settings["width"])
+        self.schedule = Stages(self.stages)
+
     @classmethod
     def pretrained(cls, name: str, **options: str) -> Self:
-        """The shipped "denoise-gray" or "denoise-color", for noise from 5/255 to 50/255."""
+        """A shipped model. `options` are `backend` and `backward`.
+
+        "camera" denoises photographs and micrographs without a level. "restore-gray" and
+        "restore-color" take any operator, or none. "denoise-gray" and "denoise-color" are the
+        first release's, for white noise from 5/255 to 50/255.
+        """
         check_choice("name", name, PRETRAINED)
         with resources.as_file(resources.files(__package__) / "weights" / f"{name}.pt") as path:
-            return cls.load(path, **options)
+            model = cls.load(path, **options)
+        model._only_denoises = None if name.startswith("restore") else name
+        return model
 
     @classmethod
     def load(cls, path: Any, **options: str) -> Self:
@@ -151,14 +195,17 @@ class LearnedTV(nn.Module):
     ) -> Tensor:
         """The image. `noise` is the standard deviation in `y`: a number or `(B,)`.
 
-        Without it, a denoiser estimates the level; with an operator, the network works blind.
-        Train and use a model the same way. One image `(C, H, W)` needs no batch axis, unless the
-        operator is your own.
+        Without it the level is estimated. Only a model without stages, given an operator, works
+        without one instead; train and use that the same way. One image `(C, H, W)` needs no batch
+        axis, unless the operator is your own.
         """
         if self._lacks_batch(y, operator):
             return self.forward(y[None], operator, noise=noise, iterations=iterations)[0]
         with without_autocast(y), without_reads():
-            return self.solver.reconstructed(*self._predict(y, operator, noise), iterations)
+            given = self._measured(y, operator)
+            if isinstance(self.solver, AnchoredTV):
+                return self.solver.image(given, self._prior(given, noise), iterations)
+            return self.solver.reconstructed(given, self._weights(given, noise), iterations)
 
     def solve(
         self,
@@ -173,14 +220,18 @@ class LearnedTV(nn.Module):
             result = self.solve(y[None], operator, noise=noise, iterations=iterations)
             return dataclasses.replace(result, x=result.x[0], dual=result.dual[0])
         with without_autocast(y), without_reads():
-            return self.solver.solved(*self._predict(y, operator, noise), iterations)
+            given = self._measured(y, operator)
+            if isinstance(self.solver, AnchoredTV):
+                return self.solver.result(given, self._prior(given, noise), iterations)
+            return self.solver.solved(given, self._weights(given, noise), iterations)
 
     def weights(self, y: Tensor, operator: Any = None, *, noise: Scalar | None = None) -> Tensor:
-        """The predicted `w`: `(B, C, maps, *space)` for differences, `(B, F, H, W)` for filters."""
+        """The last `w`: `(B, C, maps, *space)` for differences, `(B, F, H, W)` for filters."""
         if self._lacks_batch(y, operator):
             return self.weights(y[None], operator, noise=noise)[0]
         with without_autocast(y), without_reads():
-            return self._predict(y, operator, noise)[1]
+            given = self._measured(y, operator)
+            return self._prior(given, noise).weight if self.stages else self._weights(given, noise)
 
     def _lacks_batch(self, y: Any, operator: Any) -> bool:
         """Another operator may give a batch three axes."""
@@ -189,19 +240,37 @@ class LearnedTV(nn.Module):
             is_known and isinstance(y, Tensor) and y.ndim == 3 and self.dimensions + self.time == 2
         )
 
-    def _predict(
-        self, y: Tensor, operator: Any, noise: Scalar | None
-    ) -> tuple[Measurements, Tensor]:
-        """The measurements with their start, and the weights."""
+    def _measured(self, y: Tensor, operator: Any) -> Measurements:
+        """The measurements with their start."""
         if operator is None:
             self._check_layout("y", y)
+        elif self._only_denoises is not None and not torch.compiler.is_compiling():
+            other = "restore-color" if self.channels == 3 else "restore-gray"
+            warnings.warn(
+                f"{self._only_denoises!r} learned to denoise only, and with an operator may do "
+                f"worse than classical TV; use LearnedTV.pretrained({other!r})",
+                stacklevel=5,
+            )
         given = Measurements(y, operator, None, self.solver.steps.filtered_start)
         self._check_layout("the operator's input", given.start)
-        batch, channels = given.start.shape[:2]
-        if self.channels not in (1, channels):
+        channels = given.start.shape[1]
+        if self.channels not in (1, channels) and not (self.blind and self.channels == 3):
             raise ValueError(f"this model takes {self.channels} channels, got {channels}")
         if given.operator is not None and not given.is_filtered:
-            given.start = self._smooth_start(given)
+            given.start = smooth_fit(given, given.start, self.smoothing)
+        return given
+
+    def _prior(self, given: Measurements, noise: Scalar | None) -> Prior:
+        assert isinstance(self.network, PriorNet) and isinstance(self.solver, AnchoredTV)
+        level = self._level(given, finite_part(given.start), noise)
+        if noise is not None and given.y.is_complex():
+            level = level / math.sqrt(2)  # in each part
+        parts = Parts(self.network, self.solver, self.channels, self.views, self.blind)
+        prior: Prior = self.schedule(parts, given, level)
+        return prior
+
+    def _weights(self, given: Measurements, noise: Scalar | None) -> Tensor:
+        batch, channels = given.start.shape[:2]
         start, groups = finite_part(given.start), channels // self.channels
         level = self._level(given, start, noise)[:, None].expand(batch, groups).flatten()
 
@@ -213,7 +282,7 @@ class LearnedTV(nn.Module):
         if given.operator is not None:
             level = level * given.norm.expand(batch).repeat_interleave(groups) ** 2
         weight = (maps * (per_sample(level, images) * unit)).unflatten(0, (batch, groups))
-        return given, self.solver.shaped(weight.flatten(1, 2), channels)
+        return self.solver.shaped(weight.flatten(1, 2), channels)
 
     def _check_layout(self, name: str, x: Tensor) -> None:
         layout = f"(B, C, {'T, ' * self.time}{space_names(self.dimensions)})"
@@ -228,6 +297,8 @@ class LearnedTV(nn.Module):
             level = finite_part(level) / given.norm
         elif given.operator is None:
             level = estimate_noise(start)
+        elif self.stages:
+            level = noise_in_measurements(given) / given.norm
         else:
             peak, (least, most) = given.peak, PLAUSIBLE_PEAKS
             if not self.solver.steps.unit_free:
@@ -235,12 +306,3 @@ class LearnedTV(nn.Module):
             level = NOMINAL_NOISE * peak
         # The network divides by the level, and a clean image has none.
         return level.maximum(1e-5 * largest(start) + 1e-12)
-
-    def _smooth_start(self, given: Measurements) -> Tensor:
-        A, D, start = prepared(given.finite_operator), Gradient(), given.start
-        scale = per_sample(given.norm**-2, start)
-
-        def normal(x: Tensor) -> Tensor:
-            return scale * A.adjoint(A(x)) + self.smoothing * D.adjoint(D(x))
-
-        return start + conjugate_gradients(normal, start - normal(start), START_ITERATIONS)

@@ -1,14 +1,18 @@
-"""The noise level of an image, from its finest detail."""
+"""The noise level of an image, from its finest detail, and that of any measurements."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import flat, working_precision
+from torchpd._core.batch import finite_part, flat, per_sample, ratio, working_precision
 from torchpd._core.checks import check_tensor
+from torchpd.layers._measurements import Measurements
+from torchpd.layers._smooth_fit import smooth_fit
+from torchpd.operators._probing import probe
 
 ORDER = 6
+SMOOTHING, FITS = 0.02, 3
 MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
 
 
@@ -30,6 +34,37 @@ def estimate_noise(y: Tensor) -> Tensor:
         detail = torch.zeros_like(detail)
     middle = _median(flat(detail).abs())
     return middle / (MEDIAN_OF_HALF_NORMAL * math.sqrt(variance))
+
+
+def noise_in_measurements(given: Measurements) -> Tensor:
+    """The deviation `(B,)` of white noise in `y`, or in each part of a complex one.
+
+    What no smooth image explains is mostly noise. Its median is compared with what the same fit
+    leaves of known noise. Entries that are exactly zero count as not measured.
+    """
+    y, A = finite_part(given.y), given.finite_operator
+    is_measured = y != 0
+
+    def unexplained(values: Tensor) -> Tensor:
+        for _ in range(FITS):
+            back = A.adjoint(values)
+            values = values - A(
+                smooth_fit(given, back / per_sample(given.norm**2, back), SMOOTHING)
+            )
+        return _median_where(flat(values).abs(), flat(is_measured))
+
+    known = probe(y[:1]) * is_measured * (math.sqrt(2) if y.is_complex() else 1)
+    level = ratio(unexplained(y), unexplained(known))
+    if y.ndim != 4 or min(y.shape[2:]) <= ORDER:
+        return level
+    # Both read too high, since both see some of the image.
+    is_whole = flat(is_measured).to(level.dtype).mean(1) > 0.99
+    return torch.where(is_whole, level.minimum(estimate_noise(y)), level)
+
+
+def _median_where(values: Tensor, counts: Tensor) -> Tensor:
+    ordered = values.where(counts, -1).sort(dim=1, descending=True).values
+    return ordered.gather(1, counts.sum(1, keepdim=True) // 2)[:, 0].clamp(min=0)
 
 
 def _median(values: Tensor) -> Tensor:

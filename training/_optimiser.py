@@ -1,4 +1,4 @@
-"""Muon for the network's inner convolutions and Adam for the rest, on one schedule."""
+"""A matrix optimiser for the network's convolutions and Adam for the rest, on one schedule."""
 
 import math
 from typing import Any
@@ -6,18 +6,60 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchpd.layers import LearnedTV
+from torchpd.training._soap import Soap
+
 WARM_UP = 50
 SCALAR_BOOST = 5  # steps and offsets are logarithms, and have far to go
 
 
 class Optimiser:
-    """In a run of minutes, Muon's orthogonalised updates get further than Adam's.
+    """Its rate warms up from the step `first`, where an extended run takes up its new schedule."""
 
-    The rate warms up from the step `first`, where an extended run takes up its new schedule.
-    """
+    parts: list[torch.optim.Optimizer]
 
-    def __init__(self, model: nn.Module, lr: float, steps: int, first: int = 0) -> None:
+    def __init__(self, lr: float, steps: int, first: int) -> None:
         self.lr, self.steps, self.first = lr, steps, first
+
+    def decay(self, step: int) -> float:
+        raise NotImplementedError
+
+    def step(self, step: int) -> None:
+        """Update at the rate of `step`, and clear the gradients."""
+        rate = self.lr * min(1, (step - self.first + 1) / WARM_UP) * self.decay(step)
+        for part in self.parts:
+            for group in part.param_groups:
+                group["lr"] = rate * group.get("boost", 1)
+            part.step()
+            part.zero_grad()
+
+    def state_dict(self) -> list[dict[str, Any]]:
+        return [part.state_dict() for part in self.parts]
+
+    def load_state_dict(self, states: list[dict[str, Any]]) -> None:
+        for part, state in zip(self.parts, states, strict=True):
+            part.load_state_dict(state)
+
+
+class ForStages(Optimiser):
+    """SOAP on a linear decay: the deeper network of a staged model learns faster than by Muon."""
+
+    def __init__(self, model: nn.Module, lr: float, steps: int, first: int) -> None:
+        super().__init__(lr, steps, first)
+        kernels = [parameter for parameter in model.parameters() if parameter.ndim == 4]
+        scalars = [parameter for parameter in model.parameters() if parameter.ndim < 4]
+        adam = torch.optim.Adam([{"params": scalars, "boost": SCALAR_BOOST}], betas=(0.9, 0.99))
+        self.parts = [Soap(kernels, weight_decay=0.02), adam]
+
+    def decay(self, step: int) -> float:
+        return 1 - step / self.steps
+
+
+class ForOnePrediction(Optimiser):
+    """Muon on a cosine: in a run of minutes, its orthogonalised updates get further than Adam's."""
+
+    def __init__(self, model: nn.Module, lr: float, steps: int, first: int) -> None:
+        super().__init__(lr, steps, first)
         self.kernels: list[nn.Parameter] = []
         scalars, others = [], []
         for name, parameter in model.named_parameters():
@@ -36,22 +78,15 @@ class Optimiser:
         ]
         self.parts = [muon, torch.optim.Adam(groups, betas=(0.9, 0.99))]
 
+    def decay(self, step: int) -> float:
+        return (1 + math.cos(math.pi * step / self.steps)) / 2
+
     def step(self, step: int) -> None:
-        """Update at the rate of `step` on a warm-up and cosine decay, and clear the gradients."""
-        warmth = min(1, (step - self.first + 1) / WARM_UP)
-        rate = self.lr * warmth * (1 + math.cos(math.pi * step / self.steps)) / 2
         for matrix, kernel in zip(self.matrices, self.kernels, strict=True):
             assert kernel.grad is not None
             matrix.grad, kernel.grad = kernel.grad.reshape(matrix.shape), None
-        for part in self.parts:
-            for group in part.param_groups:
-                group["lr"] = rate * group.get("boost", 1)
-            part.step()
-            part.zero_grad()
+        super().step(step)
 
-    def state_dict(self) -> list[dict[str, Any]]:
-        return [part.state_dict() for part in self.parts]
 
-    def load_state_dict(self, states: list[dict[str, Any]]) -> None:
-        for part, state in zip(self.parts, states, strict=True):
-            part.load_state_dict(state)
+def optimiser_for(model: LearnedTV, lr: float, steps: int, first: int = 0) -> Optimiser:
+    return (ForStages if model.stages else ForOnePrediction)(model, lr, steps, first)

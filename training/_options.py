@@ -18,7 +18,14 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "mri": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 3, "smoothing": 0.01},
     "ct": {"noise": (25.0, 75.0), "iterations": 10, "filter_size": 5, "smoothing": 0.0005},
 }
-MODEL_OPTIONS = ("iterations", "channels", "width", "filter_size", "smoothing")
+CAMERA, ANY = "camera", "any"  # tasks of staged models: blind denoising, and a mix of operators
+STAGES = 8
+STAGED: dict[str, Any] = {"iterations": 16, "filter_size": 0, "smoothing": 0.01, "stages": STAGES}
+STAGED_TASKS = {
+    CAMERA: STAGED | {"noise": (0.0, 50.0), "channels": 3},
+    ANY: STAGED | {"noise": (2.0, 50.0), "batch_size": 2},
+}
+MODEL_OPTIONS = ("iterations", "channels", "width", "filter_size", "smoothing", "stages", "views")
 OWN_OPERATOR = "custom"  # the task of a model that was trained in Python on its user's operator
 FINE_TUNING_LR = 0.001
 
@@ -27,6 +34,7 @@ FINE_TUNING_LR = 0.001
 class RunOptions:
     """The flags of `torchpd train`. `noise` is a range in 255ths; `filter_size` 0 means TV.
 
+    `stages` 0 means one prediction. `built_in` adds the built-in photographs to `data`.
     `extended_at` is the step at which the run was last given more steps.
     """
 
@@ -55,6 +63,9 @@ class RunOptions:
     range: tuple[float, float] | None = None
     init: str | None = None
     extended_at: int = 0
+    stages: int = 0
+    views: int = 1
+    built_in: bool = False
 
     def forward_model(self) -> Task:
         geometry = self.kernel, self.padding, self.keep, self.factor, self.angles, self.patch
@@ -68,19 +79,30 @@ class RunOptions:
             filter_size=self.filter_size or None,
             smoothing=self.smoothing,
             backend=backend,
+            stages=self.stages or None,
+            views=self.views,
+            blind=self.task == CAMERA,
         )
 
     def for_model(self, model: LearnedTV) -> "RunOptions":
         """With the settings of `model`."""
-        settings: dict[str, Any] = {name: model.settings[name] or 0 for name in MODEL_OPTIONS}
+        found = {"stages": 0, "views": 1} | model.settings
+        settings: dict[str, Any] = {name: found[name] or 0 for name in MODEL_OPTIONS}
         return dataclasses.replace(self, **settings)
 
     @property
     def typical_noise(self) -> float:
         """The level to evaluate at: the customary 25 if a denoiser was trained for it."""
         low, high = self.noise
-        return 25.0 if self.task == "denoise" and low <= 25 <= high else (low + high) / 2
+        return (
+            25.0
+            if self.task in ("denoise", CAMERA, ANY) and low <= 25 <= high
+            else (low + high) / 2
+        )
 
 
-def default_options(task: str) -> RunOptions:
-    return RunOptions(task, **DEFAULTS["deblur" if task == OWN_OPERATOR else task])
+def default_options(task: str, is_staged: bool = False) -> RunOptions:
+    if task in STAGED_TASKS:
+        return RunOptions(task, **STAGED_TASKS[task])
+    defaults = DEFAULTS["deblur" if task == OWN_OPERATOR else task]
+    return RunOptions(task, **defaults | (STAGED if is_staged else {}))

@@ -9,17 +9,20 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchpd._core.batch import squared
+from torchpd._core.batch import safe_sqrt, squared
 from torchpd.layers import LearnedTV, _checkpoint
 from torchpd.training._data import Examples
-from torchpd.training._optimiser import Optimiser
-from torchpd.training._options import RunOptions
+from torchpd.training._mixture import random_task
+from torchpd.training._optimiser import optimiser_for
+from torchpd.training._options import ANY, CAMERA, RunOptions
 
 # Every so many steps the solver runs this many times deeper, so that the model learns to be good
 # at its limit and not only at its nominal depth.
 DEEPER = {16: 4, 4: 2}
 DEEPER_FOR_TV = {3: 10}  # differences converge more slowly than filters, and cost less
 LARGEST_GRADIENT = 0.05
+# A model for any operator denoises on every third step, which costs a stage and so takes more.
+DENOISING_PERIOD, DENOISING_BATCHES = 3, 4
 
 
 class TrainingStopped(ValueError):
@@ -47,7 +50,7 @@ class Trainer:
             torch.manual_seed(options.seed)
             self.model = (options.model(backend) if model is None else model).to(device)
         _checkpoint.remember(self.model, dataclasses.asdict(options))
-        self.optimiser = Optimiser(self.model, options.lr, options.steps, options.extended_at)
+        self.optimiser = optimiser_for(self.model, options.lr, options.steps, options.extended_at)
         self.losses: list[float] = []
         self.rank, self.ranks = 0, 1
         self.replica: nn.Module = self.model
@@ -55,17 +58,19 @@ class Trainer:
             self.rank, self.ranks = dist.get_rank(), dist.get_world_size()
             if options.batch_size % self.ranks:
                 raise ValueError(f"--batch-size must be a multiple of the {self.ranks} ranks")
-            self.replica = nn.parallel.DistributedDataParallel(self.model)
+            self.replica = nn.parallel.DistributedDataParallel(
+                self.model, find_unused_parameters=bool(options.stages)
+            )
 
     def loss(self, step: int) -> Tensor:
         options = self.options
         generator = torch.Generator().manual_seed((options.seed * 1_000_003 + step) % 2**63)
-        batch = self.data.batch(options.batch_size, step, generator)
+        denoises_too = options.task == ANY and step % DENOISING_PERIOD == 0
+        size = options.batch_size * (DENOISING_BATCHES if denoises_too else 1)
+        batch = self.data.batch(size, step, generator)
         truth, share = batch.truth.to(self.device), slice(self.rank, None, self.ranks)
         if batch.y is None or batch.noise is None:
-            low, high = options.noise
-            noise = (low + (high - low) * torch.rand(len(truth), generator=generator)) / 255
-            y, operator, truth = self.task.measure(truth, noise.to(self.device), generator)
+            y, operator, truth, noise = self._simulated(truth, denoises_too, generator)
             y = y[share]
         else:
             y, noise = batch.y[share].to(self.device), batch.noise
@@ -73,7 +78,8 @@ class Trainer:
         truth, noise = truth[share], noise[share].to(self.device)
         deeper = DEEPER if options.filter_size else DEEPER_FOR_TV
         depth = options.iterations * next((n for k, n in deeper.items() if step % k == k - 1), 1)
-        x = self.replica(y, operator, noise=noise if operator is None else None, iterations=depth)
+        is_told = not self.model.blind if options.stages else operator is None
+        x = self.replica(y, operator, noise=noise if is_told else None, iterations=depth)
         if x.shape != truth.shape:
             raise ValueError(
                 f"the measurements give images of {tuple(x.shape[1:])}, but the clean ones are "
@@ -85,11 +91,37 @@ class Trainer:
             rim = min(max(self.task.blur().shape) // 2, min(errors.shape[2:]) // 4)
             errors = errors[..., rim : -rim or None, rim : -rim or None]
         errors = errors.mean(tuple(range(1, errors.ndim)))
+        if options.stages:  # easy and hard problems then pull about equally
+            return safe_sqrt(errors).mean()
         # A denoiser's error grows about as the noise does, so this weighs all levels alike.
         return (errors / (noise + 0.01) if operator is None else 10 * errors).mean()
 
+    def _simulated(
+        self, truth: Tensor, denoises: bool, generator: torch.Generator
+    ) -> tuple[Tensor, Any, Tensor, Tensor]:
+        """The measurements, their operator, the truth and the noise `(B,)`."""
+        task, (low, high) = self.task, self.options.noise
+        noise = (low + (high - low) * torch.rand(len(truth), generator=generator)) / 255
+        if task.name == CAMERA:
+            from torchpd.training._camera import photographed  # torchvision is slow to import
+
+            y, truth = photographed(truth, generator)
+            return y, None, truth, noise
+        if task.name == ANY and not denoises:
+            task, level = random_task(task, truth.shape[1], generator)
+            noise = torch.full_like(noise, level)
+        return *task.measure(truth, noise.to(self.device), generator), noise
+
     def run(self, path: Path | None, every: int) -> None:
         """Train to the last step, with a checkpoint at `path` after `every` steps."""
+        # Each patch has a random orientation, so more views would only cost time.
+        views, self.model.views = self.model.views, 1
+        try:
+            self._run(path, every)
+        finally:
+            self.model.views = views
+
+    def _run(self, path: Path | None, every: int) -> None:
         first, total = len(self.losses), self.options.steps
         bar = tqdm(
             range(first, total), "train", total, initial=first, disable=self.rank > 0, mininterval=1

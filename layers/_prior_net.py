@@ -1,0 +1,108 @@
+"""The network that a staged model predicts its regulariser with."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchpd._core.batch import per_sample
+
+STRIDE = 8  # of the coarsest level
+WEIGHT_UNIT = 0.1
+
+
+class PriorNet(nn.Module):
+    """A residual U-Net at a half, a quarter and an eighth of the resolution.
+
+    It sees only local detail, and has no biases. So it ignores an offset in its image, and
+    scaling the image and the level scales its outputs: it has no units.
+    """
+
+    def __init__(self, channels: int, width: int) -> None:
+        super().__init__()
+        deep = 2 * width
+        self.fine_input = _convolution(4 * channels + 2, width)
+        self.coarse_input = _convolution(channels, deep)
+        self.fine_before, self.fine_after = _blocks(width, 1), _blocks(width, 2)
+        self.middle_before, self.middle_after = _blocks(deep, 1), _blocks(deep, 1)
+        self.coarse = _blocks(deep, 1)
+        self.down = nn.ModuleList(nn.Conv2d(n, deep, 2, 2, bias=False) for n in (width, deep))
+        self.up = nn.ModuleList(
+            nn.ConvTranspose2d(deep, n, 2, 2, bias=False) for n in (width, deep)
+        )
+        self.head = _convolution(width, 6 * channels)
+        nn.init.normal_(self.head.weight, std=0.003)
+        nn.init.zeros_(self.fine_input.weight[:, -1])  # denoising alone teaches nothing of the cue
+
+    def forward(
+        self, image: Tensor, level: Tensor, cue: Tensor, view: int = 0
+    ) -> tuple[Tensor, Tensor]:
+        """A correction to `image` `(B, C, H, W)`, and weights `(B, C, 2, H, W)` for its
+        differences, given the `level` of its error and a second number `cue`, both `(B,)`.
+
+        Each `view` from 0 to 7 shows the network the image in another orientation and at another
+        place on its grids, so that their errors differ.
+        """
+        axes = [axis for axis, bit in ((-2, view), (-1, view ^ view >> 1)) if bit & 1]
+        turns = bool((view >> 2 ^ view) & 1)
+        image = image.flip(axes).mT if turns else image.flip(axes)
+        (height, width), top, left = image.shape[-2:], view, 3 * view % STRIDE
+        margins = left, -(left + width) % STRIDE, top, -(top + height) % STRIDE
+        correction, weight = (
+            part[..., top : top + height, left : left + width]
+            for part in self._padded(_mirrored(image, margins), level, cue)
+        )
+        if turns:
+            correction, weight = correction.mT, weight.mT.flip(2)
+        return correction.flip(axes), weight.flip(axes)
+
+    def _padded(self, image: Tensor, level: Tensor, cue: Tensor) -> tuple[Tensor, Tensor]:
+        channels, dtype = image.shape[1], self.head.weight.dtype
+        detail = _detail(image, 7)
+        blocks = [detail[..., i::2, j::2] for i in (0, 1) for j in (0, 1)]
+        planes = [per_sample(n, image).expand_as(blocks[0][:, :1]) for n in (level, cue)]
+        fine = self.fine_before(self.fine_input(_channels_last([*blocks, *planes]).to(dtype)))
+        middle = self.middle_before(self.down[0](fine))
+        broad = _channels_last([_detail(F.avg_pool2d(image, STRIDE), 3)]).to(dtype)
+        coarse = self.coarse(self.down[1](middle) + self.coarse_input(broad))
+        middle = self.middle_after(middle + self.up[1](coarse))
+        maps = self.head(self.fine_after(fine + self.up[0](middle))).to(image.dtype)
+        correction = maps[:, : 4 * channels].unflatten(1, (2, 2, channels))
+        correction = correction.permute(0, 3, 4, 1, 5, 2).reshape(image.shape)
+        # Interpolated, since a map for each pixel of a block would drift into a checkerboard.
+        weight = F.interpolate(maps[:, 4 * channels :].abs(), scale_factor=2.0, mode="bilinear")
+        return correction, WEIGHT_UNIT * weight.unflatten(1, (channels, 2))
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = _convolution(width, width), _convolution(width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.second(self.first(x).relu_()).add_(x)
+
+
+def _blocks(width: int, count: int) -> nn.Sequential:
+    return nn.Sequential(*(_Block(width) for _ in range(count)))
+
+
+def _convolution(before: int, after: int) -> nn.Conv2d:
+    return nn.Conv2d(before, after, 3, padding=1, bias=False)
+
+
+def _detail(image: Tensor, size: int) -> Tensor:
+    """The image less its mean over squares of `size`."""
+    mean = image
+    for kernel in ((size, 1), (1, size)):
+        mean = F.avg_pool2d(mean, kernel, 1, [n // 2 for n in kernel], count_include_pad=False)
+    return image - mean
+
+
+def _mirrored(image: Tensor, margins: tuple[int, ...]) -> Tensor:
+    fits = min(image.shape[-2:]) >= STRIDE
+    return F.pad(image, margins, "reflect" if fits else "replicate") if any(margins) else image
+
+
+def _channels_last(parts: list[Tensor]) -> Tensor:
+    """In a form that `vmap` takes."""
+    return torch.cat([part.movedim(1, -1) for part in parts], -1).movedim(-1, 1)

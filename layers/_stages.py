@@ -1,0 +1,136 @@
+"""The stages in which a model predicts its regulariser again from the current image."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchpd._core.batch import constant, finite_part, flat, per_sample, safe_sqrt, squared
+from torchpd._core.linalg import conjugate_gradients
+from torchpd._core.term import prepared
+from torchpd.layers._anchored_tv import AnchoredTV, Prior
+from torchpd.layers._basis import Basis
+from torchpd.layers._measurements import Measurements
+from torchpd.layers._prior_net import PriorNet
+
+FINEST_LEVEL = 0.04  # of the image's spread: where the levels end if there is no noise
+TRUST = 4.0  # in the data, over the ratio of the variances of the image's error and the noise
+LARGEST_PULL = 1e5  # beyond this, float32 would round errors into what the operator hides
+LARGEST_FIDELITY = 2.0  # the last stage takes gradient steps on the data, which more would shorten
+FITTING_ITERATIONS = 12
+LARGEST_CORRECTION = 8.0  # in units of the level
+LOG_RANGE = 4.0
+
+
+class Parts(NamedTuple):
+    """What the stages use of their model. The last prediction is the mean of `views`."""
+
+    network: PriorNet
+    solver: AnchoredTV
+    channels: int
+    views: int
+    blind: bool
+
+
+class Stages(nn.Module):
+    """Half-quadratic splitting, with levels that fall from the image's spread to its noise.
+
+    A stage predicts a `Prior` from the current image and solves it. The next image is the `x` that
+    minimises `‖x − solution‖² + pull·‖Ax − y‖²/‖A‖²`. Each stage learns a factor on its level and
+    on its pull. Without an operator the image would stay `y`, so there is one prediction.
+    """
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.log_levels = nn.Parameter(torch.zeros(count))
+        self.log_pulls = nn.Parameter(torch.zeros(count))
+
+    def forward(self, parts: Parts, given: Measurements, noise: Tensor) -> Prior:
+        """The last stage's problem, for `noise` `(B,)` in the units of each real plane."""
+        x = finite_part(given.start)
+        if given.operator is None:
+            prior = _predicted(parts, x, noise, torch.zeros_like(noise), range(parts.views))
+            # A sample with a NaN stays marked.
+            return prior._replace(anchor=prior.anchor + per_sample(_zero_or_nan(given.y), x))
+        spread = _spread(x).hypot(noise)
+        last, count = noise.hypot(FINEST_LEVEL * spread), len(self.log_levels)
+        gains, trusts = (_bounded_exp(constant(p, x)) for p in (self.log_levels, self.log_pulls))
+        fitted, change = _fitting(given), torch.zeros_like(x)
+        for stage in range(count):
+            level = gains[stage] * last * (spread / last) ** (1 - (stage + 1) / count)
+            slack = (noise / level).square() / (TRUST * trusts[stage])
+            views = range(stage, stage + (parts.views if stage == count - 1 else 1))
+            prior = _predicted(parts, x, level, (level * last).sqrt(), views)
+            if stage < count - 1:
+                solution = prior.basis(parts.solver(prior.anchor, None, prior.weight))
+                change = fitted(solution, 1 / (slack + 1 / LARGEST_PULL), change)
+                x = solution + change
+        # The anchor has seen the data already, so they count for less than in the other stages.
+        return prior._replace(fidelity=given.norm**-2 / (TRUST**2 * slack + 1 / LARGEST_FIDELITY))
+
+
+def _predicted(parts: Parts, image: Tensor, level: Tensor, cue: Tensor, views: range) -> Prior:
+    basis = Basis(image, parts.channels == image.shape[1] == 3)
+    planes = basis.adjoint(image)
+    # A blind colour model takes each plane of any other image as a grey picture.
+    is_grey = image.shape[1] != parts.channels == 3
+    size = 1 if is_grey else parts.channels
+    groups = planes.shape[1] // size
+    # The network has no units, and these keep it within the range of any precision.
+    unit = _spread(planes).hypot(level).detach().repeat_interleave(groups)
+    inputs = planes.unflatten(1, (groups, size)).flatten(0, 1)
+    inputs = inputs / per_sample(unit, inputs)
+    level, cue = (value.repeat_interleave(groups) / unit for value in (level, cue))
+    if is_grey:
+        inputs = nn.functional.pad(math.sqrt(3) * inputs, (0, 0, 0, 0, 0, 2))
+
+    def finished(maps: Tensor) -> Tensor:
+        maps = maps[:, :1] / math.sqrt(3) if is_grey else maps
+        if not parts.blind:  # so an image without noise stays as it is, whatever it shows
+            maps = maps * (1 + (maps / per_sample(LARGEST_CORRECTION * level, maps)) ** 2).rsqrt()
+        return (maps * per_sample(unit, maps)).unflatten(0, (len(image), groups)).flatten(1, 2)
+
+    correction, weight = parts.network(inputs, level, cue, views[0] % 8)
+    for view in views[1:]:
+        more = parts.network(inputs, level, cue, view % 8)
+        correction, weight = correction + more[0], weight + more[1]
+    return Prior(basis, planes - finished(correction / len(views)), finished(weight / len(views)))
+
+
+def _fitting(given: Measurements) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+    """The change `d` to an image `u` that minimises `‖d‖² + pull·‖A(u + d) − y‖²/‖A‖²`."""
+    A, y = prepared(given.finite_operator), finite_part(given.y)
+    is_exact = A.has_resolvent()
+    A = A.with_resolvent() if is_exact else A
+
+    def back(residual: Tensor, like: Tensor) -> Tensor:
+        return A.adjoint(residual) if like.is_complex() else A.adjoint(residual).real
+
+    def fitted(u: Tensor, pull: Tensor, guess: Tensor) -> Tensor:
+        c = per_sample(pull * given.norm**-2, u)
+        if is_exact:
+            change: Tensor = A.resolvent(c * back(y - A(u), u), c)
+            return change
+
+        def normal(d: Tensor) -> Tensor:
+            return (d + c * back(A(d), d)) / per_sample(1 + pull, d)
+
+        left = (c * back(y - A(u + guess), u) - guess) / per_sample(1 + pull, u)
+        return guess + conjugate_gradients(normal, left, FITTING_ITERATIONS)
+
+    return fitted
+
+
+def _spread(x: Tensor) -> Tensor:
+    """The standard deviation `(B,)` about each channel's mean."""
+    return safe_sqrt(flat(squared(x - x.mean((2, 3), keepdim=True))).mean(1))
+
+
+def _zero_or_nan(x: Tensor) -> Tensor:
+    return flat(x.detach() * 0).sum(1).real
+
+
+def _bounded_exp(raw: Tensor) -> Tensor:
+    return (LOG_RANGE * (raw / LOG_RANGE).tanh()).exp()

@@ -1,0 +1,134 @@
+"""The noise of cameras and microscopes, simulated on clean patches `(3, H, W)` in [0, 1]."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torchvision.transforms import InterpolationMode
+from torchvision.transforms.v2 import functional as transforms
+
+from torchpd.training._draws import Draws
+
+KINDS = {"sensor": 0.52, "white": 0.3, "counts": 0.1, "clean": 0.08}
+GREY = 0.15  # the part of the photographs that have no colour
+LUMA = torch.tensor([0.299, 0.587, 0.114])
+MARGIN = 8  # pixels; noise is made larger and cut, so that its borders are like the rest
+
+
+def photographed(images: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Noisy pictures `(B, C, H, W)` of `images`, and the scenes that they show."""
+    draws = Draws(generator)
+    shots = [_shot(image.cpu().expand(3, -1, -1), draws) for image in images]
+    y, truth = (torch.stack(part).to(images.device) for part in zip(*shots, strict=True))
+    return (y, truth) if images.shape[1] == 3 else (y[:, 1:2], truth[:, 1:2])
+
+
+def _shot(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
+    kind, is_grey = draws.choice(KINDS), draws.chance(GREY)
+    if kind == "counts":
+        return _counted(scene, draws)
+    if kind == "white":
+        scene = _grey(scene) if is_grey else scene
+        y = scene + draws.between(2, 50) / 255 * draws.normal(scene[: 1 if is_grey else 3].shape)
+        return _bytes(y) / 255 if draws.chance(0.3) else y, scene
+    if kind == "clean":
+        y = scene = _jpeg(scene, draws.between(85, 100), draws) if draws.chance(0.3) else scene
+    else:
+        # At full size, a camera's pixels are finer than its lens can fill.
+        scene = _enlarged(scene, draws.between(1, 2.5)) if draws.chance(0.7) else scene
+        scene = scene * draws.between(0.35, 1)
+        y = scene + _sensor_noise(scene, draws)
+        y = _jpeg(y, 100 - draws.around(1, 35), draws) if draws.chance(0.75) else _bytes(y) / 255
+    return (_grey(y), _grey(scene)) if is_grey else (y, scene)
+
+
+def _sensor_noise(scene: Tensor, draws: Draws) -> Tensor:
+    """Shot and read noise after demosaicing, a colour matrix, smoothing and a tone curve."""
+    size = scene.shape[1:]
+    zoom = draws.around(0.7, 2.2) if draws.chance(0.5) else 1.0
+    rows, columns = (2 * math.ceil(side / zoom / 2) + 2 * MARGIN for side in size)
+    gains = torch.tensor([draws.between(1, 1.7), 1, draws.between(1, 1.7)])[:, None, None]
+    noise = _demosaiced(draws.normal((rows, columns)), gains, draws.chance(0.6))
+    luma = _grey(noise)[:1]
+    chroma = (noise - luma) * draws.around(0.4, 2)
+    if draws.chance(0.75):  # the camera's own noise reduction leaves the coarse grain
+        luma = _blurred(luma, draws.between(0.3, 1.3)).lerp(luma, draws.between(0, 0.4))
+        width = draws.around(0.7, 4)
+        chroma = _blurred(chroma, width) * width ** draws.between(0, 1)
+    noise = luma + chroma
+    if draws.chance(0.3):  # sharpening
+        noise = noise + draws.between(0, 1.5) * (luma - _blurred(luma, 1.2))
+    noise = _resized(noise, [round(zoom * rows), round(zoom * columns)])
+    noise = transforms.center_crop(noise, list(size))
+    # The tone curve `light^(1/gamma)` multiplies the noise by its slope.
+    gamma, toe = draws.between(1.6, 2.4), draws.around(0.03, 0.3)
+    shown = _blurred(scene, 0.7).lerp(_grey(scene), draws.between(0.3, 1)) + toe
+    deviation = (shown**gamma + draws.around(1e-3, 0.1)).sqrt() * shown ** (1 - gamma)
+    noise = noise * deviation * (1.05 - shown + toe).clamp(0.05, 1) ** draws.between(0, 0.7)
+    level = draws.around(1.5, 9) if draws.chance(0.8) else draws.between(9, 25)
+    return noise * (level / 255 / noise.square().mean().sqrt())
+
+
+def _demosaiced(raw: Tensor, gains: Tensor, follows_green: bool) -> Tensor:
+    """A Bayer mosaic, interpolated in each colour, or in its differences from green."""
+    sites = torch.zeros(3, *raw.shape)
+    sites[0, ::2, ::2] = sites[2, 1::2, 1::2] = 1
+    sites[1] = 1 - sites[0] - sites[2]
+    raw = raw * (gains * sites).sum(0)
+    tent, cross = (
+        torch.tensor(taps) / 4
+        for taps in ([[1, 2, 1], [2, 4, 2], [1, 2, 1]], [[0, 1, 0], [1, 4, 1], [0, 1, 0]])
+    )
+    kernels = torch.stack([tent, cross, tent])[:, None]
+    plain = F.conv2d(raw * sites, kernels, padding=1, groups=3)
+    if not follows_green:
+        return plain
+    return plain[1] + F.conv2d((raw - plain[1]) * sites, kernels, padding=1, groups=3)
+
+
+def _counted(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
+    """A microscope's photon counts, often of bright things on a dark ground."""
+    scene = _grey(scene)[:1] if draws.chance(0.8) else scene
+    if draws.chance(0.6):
+        scene = (scene - scene.median() * draws.between(0.5, 1.1)).clamp(min=0)
+        scene = scene / scene.max().clamp(min=0.05) + draws.around(0.005, 0.1)
+    scene = _blurred(scene, draws.between(0.3, 2)) * draws.between(0.3, 0.9)
+    photons = draws.around(10, 1000)
+    y = torch.poisson(scene * photons, draws.generator) + draws.around(0.1, 3) * draws.normal(
+        scene.shape
+    )
+    return (y / photons).expand(3, -1, -1), scene.expand(3, -1, -1)
+
+
+def _jpeg(image: Tensor, quality: float, draws: Draws) -> Tensor:
+    """With the grid of blocks anywhere, as it is in a crop."""
+    top, left = (int(draws.between(0, 16)) for _ in range(2))
+    padded = F.pad(image, (left, 0, top, 0), "replicate")
+    coded: Tensor = transforms.jpeg(_bytes(padded), round(quality))
+    return coded[:, top:, left:] / 255
+
+
+def _bytes(image: Tensor) -> Tensor:
+    return (255 * image).round().clamp(0, 255).to(torch.uint8)
+
+
+def _grey(image: Tensor) -> Tensor:
+    return torch.einsum("c,chw->hw", LUMA, image).expand_as(image)
+
+
+def _blurred(image: Tensor, deviation: float) -> Tensor:
+    side = 2 * min(math.ceil(2.5 * deviation), min(image.shape[1:]) - 1) + 1
+    for size in ([side, 1], [1, side]):
+        image = transforms.gaussian_blur(image, size, [deviation, deviation])
+    return image
+
+
+def _resized(image: Tensor, size: list[int]) -> Tensor:
+    resized: Tensor = transforms.resize(image, size, InterpolationMode.BICUBIC)
+    return resized
+
+
+def _enlarged(image: Tensor, zoom: float) -> Tensor:
+    part = transforms.center_crop(image, [max(1, round(side / zoom)) for side in image.shape[1:]])
+    return _resized(part, list(image.shape[1:])).clamp(0, 1)
