@@ -7,10 +7,11 @@ import torch
 from torch import nn
 
 from torchpd.layers import LearnedTV
-from torchpd.training._soap import Soap
+from torchpd.training._muon import Muon
 
 WARM_UP = 50
 SCALAR_BOOST = 5  # steps and offsets are logarithms, and have far to go
+HEAD_BOOST = 0.25
 
 
 class Optimiser:
@@ -42,14 +43,19 @@ class Optimiser:
 
 
 class ForStages(Optimiser):
-    """SOAP on a linear decay: the deeper network of a staged model learns faster than by Muon."""
+    """Muon on a linear decay. The head starts small, and Adam lets it stay so."""
 
     def __init__(self, model: nn.Module, lr: float, steps: int, first: int) -> None:
         super().__init__(lr, steps, first)
-        kernels = [parameter for parameter in model.parameters() if parameter.ndim == 4]
-        scalars = [parameter for parameter in model.parameters() if parameter.ndim < 4]
-        adam = torch.optim.Adam([{"params": scalars, "boost": SCALAR_BOOST}], betas=(0.9, 0.99))
-        self.parts = [Soap(kernels, weight_decay=0.02), adam]
+        named = dict(model.named_parameters())
+        head = named.pop("network.head.weight")
+        kernels = [parameter for parameter in named.values() if parameter.ndim == 4]
+        scalars = [parameter for parameter in named.values() if parameter.ndim < 4]
+        groups: list[dict[str, Any]] = [
+            {"params": [head], "boost": HEAD_BOOST},
+            {"params": scalars, "boost": SCALAR_BOOST},
+        ]
+        self.parts = [Muon(kernels, 0.05), torch.optim.Adam(groups, betas=(0.9, 0.99))]
 
     def decay(self, step: int) -> float:
         return 1 - step / self.steps

@@ -76,7 +76,7 @@ class Trainer:
             y, noise = batch.y[share].to(self.device), batch.noise
             operator = self.task.operator_of(y)
         truth, noise = truth[share], noise[share].to(self.device)
-        deeper = DEEPER if options.filter_size else DEEPER_FOR_TV
+        deeper = DEEPER if options.filter_size or options.stages else DEEPER_FOR_TV
         depth = options.iterations * next((n for k, n in deeper.items() if step % k == k - 1), 1)
         is_told = not self.model.blind if options.stages else operator is None
         x = self.replica(y, operator, noise=noise if is_told else None, iterations=depth)
