@@ -6,7 +6,14 @@ from torch import Tensor
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as transforms
 
-from torchpd.training._data import BUILT_IN_HELD_OUT, LONGEST_SIDE, Batch, clean_images, split
+from torchpd.training._data import (
+    BUILT_IN,
+    BUILT_IN_HELD_OUT,
+    LONGEST_SIDE,
+    Batch,
+    clean_images,
+    split,
+)
 from torchpd.training._folders import Reading
 from torchpd.training._images import with_channels
 from torchpd.training._options import RunOptions
@@ -14,6 +21,7 @@ from torchpd.training._options import RunOptions
 SCALES = (1.0, 0.7, 0.5, 0.35)
 CELL = 16  # pixels; detail is measured on a grid of this
 FLAT_DETAIL = 0.008  # what counts for a cell without any
+MARK = "built-in "  # before their names, among a folder's
 
 
 class Photos:
@@ -30,7 +38,7 @@ class Photos:
         holdout = options.holdout
         if options.built_in and options.data is not None:
             found = clean_images(None, Reading())
-            images |= {f"built-in {name}": _bounded(image) for name, image in found}
+            images |= {MARK + name: _bounded(image) for name, image in found}
         if holdout is None and (options.built_in or options.data is None):
             holdout = BUILT_IN_HELD_OUT
         sides = {name: min(image.shape[1:]) for name, image in images.items()}
@@ -39,14 +47,17 @@ class Photos:
         self.sources: list[Tensor] = []
         self.places: list[Tensor] = []
         odds = []
-        for image in map(images.__getitem__, self.names):
+        for name in self.names:
+            image = images[name]
+            is_built_in = options.data is None or name.startswith(MARK)
+            often = BUILT_IN[name.removeprefix(MARK)] / 4 if is_built_in else 1
             for scale in SCALES:
                 size = [round(scale * side) for side in image.shape[1:]]
                 if min(size) >= patch:
                     source = transforms.resize(image.float(), size, InterpolationMode.BICUBIC)
                     self.sources.append(source.clamp(0, 1).half())
                     self.places.append(self._detail(source))
-                    rarity = scale * (4 if len(image) < channels else 1)
+                    rarity = scale * (4 if len(image) < channels else 1) / often
                     odds.append(source[0].numel() * self.places[-1].mean() / rarity)
         self.odds = torch.stack(odds)
 
