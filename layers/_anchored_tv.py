@@ -50,6 +50,11 @@ class AnchoredTV(TVLayer):
             result = self._solved(*self._with_data(given, prior, prior.fidelity), iterations)
         return dataclasses.replace(result, x=given.finished(prior.basis(result.x)))
 
+    def stated(self, given: Measurements, prior: Prior) -> tuple[Instance, MethodPlan]:
+        if prior.fidelity is None:
+            return self.planned(_denoising(prior), prior.weight)
+        return self._with_data(given, prior, prior.fidelity)
+
     def _with_data(
         self, given: Measurements, prior: Prior, fidelity: Tensor
     ) -> tuple[Instance, MethodPlan]:

@@ -21,6 +21,7 @@ from torchpd._core.checks import (
 )
 from torchpd._core.devices import without_reads
 from torchpd._core.tracing import without_autocast
+from torchpd._engine.method_plan import MethodPlan
 from torchpd._result import Result
 from torchpd._solve import UNROLLED
 from torchpd.functions._projections import magnitude
@@ -168,7 +169,7 @@ class LearnedTV(nn.Module):
         """
         check_choice("name", name, PRETRAINED)
         with resources.as_file(resources.files(__package__) / "weights" / f"{name}.pt") as path:
-            model = cls.load(path, **options)
+            model = cls.load(path, **options).float()  # some are stored in half precision
         model._only_denoises = None if name.startswith("restore") else name
         return model
 
@@ -232,6 +233,13 @@ class LearnedTV(nn.Module):
         with without_autocast(y), without_reads():
             given = self._measured(y, operator)
             return self._prior(given, noise).weight if self.stages else self._weights(given, noise)
+
+    def _plan(self, y: Tensor, operator: Any) -> MethodPlan:
+        """The steps of the last stage."""
+        given = self._measured(y, operator)
+        if isinstance(self.solver, AnchoredTV):
+            return self.solver.stated(given, self._prior(given, None))[1]
+        return self.solver.planned(given, self._weights(given, None))[1]
 
     def _lacks_batch(self, y: Any, operator: Any) -> bool:
         """Another operator may give a batch three axes."""

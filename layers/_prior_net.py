@@ -55,6 +55,21 @@ class PriorNet(nn.Module):
             correction, weight = correction.mT, weight.mT.flip(2)
         return correction.flip(axes), weight.flip(axes)
 
+    @torch.no_grad()
+    def learn_from(self, other: "PriorNet") -> None:
+        """Take the weights of `other`. If that is grey, they serve the first plane, brightness."""
+        state, channels = other.state_dict(), self.coarse_input.in_channels
+        if other.coarse_input.in_channels != channels:
+            fine, coarse, head = (
+                part.weight.clone() for part in (self.fine_input, self.coarse_input, self.head)
+            )
+            fine[:, :-2:channels], fine[:, -2:] = state["fine_input.weight"].split([4, 2], 1)
+            coarse[:, :1] = state["coarse_input.weight"]
+            corrections, weights = head.split([4 * channels, 2 * channels])
+            corrections[::channels], weights[:2] = state["head.weight"].split([4, 2])
+            state |= {"fine_input.weight": fine, "coarse_input.weight": coarse, "head.weight": head}
+        self.load_state_dict(state)
+
     def _padded(self, image: Tensor, level: Tensor, cue: Tensor) -> tuple[Tensor, Tensor]:
         channels, dtype = image.shape[1], self.head.weight.dtype
         detail = _detail(image, 7)

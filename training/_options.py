@@ -21,9 +21,10 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 CAMERA, ANY = "camera", "any"  # tasks of staged models: blind denoising, and a mix of operators
 STAGES = 8
 STAGED: dict[str, Any] = {"iterations": 16, "filter_size": 0, "smoothing": 0.01, "stages": STAGES}
+STAGED |= {"width": 48, "patch": 80, "batch_size": 5, "lr": 0.003}
 STAGED_TASKS = {
     CAMERA: STAGED | {"noise": (0.0, 50.0), "channels": 3},
-    ANY: STAGED | {"noise": (2.0, 50.0), "batch_size": 2},
+    ANY: STAGED | {"noise": (2.0, 50.0), "batch_size": 2, "patch": 72},
 }
 MODEL_OPTIONS = ("iterations", "channels", "width", "filter_size", "smoothing", "stages", "views")
 OWN_OPERATOR = "custom"  # the task of a model that was trained in Python on its user's operator

@@ -40,7 +40,7 @@ def _show(axes: Axes, image: Tensor, **style: Any) -> None:
 
 def _draw_region(axes: Axes, model: LearnedTV, case: Case) -> None:
     """`τσL` for each iteration, under the bound that its other steps give."""
-    plan = model.solver.planned(*model._predict(case.y, case.operator, None))[1]
+    plan = model._plan(case.y, case.operator)
     method, problem, schedule = plan.method, plan.problem, plan.schedule
     schedule += schedule[-1:] * (model.iterations - len(schedule))
     used = [(steps["tau"] * steps["sigma"] * problem.L).item() for steps in schedule]

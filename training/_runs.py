@@ -8,8 +8,16 @@ import torch
 from torch import Tensor
 
 from torchpd.layers import LearnedTV, _checkpoint, _learned_tv
+from torchpd.layers._prior_net import PriorNet
 from torchpd.training._folders import say
-from torchpd.training._options import FINE_TUNING_LR, MODEL_OPTIONS, RunOptions, default_options
+from torchpd.training._options import (
+    CAMERA,
+    FINE_TUNING_LR,
+    MODEL_OPTIONS,
+    STAGED_TASKS,
+    RunOptions,
+    default_options,
+)
 
 CHECKPOINT, METRICS, PICTURE = "checkpoint.pt", "metrics.json", "result.png"
 FORWARD_MODEL = ("task", "noise", "kernel", "padding", "keep", "factor", "angles")
@@ -75,12 +83,31 @@ def fresh(given: dict[str, Any], model: LearnedTV | None) -> Start:
         )
     lr = FINE_TUNING_LR if _checkpoint.has_trained(model) else options.lr
     options = dataclasses.replace(options.for_model(model), lr=lr)
+    free = ("views", *("channels",) * (model.channels == 1)) if model.stages else ()
     for name in given.keys() & MODEL_OPTIONS:
-        if given[name] != getattr(options, name):
+        if given[name] != getattr(options, name) and name not in free:
             raise ValueError(
                 f"the model has {flag(name)} {getattr(options, name)}, which fine-tuning keeps"
             )
-    return Start(dataclasses.replace(options, **given), model)
+    if options.task in STAGED_TASKS and not model.stages:
+        raise ValueError(f"--task {options.task} needs a model with stages, such as restore-gray")
+    options = dataclasses.replace(options, **given)
+    return Start(options, _adapted(model, options) if model.stages else model)
+
+
+def _adapted(model: LearnedTV, options: RunOptions) -> LearnedTV:
+    """A staged model can gain colour, change its views and become blind."""
+    blind = model.blind or options.task == CAMERA
+    settings = model.settings | {"channels": options.channels, "views": options.views}
+    if (settings := settings | {"blind": blind}) == model.settings:
+        return model
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(options.seed)
+        adapted = LearnedTV(**settings, backend=model.solver.backend)
+    assert isinstance(adapted.network, PriorNet) and isinstance(model.network, PriorNet)
+    adapted.network.learn_from(model.network)
+    adapted.solver, adapted.schedule = model.solver, model.schedule
+    return adapted
 
 
 def resumed(stored: dict[str, Any], given: dict[str, Any], out: Path, backend: str) -> Start:
