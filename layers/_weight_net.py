@@ -9,12 +9,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpd._core.batch import per_sample
+from torchpd.layers._marks import Marked
 
 REFERENCE_NOISE = 0.1
 BORDER = 8  # pixels
 
 
-class WeightNet(nn.Module):
+class WeightNet(Marked):
     """A two-level U-Net at half resolution, with `outputs` positive maps `(B, outputs, H, W)`.
 
     With `axes=3` it takes frames or slices `(B, C, T, H, W)`. Its filters then span those too, but
@@ -24,6 +25,10 @@ class WeightNet(nn.Module):
     the noise. So it does not depend on the units of its input, unless it `sees_level`, as the
     models of the first release do.
     """
+
+    marks = ("evens_blocks",)
+    # Each pixel of a 2 × 2 block has its own head. Up to format 2, their differences showed.
+    evens_blocks = False
 
     def __init__(
         self, channels: int, responses: int, outputs: int, width: int, axes: int = 2
@@ -81,6 +86,7 @@ class WeightNet(nn.Module):
         coarse = self.up(self.middle(self.down(x)))
         x = self.decode(x + F.interpolate(coarse, scale_factor=self.down.stride))
         maps = _to_space(self.head(x))
+        maps = _evened(maps) if self.evens_blocks else maps
         return F.softplus(maps + self.offset).to(image.dtype)
 
 
@@ -105,6 +111,15 @@ def _to_depth(x: Tensor) -> Tensor:
 def _to_space(x: Tensor) -> Tensor:
     blocks = x.unflatten(1, (x.shape[1] // 4, 2, 2)).movedim((2, 3), (-3, -1))
     return blocks.flatten(-2).flatten(-3, -2)
+
+
+def _evened(maps: Tensor) -> Tensor:
+    """Means over 2 × 2 pixels. Each takes all four heads once, so no checkerboard is left."""
+    for axis in (-2, -1):
+        count = maps.shape[axis] - 1
+        pairs = maps.narrow(axis, 0, count) + maps.narrow(axis, 1, count)
+        maps = torch.cat([pairs.narrow(axis, 0, 1), pairs], axis)
+    return maps / 4
 
 
 def _stage(convolution: Callable[..., nn.Module], *widths: int) -> nn.Sequential:

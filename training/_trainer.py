@@ -20,6 +20,9 @@ from torchpd.training._options import ANY, CAMERA, RunOptions
 # at its limit and not only at its nominal depth.
 DEEPER = {16: 4, 4: 2}
 DEEPER_FOR_TV = {3: 10}  # differences converge more slowly than filters, and cost less
+# TV that is stopped early scores better than its limit, so steps would learn to stand still. On
+# every third step, the distance from the limit therefore counts this many times.
+SETTLING_PERIOD, SETTLING = 3, 20.0
 LARGEST_GRADIENT = 0.05
 # A model for any operator denoises on every third step, which costs a stage and so takes more.
 DENOISING_PERIOD, DENOISING_BATCHES = 3, 4
@@ -79,13 +82,18 @@ class Trainer:
         deeper = DEEPER if options.filter_size or options.stages else DEEPER_FOR_TV
         depth = options.iterations * next((n for k, n in deeper.items() if step % k == k - 1), 1)
         is_told = not self.model.blind if options.stages else operator is None
-        x = self.replica(y, operator, noise=noise if is_told else None, iterations=depth)
+        level = noise if is_told else None
+        x = self.replica(y, operator, noise=level, iterations=depth)
         if x.shape != truth.shape:
             raise ValueError(
                 f"the measurements give images of {tuple(x.shape[1:])}, but the clean ones are "
                 f"{tuple(truth.shape[1:])}"
             )
         errors = squared(x - truth)
+        if deeper is DEEPER_FOR_TV and step % SETTLING_PERIOD == 0:
+            with torch.no_grad():
+                limit = self.model(y, operator, noise=level, iterations=10 * depth)
+            errors = errors + SETTLING * squared(x - limit)
         if batch.y is not None and options.task == "deblur":
             # The rim of a measured patch has light from beyond it.
             rim = min(max(self.task.blur().shape) // 2, min(errors.shape[2:]) // 4)
