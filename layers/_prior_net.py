@@ -1,5 +1,7 @@
 """The network that a staged model predicts its regulariser with."""
 
+import contextlib
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -16,6 +18,8 @@ class PriorNet(nn.Module):
     It sees only local detail, and has no biases. So it ignores an offset in its image, and
     scaling the image and the level scales its outputs: it has no units.
     """
+
+    in_bfloat16 = False  # training may ask for it; the parameters keep their precision
 
     def __init__(self, channels: int, width: int) -> None:
         super().__init__()
@@ -75,17 +79,24 @@ class PriorNet(nn.Module):
         detail = _detail(image, 7)
         blocks = [detail[..., i::2, j::2] for i in (0, 1) for j in (0, 1)]
         planes = [per_sample(n, image).expand_as(blocks[0][:, :1]) for n in (level, cue)]
-        fine = self.fine_before(self.fine_input(_channels_last([*blocks, *planes]).to(dtype)))
-        middle = self.middle_before(self.down[0](fine))
+        fine = _channels_last([*blocks, *planes]).to(dtype)
         broad = _channels_last([_detail(F.avg_pool2d(image, STRIDE), 3)]).to(dtype)
-        coarse = self.coarse(self.down[1](middle) + self.coarse_input(broad))
-        middle = self.middle_after(middle + self.up[1](coarse))
-        maps = self.head(self.fine_after(fine + self.up[0](middle))).to(image.dtype)
+        lowered = self.in_bfloat16 and torch.autocast(image.device.type, torch.bfloat16)
+        with lowered or contextlib.nullcontext():
+            maps = self._maps(fine, broad).to(image.dtype)
         correction = maps[:, : 4 * channels].unflatten(1, (2, 2, channels))
         correction = correction.permute(0, 3, 4, 1, 5, 2).reshape(image.shape)
         # Interpolated, since a map for each pixel of a block would drift into a checkerboard.
         weight = F.interpolate(maps[:, 4 * channels :].abs(), scale_factor=2.0, mode="bilinear")
         return correction, WEIGHT_UNIT * weight.unflatten(1, (channels, 2))
+
+    def _maps(self, fine: Tensor, broad: Tensor) -> Tensor:
+        fine = self.fine_before(self.fine_input(fine))
+        middle = self.middle_before(self.down[0](fine))
+        coarse = self.coarse(self.down[1](middle) + self.coarse_input(broad))
+        middle = self.middle_after(middle + self.up[1](coarse))
+        maps: Tensor = self.head(self.fine_after(fine + self.up[0](middle)))
+        return maps
 
 
 class _Block(nn.Module):

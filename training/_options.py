@@ -36,6 +36,7 @@ class RunOptions:
     """The flags of `torchpd train`. `noise` is a range in 255ths; `filter_size` 0 means TV.
 
     `stages` 0 means one prediction. `built_in` adds the built-in photographs to `data`.
+    With `bfloat16`, a staged model's network trains in it.
     `extended_at` is the step at which the run was last given more steps.
     """
 
@@ -67,6 +68,7 @@ class RunOptions:
     stages: int = 0
     views: int = 1
     built_in: bool = False
+    bfloat16: bool = False
 
     def forward_model(self) -> Task:
         geometry = self.kernel, self.padding, self.keep, self.factor, self.angles, self.patch

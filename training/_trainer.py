@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from torchpd._core.batch import safe_sqrt, squared
 from torchpd.layers import LearnedTV, _checkpoint
+from torchpd.layers._prior_net import PriorNet
 from torchpd.training._data import Examples
 from torchpd.training._mixture import random_task
 from torchpd.training._optimiser import optimiser_for
@@ -124,10 +125,16 @@ class Trainer:
         """Train to the last step, with a checkpoint at `path` after `every` steps."""
         # Each patch has a random orientation, so more views would only cost time.
         views, self.model.views = self.model.views, 1
+        self._use_bfloat16(self.options.bfloat16)
         try:
             self._run(path, every)
         finally:
             self.model.views = views
+            self._use_bfloat16(False)
+
+    def _use_bfloat16(self, is_on: bool) -> None:
+        if isinstance(self.model.network, PriorNet):
+            self.model.network.in_bfloat16 = is_on
 
     def _run(self, path: Path | None, every: int) -> None:
         first, total = len(self.losses), self.options.steps
