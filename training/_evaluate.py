@@ -87,6 +87,17 @@ def evaluate(
     model: LearnedTV, cases: list[Case], noise: float, iterations: int | None = None
 ) -> dict[str, Any]:
     """Mean PSNR and SSIM. TV gets the weight that is best on these very images."""
+    return {
+        "images": len(cases),
+        "noise": noise,
+        "input": _scores(cases, plain_estimate, clipped=False),
+        "classical_tv": best_tv(cases, noise),
+        "model": _scores(cases, lambda case: model(case.y, case.operator, iterations=iterations)),
+    }
+
+
+def best_tv(cases: list[Case], noise: float) -> dict[str, float]:
+    """The PSNR and SSIM of classical TV with its best weight, and that weight."""
     by_weight: dict[float, dict[str, float]] = {}
 
     def tv_psnr(weight: float) -> float:
@@ -94,13 +105,7 @@ def evaluate(
         return by_weight[weight]["psnr"]
 
     weight = _peak(tv_psnr, usual_weight(cases[0].y, cases[0].operator, noise))
-    return {
-        "images": len(cases),
-        "noise": noise,
-        "input": _scores(cases, plain_estimate, clipped=False),
-        "classical_tv": by_weight[weight] | {"weight": weight},
-        "model": _scores(cases, lambda case: model(case.y, case.operator, iterations=iterations)),
-    }
+    return by_weight[weight] | {"weight": weight}
 
 
 def usual_weight(y: Tensor, operator: Operator | None, noise: float) -> float:
