@@ -3,9 +3,10 @@
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._core.batch import finite_part, flat, per_sample, ratio, working_precision
+from torchpd._core.batch import finite_part, flat, largest, per_sample, ratio, working_precision
 from torchpd._core.checks import check_tensor
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._smooth_fit import smooth_fit
@@ -13,6 +14,7 @@ from torchpd.operators._probing import probe
 
 ORDER = 6
 SMOOTHING, FITS = 0.02, 3
+BLOCK, QUIET = 8, 0.1  # the side of a block, and the part of them that counts as quiet
 MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
 
 
@@ -39,11 +41,13 @@ def estimate_noise(y: Tensor) -> Tensor:
 def noise_in_measurements(given: Measurements) -> Tensor:
     """The deviation `(B,)` of white noise in `y`, or in each part of a complex one.
 
-    What no smooth image explains is mostly noise. Its median is compared with what the same fit
-    leaves of known noise. Entries that are exactly zero count as not measured.
+    What no smooth image explains is mostly noise, above all in its quietest blocks. These are
+    compared with what the same fit leaves of known noise. Entries that are exactly zero count as
+    not measured, and those at the maximum as clipped.
     """
     y, A = finite_part(given.y), given.finite_operator
     is_measured = y != 0
+    counts = is_measured & (y.abs() < per_sample(largest(y), y.real))
 
     def unexplained(values: Tensor) -> Tensor:
         for _ in range(FITS):
@@ -51,20 +55,36 @@ def noise_in_measurements(given: Measurements) -> Tensor:
             values = values - A(
                 smooth_fit(given, back / per_sample(given.norm**2, back), SMOOTHING)
             )
-        return _median_where(flat(values).abs(), flat(is_measured))
+        return values
+
+    def compared(values: Tensor, known: Tensor, part: float) -> Tensor:
+        return ratio(*(_block_quantile(v.abs(), counts, part) for v in (values, known)))
 
     known = probe(y[:1]) * is_measured * (math.sqrt(2) if y.is_complex() else 1)
-    level = ratio(unexplained(y), unexplained(known))
+    left = unexplained(y), unexplained(known)
+    # Compression can leave no noise at all in the quietest blocks.
+    level = compared(*left, QUIET).maximum(compared(*left, 0.5) / 2)
+    # Each of these reads too high, since each sees some of the image.
+    level = level.minimum(compared(y, known, QUIET))
     if y.ndim != 4 or min(y.shape[2:]) <= ORDER:
         return level
-    # Both read too high, since both see some of the image.
     is_whole = flat(is_measured).to(level.dtype).mean(1) > 0.99
     return torch.where(is_whole, level.minimum(estimate_noise(y)), level)
 
 
-def _median_where(values: Tensor, counts: Tensor) -> Tensor:
-    ordered = values.where(counts, -1).sort(dim=1, descending=True).values
-    return ordered.gather(1, counts.sum(1, keepdim=True) // 2)[:, 0].clamp(min=0)
+def _block_quantile(values: Tensor, counts: Tensor, part: float) -> Tensor:
+    """Of the means `(B,)` over blocks of the entries that count."""
+    is_planar = values.ndim > 2 and min(values.shape[-2:]) >= BLOCK
+    shape = values.shape[-2:] if is_planar else (1, values.shape[1:].numel())
+    block = (BLOCK, BLOCK) if is_planar else (1, min(BLOCK**2, shape[1]))
+    sums, sizes = (
+        flat(F.avg_pool2d(v.reshape(len(v), -1, *shape), block))
+        for v in (values * counts, counts.to(values.dtype))
+    )
+    is_filled = sizes > sizes.mean(1, keepdim=True) / 2
+    ordered = ratio(sums, sizes).where(is_filled, -1).sort(dim=1, descending=True).values
+    place = ((1 - part) * is_filled.sum(1, keepdim=True)).long()
+    return ordered.gather(1, place)[:, 0].clamp(min=0)
 
 
 def _median(values: Tensor) -> Tensor:

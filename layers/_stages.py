@@ -16,7 +16,8 @@ from torchpd.layers._measurements import Measurements
 from torchpd.layers._prior_net import PriorNet
 
 FINEST_LEVEL = 0.04  # of the image's spread: where the levels end if there is no noise
-TRUST = 4.0  # in the data, over the ratio of the variances of the image's error and the noise
+TRUST = 2.0  # in the data, over the ratio of the variances of the image's error and the noise
+LAST_DOUBT = 16.0  # the last anchor has seen the data already, so they count this much less
 LARGEST_PULL = 1e5  # beyond this, float32 would round errors into what the operator hides
 LARGEST_FIDELITY = 2.0  # the last stage takes gradient steps on the data, which more would shorten
 FITTING_ITERATIONS = 12
@@ -67,8 +68,7 @@ class Stages(nn.Module):
                 solution = prior.basis(parts.solver(prior.anchor, None, prior.weight))
                 change = fitted(solution, 1 / (slack + 1 / LARGEST_PULL), change)
                 x = solution + change
-        # The anchor has seen the data already, so they count for less than in the other stages.
-        return prior._replace(fidelity=given.norm**-2 / (TRUST**2 * slack + 1 / LARGEST_FIDELITY))
+        return prior._replace(fidelity=given.norm**-2 / (LAST_DOUBT * slack + 1 / LARGEST_FIDELITY))
 
 
 def _predicted(parts: Parts, image: Tensor, level: Tensor, cue: Tensor, views: range) -> Prior:
