@@ -54,6 +54,7 @@ class Trainer:
             torch.manual_seed(options.seed)
             self.model = (options.model(backend) if model is None else model).to(device)
         _checkpoint.remember(self.model, dataclasses.asdict(options))
+        self.model._only_denoises = None  # a shipped denoiser learns whatever this task is
         self.optimiser = optimiser_for(self.model, options.lr, options.steps, options.extended_at)
         self.losses: list[float] = []
         self.rank, self.ranks = 0, 1
