@@ -265,7 +265,7 @@ class LearnedTV(nn.Module):
         if self.channels not in (1, channels) and not (self.blind and self.channels == 3):
             raise ValueError(f"this model takes {self.channels} channels, got {channels}")
         if given.operator is not None and not given.is_filtered:
-            given.start = smooth_fit(given, given.start, self.smoothing)
+            given.start = smooth_fit(given, given.start, self.smoothing, bool(self.stages))
         return given
 
     def _prior(self, given: Measurements, noise: Scalar | None) -> Prior:

@@ -3,12 +3,14 @@
 import dataclasses
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from torchpd.operators import Mask
 from torchpd.training._draws import Draws
 from torchpd.training._tasks import Task, gaussian_kernel
 
-ODDS = {"shake": 5.0, "defocus": 1.0, "inpaint": 1.5, "superres": 1.5, "mri": 1.0, "ct": 1.0}
+ODDS = {"shake": 12, "defocus": 2, "inpaint": 2, "holes": 1, "superres": 2, "mri": 4, "ct": 1}
 NOISE = 1.0, 13.0  # in 255ths, for an operator of norm 1
 CT_NOISE = 10.0  # times as much, since a ray sums many pixels
 PATH_POINTS = 256
@@ -23,6 +25,8 @@ def random_task(like: Task, channels: int, generator: torch.Generator) -> tuple[
         side = 2 * int(draws.between(0.2, 1) * min(13, like.size // 4)) + 3
         kernel = _shake(side, draws) if kind == "shake" else gaussian_kernel(side / 10)
         return dataclasses.replace(like, name="deblur", kernel=kernel), noise
+    if kind == "holes":
+        return dataclasses.replace(like, own=Mask(_scratched(like.size, draws))), noise
     task = dataclasses.replace(
         like,
         name=kind,
@@ -31,6 +35,12 @@ def random_task(like: Task, channels: int, generator: torch.Generator) -> tuple[
         angles=draws.choice({max(2, like.size // n): 1 for n in (2, 3, 5)}),
     )
     return task, noise * (CT_NOISE if kind == "ct" else 1)
+
+
+def _scratched(side: int, draws: Draws) -> Tensor:
+    """Where a smooth random field is neither near zero, which draws lines, nor at its peaks."""
+    field = F.interpolate(draws.normal((1, 1, 5, 5)), (side, side), mode="bicubic")[0, 0]
+    return (field.abs() > draws.between(0.03, 0.2)) & (field < draws.between(1.5, 3))
 
 
 def _shake(side: int, draws: Draws) -> Tensor:

@@ -89,8 +89,8 @@ class ForOnePrediction(Optimiser):
 
     def step(self, step: int) -> None:
         for matrix, kernel in zip(self.matrices, self.kernels, strict=True):
-            assert kernel.grad is not None
-            matrix.grad, kernel.grad = kernel.grad.reshape(matrix.shape), None
+            if kernel.grad is not None:  # its user may have frozen it
+                matrix.grad, kernel.grad = kernel.grad.reshape(matrix.shape), None
         super().step(step)
 
 
