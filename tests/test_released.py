@@ -3,6 +3,7 @@
 import copy
 import functools
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -72,4 +73,6 @@ def test_saved_model():
 @pytest.mark.parametrize("task", ["denoise", "deblur"])
 @pytest.mark.parametrize(("name", "channels"), [("denoise-gray", 1), ("denoise-color", 3)])
 def test_shipped_model(name, channels, task):
-    assert_unchanged(on_task(task, channels)(LearnedTV.pretrained(name)), f"{name} {task}")
+    with nullcontext() if task == "denoise" else pytest.warns(UserWarning, match="restore-"):
+        found = on_task(task, channels)(LearnedTV.pretrained(name))
+    assert_unchanged(found, f"{name} {task}")

@@ -14,7 +14,7 @@ from torchpd.training._files.axes import MEANINGS
 from torchpd.training._files.errors import is_out_of_memory
 from torchpd.training._files.raster import PIXEL_LIMIT
 from torchpd.training._files.writing import WRITERS
-from torchpd.training._options import DEFAULTS, FINE_TUNING_LR, RunOptions
+from torchpd.training._options import DEFAULTS, FINE_TUNING_LR, STAGED_TASKS, RunOptions
 
 
 class _Parser(ArgumentParser):
@@ -68,6 +68,7 @@ def _number(kind: type, least: float, most: float = math.inf) -> Callable[[str],
 
 COUNT, NATURAL, AMOUNT = _number(int, 1), _number(int, 0), _number(float, 0)
 ANY_NUMBER = _number(float, -math.inf)
+SWITCH: dict[str, Any] = {"action": "store_true", "default": None}  # None means not given
 
 
 def _parser() -> ArgumentParser:
@@ -94,7 +95,7 @@ def _parser() -> ArgumentParser:
         add_flags(command.add_argument)
         command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
         _file_flags(command.add_argument_group("files").add_argument)
-        _task_flags(command.add_argument_group("forward model").add_argument, name != "reconstruct")
+        _task_flags(command.add_argument_group("forward model").add_argument, name)
     return parser
 
 
@@ -111,8 +112,10 @@ def _file_flags(add: Callable[..., Any]) -> None:
     )
 
 
-def _task_flags(add: Callable[..., Any], simulates: bool) -> None:
-    add("--task", choices=DEFAULTS, help="(that of the checkpoint, flags or file; else denoise)")
+def _task_flags(add: Callable[..., Any], command: str) -> None:
+    simulates = command != "reconstruct"
+    tasks = (*DEFAULTS, *STAGED_TASKS) if command == "train" else DEFAULTS
+    add("--task", choices=tasks, help="(that of the checkpoint, flags or file; else denoise)")
     add("--kernel", type=Path, help="deblur: FILE or FILE:NAME, scaled to sum 1 (a Gaussian)")
     borders = RunOptions.padding if simulates else "a crop of a larger scene"
     add("--padding", choices=PADDINGS, help=f"deblur: at the borders ({borders})")
@@ -156,6 +159,10 @@ def _train_flags(add: Callable[..., Any]) -> None:
         choices=(0, 3, 5, 7),
         help="of a learned bank; 0 for TV (by task)",
     )
+    add("--stages", type=COUNT, help="predict the regulariser this many times (8 for camera, any)")
+    add("--views", type=_number(int, 1, 8), help="with stages: orientations to average (1)")
+    add("--built-in", **SWITCH, help="with stages: add the built-in photographs to --data")
+    add("--bfloat16", **SWITCH, help="with stages: train the network in it, where that is fast")
     add("--smoothing", type=AMOUNT, help="of the first estimate (by task)")
     add("--channels", type=int, choices=(1, 3), help="1 for grey, 3 for colour (1)")
     add("--width", type=COUNT, help=f"the network's channels ({RunOptions.width})")
@@ -177,7 +184,7 @@ def _train_flags(add: Callable[..., Any]) -> None:
 
 
 def _model_flags(add: Callable[..., Any], noise: str) -> None:
-    add("--checkpoint", type=Path, help="a checkpoint or a run's folder (the shipped denoiser)")
+    add("--checkpoint", type=Path, help="a checkpoint, a run's folder or a shipped model's name")
     add(
         "--noise",
         dest="level",
@@ -203,4 +210,5 @@ def _reconstruct_flags(add: Callable[..., Any]) -> None:
     add("--overwrite", action="store_true", help="replace results that exist")
     add("--volume", action="store_true", help="restore a stack as a volume, not plane by plane")
     _model_flags(add, "estimated")
-    add("--weight", type=AMOUNT, help="of classical TV, for tasks with no checkpoint")
+    add("--strength", type=AMOUNT, help="a factor on the noise to take away; 0.5 keeps grain (1)")
+    add("--weight", type=AMOUNT, help="use classical TV with this weight, for a task's operator")

@@ -16,17 +16,19 @@ from torchpd.training._devices import pick_device, process_group
 from torchpd.training._files.errors import Refusal
 from torchpd.training._files.raster import Raster
 from torchpd.training._files.values import Range
-from torchpd.training._folders import say
+from torchpd.training._folders import Reading, say
 from torchpd.training._geometry import Geometry
 from torchpd.training._images import with_channels
-from torchpd.training._options import OWN_OPERATOR, RunOptions, default_options
+from torchpd.training._options import CAMERA, OWN_OPERATOR, RunOptions, default_options
+from torchpd.training._photos import Photos
 from torchpd.training._reconstruct import Reconstruction
-from torchpd.training._restore import Restorer, default_model
+from torchpd.training._restore import Restorer, restoring_model
 from torchpd.training._runs import CHECKPOINT, METRICS, PICTURE
 from torchpd.training._stacks import Flags
 from torchpd.training._tasks import centre_crop
 from torchpd.training._trainer import Trainer
 
+Data = _data.TrainingSet | Photos | _pairs.PairedSet
 REPORT_CROP = 256
 # A checkpoint's are not those of other files.
 OF_THE_DATA = ("data", "measured", "axes", "range", "dataset")
@@ -36,17 +38,20 @@ def train(arguments: Namespace) -> None:
     device = pick_device(arguments.device)
     (options, model, stored), out = _start(arguments)
     reading = _flags.reading(options, arguments)
-    data: _data.TrainingSet | _pairs.PairedSet
+    if not options.stages:
+        for name in ("built_in", "bfloat16"):
+            _flags.say_if_idle(getattr(arguments, name), name, "it is for a model with --stages")
+    if options.task == CAMERA:
+        _flags.say_if_idle(arguments.noise, "noise", "--task camera draws its own")
+    data: Data
     if (pairs := _pairs.pairs_in(options, reading)) is None:
-        data = _data.TrainingSet(
-            options.data, reading, options.channels, options.patch, options.holdout
-        )
+        data = _clean_patches(options, reading)
     else:
-        for name in ("noise", "keep"):
+        for name in ("noise", "keep", "built_in"):
             _flags.say_if_idle(getattr(arguments, name), name, "pairs bring their own measurements")
         options = _for_pairs(options, arguments) if stored is None else options
         data = _pairs.PairedSet(pairs, options)
-    if options.task == "denoise":
+    if options.task in ("denoise", CAMERA):
         _flags.say_if_idle(arguments.smoothing, "smoothing", "a denoiser starts from its input")
     with process_group(device):
         trainer = Trainer(options, data, device, arguments.backend, model)
@@ -68,10 +73,10 @@ def evaluate(arguments: Namespace) -> None:
     task = _flags.simulated_task(arguments, trained)
     options = _amended(trained, task, _flags.given_options(arguments))
     has_seen_all = trained is None or (
-        trained.data is None and trained.holdout not in (None, *range(3, len(_data.BUILT_IN)))
+        (trained.data is None or trained.built_in)
+        and trained.holdout not in (None, *range(3, len(_data.BUILT_IN)))
     )
-    if (model := model or default_model(task, 1)) is None:
-        raise ValueError(f"no weights ship for --task {task}; pass a --checkpoint")
+    model = model or restoring_model(is_colour=False)
     options, reading = options.for_model(model), _flags.reading(options, arguments)
     if (pairs := _pairs.pairs_in(options, reading)) is not None:
         for name, value in (("noise", arguments.level), ("keep", arguments.keep)):
@@ -99,25 +104,30 @@ def evaluate(arguments: Namespace) -> None:
 def reconstruct(arguments: Namespace) -> None:
     device, (model, trained) = pick_device(arguments.device), _model(arguments)
     tasks, given = _flags.possible_tasks(arguments, trained), _flags.given_options(arguments)
-    classical = set()
 
     def restorer_for(raster: Raster) -> Restorer:
         task = _task_of(raster, tasks)
-        is_classical = model is None and default_model(task, 1) is None
-        if arguments.weight is not None and not is_classical:
+        has_weight = arguments.weight is not None
+        is_classical = model is None and task != "denoise" and (has_weight or arguments.volume)
+        if has_weight and not is_classical:
             raise Refusal(
-                "--weight is for classical TV: a task other than denoise, with no checkpoint"
+                "--weight is for classical TV: a task other than denoise, with no checkpoint; "
+                "--strength is for models"
             )
-        classical.add(is_classical)
         options = _amended(trained, task, given)
         # Training wraps its patches by default, which says nothing of a photograph.
         is_crop = arguments.padding is None and options.padding == "circular"
-        return Restorer(options, model, device, arguments.depth, is_crop)
+        how = is_crop, is_classical, arguments.level is not None, strength
+        return Restorer(options, model, device, arguments.depth, *how)
 
+    strength = 1.0 if arguments.strength is None else arguments.strength
     if arguments.weight is not None:
         _flags.say_if_idle(arguments.level, "noise", "--weight sets the strength")
-    elif model is not None and tasks[0] != "denoise":
-        _flags.say_if_idle(arguments.level, "noise", "this model was trained to work without it")
+    elif model is not None and not model.stages and tasks[0] != "denoise":
+        for name, value in (("noise", arguments.level), ("strength", arguments.strength)):
+            _flags.say_if_idle(value, name, "this model was trained to work without a level")
+    elif arguments.volume and tasks[0] != "denoise" and model is None:
+        say("the shipped models take planes, so a volume gets classical TV; --weight tunes it")
     flags = Flags(
         arguments.axes,
         arguments.range and Range(*arguments.range),
@@ -132,8 +142,6 @@ def reconstruct(arguments: Namespace) -> None:
     suffix = arguments.format and f".{arguments.format}"
     how = arguments.out, suffix, arguments.dataset, arguments.overwrite
     Reconstruction(restorer_for, flags, *how).run(arguments.input)
-    if True in classical and arguments.weight is None:
-        say("no --checkpoint, so this was classical TV; --weight sets its strength")
 
 
 def _start(arguments: Namespace) -> tuple[_runs.Start, Path]:
@@ -154,6 +162,14 @@ def _start(arguments: Namespace) -> tuple[_runs.Start, Path]:
     if earlier is None or earlier.task != task:
         task = _flags.simulated_task(arguments)
     return _runs.fresh(given | {"task": task}, model), out
+
+
+def _clean_patches(options: RunOptions, reading: Reading) -> _data.TrainingSet | Photos:
+    if options.stages:
+        return Photos(options, reading)
+    return _data.TrainingSet(
+        options.data, reading, options.channels, options.patch, options.holdout
+    )
 
 
 def _for_pairs(options: RunOptions, arguments: Namespace) -> RunOptions:
@@ -180,7 +196,7 @@ def _model(arguments: Namespace) -> tuple[LearnedTV | None, RunOptions | None]:
 
 
 def _amended(trained: RunOptions | None, task: str, given: dict[str, Any]) -> RunOptions:
-    options = trained or default_options(task)
+    options = trained if trained is not None and trained.task == task else default_options(task)
     changes: dict[str, Any] = dict.fromkeys(OF_THE_DATA) | given
     return dataclasses.replace(options, **changes)
 
@@ -202,7 +218,7 @@ def _task_of(raster: Raster, tasks: tuple[str, ...]) -> str:
     return "mri"
 
 
-def _report(trainer: Trainer, data: _data.TrainingSet | _pairs.PairedSet, out: Path) -> None:
+def _report(trainer: Trainer, data: Data, out: Path) -> None:
     seen = set(data.for_scoring) <= set(data.names)
     say(f"scoring on {'training' if seen else 'held-out'} images: {', '.join(data.for_scoring)}")
     if isinstance(data, _pairs.PairedSet):

@@ -87,12 +87,15 @@ def evaluate(
     model: LearnedTV, cases: list[Case], noise: float, iterations: int | None = None
 ) -> dict[str, Any]:
     """Mean PSNR and SSIM. TV gets the weight that is best on these very images."""
+    level = noise / 255 if model.stages and cases[0].operator is not None else None
     return {
         "images": len(cases),
         "noise": noise,
         "input": _scores(cases, plain_estimate, clipped=False),
         "classical_tv": best_tv(cases, noise),
-        "model": _scores(cases, lambda case: model(case.y, case.operator, iterations=iterations)),
+        "model": _scores(
+            cases, lambda case: model(case.y, case.operator, noise=level, iterations=iterations)
+        ),
     }
 
 
@@ -119,9 +122,10 @@ def usual_weight(y: Tensor, operator: Operator | None, noise: float) -> float:
 
 
 def table(metrics: dict[str, Any]) -> str:
+    count = metrics["images"]
     tv = f"classical TV (best weight {metrics['classical_tv']['weight']:.3g})"
     lines = [
-        f"{metrics['images']} images, noise {metrics['noise']:g}/255".ljust(40)
+        f"{count} image{'s' * (count != 1)}, noise {metrics['noise']:g}/255".ljust(40)
         + "PSNR (dB)    SSIM"
     ]
     for key, name in (("input", "input"), ("classical_tv", tv), ("model", "LearnedTV")):

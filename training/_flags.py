@@ -8,7 +8,7 @@ from typing import Any
 from torchpd.training._companions import read_kernel
 from torchpd.training._files.values import Range
 from torchpd.training._folders import Reading, say
-from torchpd.training._options import DEFAULTS, RunOptions
+from torchpd.training._options import ANY, CAMERA, DEFAULTS, STAGED_TASKS, RunOptions
 from torchpd.training._runs import flag
 
 TASKS_OF = {
@@ -22,10 +22,12 @@ TASKS_OF = {
 
 def possible_tasks(arguments: Namespace, run: RunOptions | None = None) -> tuple[str, ...]:
     """The tasks that take every flag, likeliest first. That of a model's `run` is binding."""
-    task, trained = arguments.task, None if run is None else run.task
+    task = arguments.task
+    trained = None if run is None else {CAMERA: "denoise", ANY: None}.get(run.task, run.task)
     if trained is not None and task not in (None, trained):
         raise ValueError(f"{arguments.checkpoint} was trained for --task {trained}, not {task}")
-    tasks = tuple(t for t in DEFAULTS if (task or trained) in (None, t))
+    known = (*DEFAULTS, *STAGED_TASKS) if arguments.action == "train" else DEFAULTS
+    tasks = tuple(t for t in known if (task or trained) in (None, t))
     cause = f"--task {task}" if task else f"the checkpoint's task, {trained}"
     for name, takers in TASKS_OF.items():
         if getattr(arguments, name, None) is None:

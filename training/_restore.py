@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import scipy.fft
@@ -14,6 +15,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchpd.layers import LearnedTV
+from torchpd.layers._measurements import Measurements
+from torchpd.layers._noise import noise_in_measurements
 from torchpd.operators import MRI, Convolution, Mask, Operator, Radon, estimate_coils
 from torchpd.training._evaluate import classical_tv, usual_weight
 from torchpd.training._options import RunOptions
@@ -24,18 +27,16 @@ THIN = 12  # a volume with fewer planes has too few rows to denoise from the sid
 UNLIKE = 2.0  # colours whose noise differs by more than this factor are denoised one by one
 SEAM = 3.0  # a wrapping image's seam has at most this times the energy of the steps beside it
 LOCAL_PADDINGS = ("zeros", "reflect")
-DEFAULT_MODELS = {("denoise", 1): "denoise-gray", ("denoise", 3): "denoise-color"}
-
-
-def default_model(task: str, channels: int) -> LearnedTV | None:
-    """The shipped model that the command takes without a checkpoint; None means classical TV."""
-    name = DEFAULT_MODELS.get((task, channels))
-    return None if name is None else _shipped(name)
+QUANTUM = 1 / 255  # differences in noise below this may come from rounding
 
 
 @functools.cache
-def _shipped(name: str) -> LearnedTV:
+def shipped(name: str) -> LearnedTV:
     return LearnedTV.pretrained(name)
+
+
+def restoring_model(is_colour: bool) -> LearnedTV:
+    return shipped("restore-color" if is_colour else "restore-gray")
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Measured:
     """`y` `(C, [Z,] H, W)`, the `noise` `(C,)` in each channel, and what else a task needs.
 
     `mask` and `coils` have the shape of `y`. `spacing` is a volume's. `is_3d` says that k-space
-    is transformed along its depth too.
+    is transformed along its depth too. With `is_floor`, the noise is still to be estimated, and is
+    taken to be at least `noise`.
     """
 
     y: Tensor
@@ -55,6 +57,7 @@ class Measured:
     spacing: tuple[float, ...] | None = None
     has_coils: bool = False
     is_3d: bool = False
+    is_floor: bool = False
 
     def channels(self, part: slice) -> "Measured":
         return dataclasses.replace(self.within(part), noise=self.noise[part])
@@ -66,13 +69,29 @@ class Measured:
 
 @dataclass(frozen=True)
 class Restorer:
-    """With `is_crop`, a blurred image is part of a larger scene, unless it wraps around."""
+    """Without a `model` it takes a shipped one, or classical TV if `is_classical`.
+
+    With `is_crop`, a blurred image is part of a larger scene, unless it wraps around. `is_told`
+    says that the user gave the noise, and `strength` multiplies it. `found` gathers the levels
+    that were given to a model, or that a blind one took away.
+    """
 
     options: RunOptions
     model: LearnedTV | None
     device: torch.device
     iterations: int | None = None
     is_crop: bool = False
+    is_classical: bool = False
+    is_told: bool = False
+    strength: float = 1.0
+    found: list[float] = field(default_factory=list)
+
+    @property
+    def takes_level(self) -> bool:
+        """Whether a model is told the noise. One without stages learned an operator without it."""
+        if self.model is None:
+            return not self.is_classical
+        return self.options.task == "denoise" or bool(self.model.stages)
 
     @torch.no_grad()
     def __call__(self, given: Measured) -> Tensor:
@@ -102,14 +121,29 @@ class Restorer:
             return self._denoised_volume(y, noise)
         if self.model is None and len(y) > 1 and (y == y[:1]).all():
             return self._denoised(y[:1], noise[:1]).expand_as(y)  # its colours share their noise
-        is_colour = len(y) == 3 and noise.max() <= UNLIKE * noise.min()
-        model = self.model or default_model("denoise", 3 if is_colour else 1)
-        assert model is not None
-        if len(y) not in (1, model.channels):
+        is_colour = len(y) == 3 and bool(noise.max() <= UNLIKE * noise.min() + QUANTUM)
+        model = self.model or (restoring_model(is_colour) if self.is_told else shipped("camera"))
+        if len(y) not in (1, model.channels) or (len(y) == 3 and not (is_colour or self.model)):
             return torch.cat(
                 [self._denoised(*pair) for pair in zip(y[:, None], noise[:, None], strict=True)]
             )
         level = noise.median().item()
+        if model.blind:
+            return self._denoised_blindly(model, y, level)
+        self.found.append(level)
+        return self._denoised_in_tiles(model, y, self.strength * level)
+
+    def _denoised_blindly(self, model: LearnedTV, y: Tensor, hint: float) -> Tensor:
+        """It follows no level. So a lower strength puts noise back, and a higher one takes away
+        the further variance as white noise."""
+        x = self._denoised_in_tiles(model, y, hint)
+        self.found.append(level := torch.dist(x, y).item() / math.sqrt(y.numel()))
+        if self.strength <= 1:
+            return x.lerp_(y, 1 - self.strength)
+        further = level * math.sqrt(self.strength**2 - 1)
+        return self._denoised_in_tiles(restoring_model(len(y) == 3), x, further)
+
+    def _denoised_in_tiles(self, model: LearnedTV, y: Tensor, level: float) -> Tensor:
         return _in_tiles(lambda at: self._learned(model, y[at][None], None, level)[0], y, OVERLAP)
 
     def _denoised_volume(self, y: Tensor, noise: Tensor) -> Tensor:
@@ -138,17 +172,26 @@ class Restorer:
 
     def _inverted(self, given: Measured) -> Tensor:
         y = given.y[None].to(self.device)
-        operator = self._operator(y, given)
-        model = self.model or default_model(self.options.task, 3 if y.shape[1] == 3 else 1)
-        if model is not None:
-            return self._learned(model, y, operator, None)[0]
-        return self._classical(y, operator, given)[0]
+        return self._solved(y, self._operator(y, given), given)[0]
+
+    def _solved(self, y: Tensor, operator: Operator, given: Measured) -> Tensor:
+        if self.is_classical:
+            return self._classical(y, operator, given)
+        model = self.model or restoring_model(y.shape[1] == 3 and not isinstance(operator, MRI))
+        if not self.takes_level:
+            return self._learned(model, y, operator, None)
+        level = given.noise.median().item()
+        if given.is_floor:
+            in_each_part = noise_in_measurements(Measurements(y, operator, None)).item()
+            level = max(level, in_each_part * math.sqrt(1 + y.is_complex()))
+        self.found.append(level)
+        return self._learned(model, y, operator, self.strength * level)
 
     def _classical(self, y: Tensor, operator: Operator, given: Measured) -> Tensor:
         weight = given.weight
         if weight is None:
             weight = usual_weight(y, operator, 255 * given.noise.median().item())
-        return classical_tv(y, operator, weight, given.spacing, self.iterations)
+        return classical_tv(y, operator, self.strength * weight, given.spacing, self.iterations)
 
     def _blur(self, padding: str) -> Convolution:
         return self.options.forward_model().convolution(padding, self.device)
@@ -158,14 +201,13 @@ class Restorer:
         y, blur = given.y[None].to(self.device), self._blur("valid")
         sides = zip(blur.kernel.shape, y.shape[-blur.kernel.ndim :], strict=True)
         inside: Any = (..., *(slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in sides))
-        x = self._classical(y, blur, given)
-        if self.model is not None:
-            # It learned on images that wrap, so it gets the scene with such a border.
-            blur = self._blur("circular")
-            scene = blur(x)
-            scene[inside] = y
-            x = self._learned(self.model, scene, blur, None)
-        return x[inside][0]
+        if self.model is None or self.model.stages:
+            return self._solved(y, blur, given)[inside][0]
+        # It learned on images that wrap, so it gets the scene with such a border.
+        wrapping = self._blur("circular")
+        scene = wrapping(self._classical(y, blur, given))
+        scene[inside] = y
+        return self._solved(scene, wrapping, given)[inside][0]
 
     def _operator(self, y: Tensor, given: Measured) -> Operator:
         task = self.options.task

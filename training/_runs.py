@@ -73,7 +73,8 @@ def stored_in(out: Path, resume: bool, overwrite: bool) -> dict[str, Any] | None
 def fresh(given: dict[str, Any], model: LearnedTV | None) -> Start:
     """A `model` brings its settings, and its forward model unless another task is `given`."""
     earlier = options_of(model)
-    options = default_options(given.get("task", "denoise"), is_staged=bool(given.get("stages")))
+    is_staged = bool(given.get("stages") if model is None else model.stages)
+    options = default_options(given.get("task", "denoise"), is_staged)
     if model is None:
         return Start(dataclasses.replace(options, **given))
     if earlier is not None and given.get("task", earlier.task) == earlier.task:

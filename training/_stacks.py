@@ -3,6 +3,7 @@
 import functools
 import itertools
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -24,6 +25,8 @@ from torchpd.training._images import check_finite, stated_range
 from torchpd.training._restore import Measured, Restorer
 
 SCANS = ("mri", "ct")
+SURVEYED = ("denoise", "deblur", "superres")  # whose measurements are whole images
+LEAST_NOISE = 0.4  # of a task's usual level: models learn no less, and no kernel is exact
 SAMPLED_BLOCKS = 5  # whose back-projections give a scan's range
 
 
@@ -69,8 +72,14 @@ class Stack:
         extent = self._scan_extent() if self.task in SCANS else self._image_extent()
         self.span = self._range(extent)
         self.noise = self._noise(extent)
+        self.found: dict[int, list[float]] = defaultdict(list)
         results = map(self._restored_block, np.ndindex(self.outer))
-        return self._result(self._gathered(results, folder, resources)), self.span
+        result = self._result(self._gathered(results, folder, resources))
+        if self.flags.noise is None and self.restorer.takes_level:
+            levels = (255 * np.sqrt(np.mean(np.square(each))) for each in self.found.values())
+            told = ", ".join(f"{level:.3g}" for level in levels)
+            self.say(f"{self.data.path}: found noise of {told} (in 255ths of the range)")
+        return result, self.span
 
     def _named(self, raster: Raster) -> Raster:
         flags, model = self.flags, self.restorer.model
@@ -116,7 +125,7 @@ class Stack:
             )
         if self.task == "mri" and self.data.scan is not None:
             raise Refusal(f"{path} holds slices that were measured one by one; leave out --volume")
-        if self.task == "superres" or (self.task != "denoise" and self.restorer.model is not None):
+        if self.task == "superres" or (self.task != "denoise" and not self.restorer.is_classical):
             raise Refusal(
                 "--volume is for denoising, and for classical TV in any task but superres"
             )
@@ -183,6 +192,10 @@ class Stack:
             if self.task not in SCANS:  # whose units are arbitrary
                 filled = 1 if filled > 0.5 else max(filled, 0.05)
             level = self.restorer.options.typical_noise * filled
+            if self.restorer.takes_level:
+                level *= LEAST_NOISE
+                if self.task in SURVEYED:
+                    return _survey.noise_of(data, self.span).clamp(min=level / 255)
         elif level > 255 and self.flags.range is None:
             level /= self.span.span  # no part of a range, so in 255ths of the file's own unit
         return torch.full((data.size("C"), data.size("S")), level / 255)
@@ -215,10 +228,10 @@ class Stack:
                 mask = ~missing if self.mask is None else mask & ~missing
             y *= mask
         outer = self.blocks.names[: len(position)]
-        noise = self.noise[position[outer.index("C")] if "C" in outer else 0]
+        channel = position[outer.index("C")] if "C" in outer else 0
         given = Measured(
             y,
-            noise[: len(y)],
+            self.noise[channel, : len(y)],
             self._weight(),
             mask,
             None if self.coils is None else torch.tensor(self._read(self.coils, position)),
@@ -226,8 +239,11 @@ class Stack:
             self._spacing(),
             has_coils=self.channels == "N" and len(y) > 1,
             is_3d=self.depth == "Z",
+            is_floor=self.flags.noise is None and self.task not in SURVEYED,
         )
         x = self._by_colours(given)
+        self.found[channel] += self.restorer.found
+        self.restorer.found.clear()
         x = x[..., : self.scanner.size, : self.scanner.size] if self.task == "ct" else x
         result = self.span.restored(x.numpy(), self._dtype(), data.white)
         if missing is not None and self.task != "inpaint" and result.shape == values.shape:

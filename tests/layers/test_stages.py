@@ -87,7 +87,7 @@ def test_it_has_no_units(name, noise):
     (y, operator), model = measured(name), staged()
     x = model(y, operator, noise=noise)
     close(model(1e4 * y, operator, noise=noise and 1e4 * noise) / 1e4, x, 1e-6)
-    if operator is not None and name != "ct":  # whose multiple has no filtered start
+    if name not in ("none", "ct", "blur"):  # multiples of these lose their exact shortcuts
         close(model(y / 50, 0.02 * operator, noise=noise and noise / 50), x, 1e-4)
 
 
