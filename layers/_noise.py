@@ -14,6 +14,7 @@ from torchpd.operators._probing import probe
 
 ORDER = 6
 SMOOTHING, FITS = 0.02, 3
+SEED = 918_273  # not a common one, or the known noise would follow a user's random mask
 BLOCK, QUIET = 8, 0.1  # the side of a block, and the part of them that counts as quiet
 MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
 
@@ -60,7 +61,7 @@ def noise_in_measurements(given: Measurements) -> Tensor:
     def compared(values: Tensor, known: Tensor, part: float) -> Tensor:
         return ratio(*(_block_quantile(v.abs(), counts, part) for v in (values, known)))
 
-    known = probe(y[:1]) * is_measured * (math.sqrt(2) if y.is_complex() else 1)
+    known = probe(y[:1], SEED) * is_measured * (math.sqrt(2) if y.is_complex() else 1)
     left = unexplained(y), unexplained(known)
     # Compression can leave no noise at all in the quietest blocks.
     level = compared(*left, QUIET).maximum(compared(*left, 0.5) / 2)
