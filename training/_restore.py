@@ -97,6 +97,10 @@ class Restorer:
     def __call__(self, given: Measured) -> Tensor:
         """The image `(C, [Z,] H, W)`, on the CPU."""
         y, task = given.y, self.options.task
+        is_grey = len(y) > 1 and not given.has_coils and bool((y == y[:1]).all())
+        if is_grey and self.model is None and not self.is_classical:
+            x = self(given.channels(slice(1)))  # its colours share their noise
+            return x.expand(len(y), *x.shape[1:])
         if task == "denoise":
             return self._denoised(y, given.noise)
         reach = OVERLAP + (max(self._blur("valid").kernel.shape) if task == "deblur" else 0)
@@ -119,8 +123,6 @@ class Restorer:
             return torch.complex(self._denoised(y.real, noise), self._denoised(y.imag, noise))
         if y.ndim == 4:
             return self._denoised_volume(y, noise)
-        if self.model is None and len(y) > 1 and (y == y[:1]).all():
-            return self._denoised(y[:1], noise[:1]).expand_as(y)  # its colours share their noise
         is_colour = len(y) == 3 and bool(noise.max() <= UNLIKE * noise.min() + QUANTUM)
         model = self.model or (restoring_model(is_colour) if self.is_told else shipped("camera"))
         if len(y) not in (1, model.channels) or (len(y) == 3 and not (is_colour or self.model)):
