@@ -3,8 +3,8 @@
 It has "format", "settings" (the model's arguments) and "model" (its `state_dict`). A
 trained model adds "run" (the options, and so the task, of its training), and the checkpoint of a
 run "images" (their names), "optimiser" and "losses". Earlier formats only lack keys: in format 1
-that which `LearnedSteps` marks its units with, and in format 2 those of volumes, of the filtered
-start and of later options.
+that which `LearnedSteps` marks its units with, and in format 2 those of volumes, of stages, of the
+filtered start, of even weight maps and of later options.
 """
 
 import os

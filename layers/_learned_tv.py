@@ -184,6 +184,7 @@ class LearnedTV(nn.Module):
 
     @property
     def iterations(self) -> int:
+        """The depth that a call runs to by default; with stages, that of the last."""
         return self.solver.iterations
 
     def forward(

@@ -72,11 +72,12 @@ def evaluate(arguments: Namespace) -> None:
     device, (model, trained) = pick_device(arguments.device), _model(arguments)
     task = _flags.simulated_task(arguments, trained)
     options = _amended(trained, task, _flags.given_options(arguments))
+    model = model or restoring_model(is_colour=False)
+    trained = _runs.options_of(model)
     has_seen_all = trained is None or (
         (trained.data is None or trained.built_in)
         and trained.holdout not in (None, *range(3, len(_data.BUILT_IN)))
     )
-    model = model or restoring_model(is_colour=False)
     options, reading = options.for_model(model), _flags.reading(options, arguments)
     if (pairs := _pairs.pairs_in(options, reading)) is not None:
         for name, value in (("noise", arguments.level), ("keep", arguments.keep)):
