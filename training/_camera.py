@@ -10,7 +10,7 @@ from torchvision.transforms.v2 import functional as transforms
 
 from torchpd.training._draws import Draws
 
-KINDS = {"sensor": 0.52, "white": 0.3, "counts": 0.1, "clean": 0.08}
+KINDS = {"sensor": 0.45, "white": 0.4, "counts": 0.08, "clean": 0.07}
 GREY = 0.2  # the part of the photographs that have no colour
 LUMA = torch.tensor([0.299, 0.587, 0.114])
 MARGIN = 8  # pixels; noise is made larger and cut, so that its borders are like the rest

@@ -21,6 +21,7 @@ from torchpd.training._options import RunOptions
 SCALES = (1.0, 0.7, 0.5, 0.35)
 CELL = 16  # pixels; detail is measured on a grid of this
 FLAT_DETAIL = 0.008  # what counts for a cell without any
+COARSE_COLOUR = 0.65  # of the patches; shrunk photographs have finer colour than most files do
 MARK = "built-in "  # before their names, among a folder's
 
 
@@ -96,8 +97,17 @@ class Photos:
             order = mix.argsort().tolist() if draws[8] < 0.25 else [0, 1, 2]
             patch = transforms.permute_channels(patch, order)
             patch = transforms.adjust_saturation(patch, 0.6 + 0.6 * draws[9])
+            patch = _with_coarse_colour(patch) if draws[11] < COARSE_COLOUR else patch
         gain = min(0.8 + 0.6 * draws[10], 1 / max(float(patch.max()), 1e-3))
         return gain * patch
+
+
+def _with_coarse_colour(patch: Tensor) -> Tensor:
+    """With colour at half the resolution of brightness, as JPEG and demosaicing leave it."""
+    grey, size = transforms.rgb_to_grayscale(patch), list(patch.shape[1:])
+    halved = F.avg_pool2d(patch - grey, 2, ceil_mode=True)
+    coarse: Tensor = grey + transforms.resize(halved, size)
+    return coarse.clamp(0, 1)
 
 
 def _bounded(image: Tensor) -> Tensor:
