@@ -21,13 +21,13 @@ if arguments.kspace is None:
 else:
     kspace = torch.from_numpy(np.load(arguments.kspace))[None]
 
-coils = estimate_coils(kspace)
-kspace = kspace / (1.2 * MRI(1.0, coils).adjoint(kspace).abs().max())
-
 down, across = ((torch.arange(n) - n // 2) / 10 for n in kspace.shape[2:])
 radius = torch.hypot(down[:, None], across)
 measured = kspace[0, 0] != 0
 left_out = measured & (radius > 1) & (torch.rand_like(radius) < 0.1)
+
+coils = estimate_coils(kspace * ~left_out)
+kspace = kspace / (1.2 * MRI(1.0, coils).adjoint(kspace).abs().max())
 scanner, y = MRI(measured & ~left_out, coils), kspace * ~left_out
 with torch.no_grad():
     layer = TVLayer(40 if arguments.quick else 150, method="papc")

@@ -45,7 +45,8 @@ class _Copier:
             return types.MethodType(item.__func__, self._object(item.__self__))
         if type(item) is functools.partial:
             keywords = {name: self._captured(value) for name, value in item.keywords.items()}
-            return functools.partial(*map(self._captured, (item.func, *item.args)), **keywords)
+            arguments = map(self._captured, item.args)
+            return functools.partial(self._captured(item.func), *arguments, **keywords)
         if isinstance(item, types.FunctionType):
             if id(item) not in self.copies:
                 self.copies[id(item)] = item  # for a function that refers to itself
