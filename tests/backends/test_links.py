@@ -5,12 +5,13 @@ import functools
 import numpy as np
 import pytest
 import torch
-from support import close, linked_cases, outputs, rand, scramble, tensor
+from support import close, linked_cases, outputs, rand, randn, scramble, tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from torchpd._backends import resolvents
 from torchpd._backends.cpu import backend, patches, scratch, threads, trial
 from torchpd.layers import TVLayer
-from torchpd.operators import Convolution
+from torchpd.operators import MRI, Convolution
 
 
 @pytest.mark.parametrize(
@@ -38,6 +39,19 @@ def test_a_learned_kernel_gets_its_gradient():
     kernel, y = rand(3, 3).requires_grad_(), rand(2, 1, 6, 8)
     layers = (TVLayer(4, backend=name).double() for name in ("auto", "eager"))
     close(*(torch.autograd.grad(f(y, Convolution(kernel)).pow(3).sum(), kernel)[0] for f in layers))
+
+
+@pytest.mark.parametrize("is_learned", [False, True])
+def test_coils_and_masks_for_each_sample_and_frame(is_learned, monkeypatch):
+    monkeypatch.setattr(resolvents, "CACHED_ENTRIES", 2 * 2 * 3 * 20)
+    coils = randn(3, 2, 4, 5, dtype=torch.complex128).requires_grad_(is_learned)
+    y, results = randn(3, 2, 3, 4, 5, dtype=coils.dtype).requires_grad_(), []
+    scanner = MRI(rand(3, 1, 3, 4, 5), coils)
+    for name in ("auto", "eager"):
+        x = TVLayer(3, 0.1, False, name).double()(y, scanner)
+        results.append([x, *torch.autograd.grad(x.abs().sum(), (y, coils)[: 1 + is_learned])])
+    for found, wanted in zip(*results, strict=True):
+        close(found, wanted, 1e-10)
 
 
 def test_second_derivatives():

@@ -1,18 +1,23 @@
 """The prox or gradient of a data term, with the part that a kernel can take over split off."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpd._core.batch import constant, flat, per_sample, squared
+from torchpd._core.linalg import LinearFunction
 from torchpd._core.tracing import plain
 from torchpd._core.tree import leaves
 from torchpd.functions._base import Function
 from torchpd.functions._quadratic import SquaredL2
 from torchpd.operators._base import Identity, Operator
 from torchpd.operators._convolution import Convolution
+from torchpd.operators._fourier import MRI
+
+CACHED_ENTRIES = 1 << 17
 
 
 class Gain(NamedTuple):
@@ -39,7 +44,7 @@ class SplitSlope(NamedTuple):
 
     z: Tensor | float
     weight: Tensor | float
-    rest: Callable[[Tensor], Tensor]
+    rest: LinearFunction
 
 
 def split_slope(f: Function, x: Tensor) -> SplitSlope:
@@ -53,6 +58,8 @@ def split_slope(f: Function, x: Tensor) -> SplitSlope:
         return image if x.is_complex() else image.real
 
     z = weight * pulled_back(f.target.expand(f._output_shape))
+    if type(A) is MRI and A._factors is not None and not _is_learned(A):
+        return SplitSlope(z, weight, partial(_self_adjoint, _through_coils(*A._factors, A._axes)))
     return SplitSlope(z, weight, lambda x: pulled_back(A(x)))
 
 
@@ -61,9 +68,44 @@ def split_prox(g: Function, x: Tensor) -> SplitProx:
         return SplitProx(torch.zeros_like(x), x.real.new_zeros(1), lambda v, tau, _: g.prox(v, tau))
     A, target = (Identity(), g.target) if g.operator is None else (g.operator, g._pulled_back)
     z = (per_sample(weight, x) * target).to(x.dtype)
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves((A, weight))):
+    if _is_learned((A, weight)):
         return SplitProx(z.expand_as(x), weight, lambda b, _, c: A.resolvent(b, c))
     return SplitProx(z.expand_as(x), weight, lambda b, _, c: _resolved(A, b, c), _gain(A, x))
+
+
+def _is_learned(tree: Any) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves(tree))
+
+
+def _through_coils(coils: Tensor, mask: Tensor, axes: tuple[int, ...]) -> LinearFunction:
+    """`A*A` of `x ↦ mask·FFT(coils·x)`. A CPU takes the samples in turn, to stay in its cache."""
+    factors = coils, squared(mask).to(coils.dtype), coils.conj().resolve_conj()
+
+    def normal(x: Tensor, coils: Tensor, power: Tensor, back: Tensor) -> Tensor:
+        spectrum = torch.fft.fftn(coils * x, dim=axes).mul_(power)
+        return torch.fft.ifftn(spectrum, dim=axes, norm="forward").mul_(back).sum(1, keepdim=True)
+
+    def in_groups(x: Tensor) -> Tensor:
+        size = max(1, CACHED_ENTRIES // (x[0].numel() * coils.shape[1])) if x.is_cpu else len(x)
+        parts = (t.expand(len(x), *t.shape[1:]).split(size) for t in (x, *factors))
+        return torch.cat([normal(*group) for group in zip(*parts, strict=True)])
+
+    return in_groups
+
+
+def _self_adjoint(apply: LinearFunction, x: Tensor) -> Tensor:
+    return _SelfAdjoint.apply(apply, x) if plain(x) else apply(x)
+
+
+class _SelfAdjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, apply: LinearFunction, x: Tensor) -> Tensor:
+        ctx.linear = apply
+        return apply(x)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        return None, _self_adjoint(ctx.linear, gradient)
 
 
 def _sample_weight(fit: SquaredL2, x: Tensor) -> Tensor | None:
