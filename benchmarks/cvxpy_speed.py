@@ -10,7 +10,6 @@ import statistics
 import warnings
 from collections import defaultdict
 
-import cvxpy as cp
 import numpy as np
 import torch
 from cvxpy_problems import CASES, slopes
@@ -31,7 +30,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", default=["DIFFCP", "MOREAU"])
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", module="diffcp|cvxpy")
+    warnings.filterwarnings("ignore", module="diffcp|cvxpy|moreau")
     ratios = defaultdict(list)
     for name in arguments.problems or CASES:
         torch.manual_seed(0)
@@ -44,7 +43,7 @@ def main() -> None:
         for peer in arguments.peers:
             try:
                 both_ways(theirs := case.layer(peer), [value[:1] for value in case.inputs()])
-            except (ValueError, cp.SolverError) as error:  # diffcp has no power cones
+            except Exception as error:  # Moreau raises this very class
                 print(f"{name} | {peer} fails: {error}")
             else:
                 runs[peer] = functools.partial(both_ways, theirs, case.inputs())

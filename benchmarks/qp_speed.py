@@ -1,6 +1,6 @@
 """QPLayer beside qpth, ProxSuite and cvxpylayers: forward and backward, in float64.
 
-python benchmarks/qp_speed.py [dense] [sparse] [--device D]
+python benchmarks/qp_speed.py [dense] [sparse] [--peers P ...] [--device D]
 
 The device holds the problems of QPLayer and qpth. The other peers stay on the CPU.
 """
@@ -85,7 +85,7 @@ def solved(layer: Layer, vectors: list[Tensor], probe: Tensor) -> tuple[Tensor, 
     return x.detach(), torch.cat(torch.autograd.grad((x * probe).sum(), vectors), 1)
 
 
-def dense(device: torch.device) -> None:
+def dense(device: torch.device, peers: list[str]) -> None:
     for batch, n, inequalities, equalities, shared in SIZES:
         lead = () if shared else (batch,)
         root = torch.randn(*lead, n, n) / n**0.5
@@ -99,12 +99,12 @@ def dense(device: torch.device) -> None:
         def keep(name: str, *arguments: object, answers: dict = answers) -> None:
             answers[name] = solved(*arguments)
 
-        for name, build in PEERS.items():
+        for name in ("torchpd", *peers):
             where = device if name in ("torchpd", "qpth") else "cpu"
             placed = [vector.detach().to(where).requires_grad_() for vector in vectors]
-            layer = build(Matrices(*(matrix.to(where) for matrix in M)))
+            layer = PEERS[name](Matrices(*(matrix.to(where) for matrix in M)))
             runs[name] = functools.partial(keep, name, layer, placed, probe.to(where))
-        slowest = {"diffcp": runs.pop("diffcp")}  # up to half a minute a call
+        slowest = {name: runs.pop(name) for name in {"diffcp"} & set(runs)}  # half a minute a call
         times = seconds(runs) | seconds(slowest, 1)
         print(f"batch {batch}, {n} variables, {'shared' if shared else 'per-sample'} matrices")
         answers = {name: [part.cpu() for part in answer] for name, answer in answers.items()}
@@ -150,9 +150,11 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
     warnings.filterwarnings("ignore", module="qpth|diffcp|cvxpy")
-    parts = {"sparse": sparse, "dense": dense}  # sparse first, while the peak is its own
     parser = parser_for(__doc__)
     parser.add_argument("parts", nargs="*")
+    parser.add_argument("--peers", nargs="*", choices=list(PEERS)[1:], default=list(PEERS)[1:])
     arguments = parser.parse_args()
+    # Sparse first, while the peak is its own.
+    parts = {"sparse": sparse, "dense": functools.partial(dense, peers=arguments.peers)}
     for part in arguments.parts or parts:
         parts[part](arguments.device)
