@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.devices import has_float64
+from torchpd._core.reads import maybe_any
 from torchpd._core.tracing import without_autocast
 from torchpd._result import warn_unless_converged
 from torchpd.functions._combinations import Shifted
@@ -121,6 +122,11 @@ class _Form(NamedTuple):
                 with torch.no_grad():
                     check_semidefinite(P.shared(), torch.promote_types(dtype, torch.float32))
         K = _matrix(self.of_A, A[:, :count], (m, n))
+        if maybe_any(is_free := apex.isneginf()):
+            # An inequality with an infinite bound becomes `0 ≥ 0`.
+            rows = torch.arange(m, device=device) - self.cones.zero
+            is_free = is_free & (rows >= 0) & (rows < self.cones.nonnegative)
+            K, apex = K.scaled(~is_free, q.new_ones(1, n)), apex.masked_fill(is_free, 0)
         return Statement(P, q[:, :n], K, Shifted(self.cones.fitted_to(apex), apex), dtype)
 
 

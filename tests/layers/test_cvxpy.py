@@ -107,6 +107,23 @@ def test_the_others_finish_beside_an_infeasible_and_a_nan_sample():
     close(y.grad, [[0, 0], [0, 0], [0, 0], [0, 1]])
 
 
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_an_infinite_bound_is_no_bound(is_curved):
+    x, upper = cp.Variable(2), cp.Parameter(2)
+    constraints = [x <= upper, x >= np.array([0, -np.inf])] + [cp.norm(x) <= 9] * is_curved
+    given = tensor([[1, torch.inf], [torch.inf, -1]], requires_grad=True)
+    (found,) = layer_of(cp.sum_squares(x - 2), constraints, [upper], [x])(given)
+    close(found, [[1, 2], [2, -1]])
+    close(torch.autograd.grad(found.sum(), given)[0], [[1, 0], [0, 1]])
+
+
+def test_a_cost_that_forbids_an_entry_of_a_softmax():
+    x, cost = cp.Variable(3), cp.Parameter(3)
+    layer = layer_of(cost @ x - cp.sum(cp.entr(x)), [cp.sum(x) == 1], [cost], [x])
+    costs = tensor([[1, 2, 1e4], [1, 2, 1e9], [1, 2, 1e300]])
+    close(layer(costs)[0], (-costs).softmax(1))
+
+
 def test_an_unbounded_sample():
     x, y = cp.Variable(2), cp.Parameter()
     layer = layer_of(cp.norm(cp.hstack([x, 1])) + y * x[0], [], [y], [x])
