@@ -1,6 +1,6 @@
 """QPLayer beside qpth, ProxSuite and cvxpylayers: forward and backward, in float64.
 
-python benchmarks/qp_speed.py [dense] [sparse] [--peers P ...] [--device D]
+python benchmarks/qp_speed.py [sparse] [isotonic] [dense] [--peers P ...] [--device D]
 
 The device holds the problems of QPLayer and qpth. The other peers stay on the CPU.
 """
@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+import scipy.optimize
 import torch
 from measure import memory, now, parser_for, seconds
 from torch import Tensor
@@ -119,19 +121,17 @@ def dense(device: torch.device, peers: list[str]) -> None:
             )
 
 
+def bands(rows: list[Tensor], columns: list[Tensor], values: list[float]) -> Tensor:
+    entries = torch.cat([torch.full(r.shape, v) for r, v in zip(rows, values, strict=True)])
+    index = torch.stack([torch.cat(rows), torch.cat(columns)])
+    return torch.sparse_coo_tensor(index, entries, check_invariants=True)
+
+
 def sparse(device: torch.device, n: int = 100_000) -> None:
     """Smoothing a signal under bounds on its values and its slopes."""
     i = torch.arange(n)
-
-    def matrix(rows: list[Tensor], columns: list[Tensor], values: list[float], m: int) -> Tensor:
-        entries = torch.cat([torch.full(r.shape, v) for r, v in zip(rows, values, strict=True)])
-        index = torch.stack([torch.cat(rows), torch.cat(columns)])
-        return torch.sparse_coo_tensor(
-            index, entries, (m, n), check_invariants=True
-        ).requires_grad_()
-
-    P = matrix([i, i[1:], i[:-1]], [i, i[:-1], i[1:]], [3.0, -1.0, -1.0], n)
-    A = matrix([i, n + i[:-1], n + i[:-1]], [i, i[:-1], i[1:]], [1.0, -1.0, 1.0], 2 * n - 1)
+    P = bands([i, i[1:], i[:-1]], [i, i[:-1], i[1:]], [3.0, -1.0, -1.0])
+    A = bands([i, n + i[:-1], n + i[:-1]], [i, i[:-1], i[1:]], [1.0, -1.0, 1.0])
     q, bound = (
         torch.randn(1, n, requires_grad=True),
         torch.full((1, 2 * n - 1), 0.5, requires_grad=True),
@@ -146,15 +146,36 @@ def sparse(device: torch.device, n: int = 100_000) -> None:
     )
 
 
+def isotonic(device: torch.device, n: int = 100_000) -> None:
+    """Of a noisy ramp. The answer, and so its gradient, is a mean over each of SciPy's pools."""
+    i, y, probe = torch.arange(n), torch.linspace(0, 1, n) + torch.randn(n), torch.randn(n)
+    P, A = bands([i], [i], [1.0]), bands([i[:-1]] * 2, [i[:-1], i[1:]], [-1.0, 1.0])
+    given, start = y[None].to(device).requires_grad_(), now()
+    result = QPLayer().solve(P.to(device), -given, A.to(device), 0, None)
+    (gradient,) = torch.autograd.grad(result.x, given, probe[None].to(device))
+    taken, pools = now() - start, scipy.optimize.isotonic_regression(y.numpy())
+    means = np.add.reduceat(probe.numpy(), pools.blocks[:-1]) / pools.weights
+    expected = pools.x, means.repeat(np.diff(pools.blocks))
+    x_error, gradient_error = (
+        np.abs(ours[0].numpy(force=True) - exact).max()
+        for ours, exact in zip((result.x, gradient), expected, strict=True)
+    )
+    print(
+        f"isotonic, {n} points | converged {result.converged.item()} in {result.iterations.item()}"
+        f" | {taken:.1f} s | x off by {x_error:.0e} | gradient by {gradient_error:.0e}"
+    )
+
+
 if __name__ == "__main__":
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
-    warnings.filterwarnings("ignore", module="qpth|diffcp|cvxpy")
+    warnings.filterwarnings("ignore", module="qpth|diffcp|cvxpy|moreau")
     parser = parser_for(__doc__)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--peers", nargs="*", choices=list(PEERS)[1:], default=list(PEERS)[1:])
     arguments = parser.parse_args()
     # Sparse first, while the peak is its own.
-    parts = {"sparse": sparse, "dense": functools.partial(dense, peers=arguments.peers)}
+    parts = {"sparse": sparse, "isotonic": isotonic}
+    parts["dense"] = functools.partial(dense, peers=arguments.peers)
     for part in arguments.parts or parts:
         parts[part](arguments.device)
