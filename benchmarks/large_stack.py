@@ -15,7 +15,7 @@ import tifffile
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--side", type=int, default=256, help="of a plane, up to 512")
-parser.add_argument("--cap", type=float, default=1000, help="on the data segment, in MB")
+parser.add_argument("--cap", type=float, default=1500, help="on the data segment, in MB")
 arguments = parser.parse_args()
 plane = skimage.data.camera()[: arguments.side, : arguments.side] / 255
 
