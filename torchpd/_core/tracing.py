@@ -4,10 +4,12 @@ import pkgutil
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+Marked = TypeVar("Marked", bound=Callable[..., Any])
 
 
 def _private(path: str, consequence: str) -> Any:
@@ -118,6 +120,12 @@ def allow_second_backward(output: Tensor) -> None:
     graph = getattr(getattr(output.grad_fn, "_forward_cls", None), "metadata", None)
     if graph is not None and getattr(graph, "bw_donated_idxs", ()) is None:
         graph.bw_donated_idxs = []
+
+
+def constant_in_graphs(function: Marked) -> Marked:
+    """`torch.compiler.assume_constant_result`, without the second that its import takes."""
+    function.__dict__["_dynamo_marked_constant"] = True
+    return function
 
 
 def untraced(function: Callable[..., Any], *arguments: Any) -> Any:

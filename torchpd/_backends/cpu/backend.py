@@ -4,7 +4,6 @@ import functools
 import importlib
 import warnings
 
-import torch
 from torch import Tensor
 
 from torchpd._backends.cpu.filters import FusedFilterBank
@@ -14,6 +13,7 @@ from torchpd._backends.denoising import Denoiser
 from torchpd._backends.linking import Grid, Linking, Tensors, weight_maps
 from torchpd._backends.resolvents import SplitProx
 from torchpd._core.batch import Pair
+from torchpd._core.tracing import constant_in_graphs
 from torchpd._engine.stepping import Loop
 from torchpd._problem import BoundProblem
 from torchpd.functions._base import Function
@@ -68,7 +68,7 @@ class NumbaDenoiser(Denoiser):
         return x, y
 
 
-@torch.compiler.assume_constant_result
+@constant_in_graphs
 def is_available() -> bool:
     return _builds()
 

@@ -14,7 +14,7 @@ from torchpd._backends.denoising import Denoiser, in_torch
 from torchpd._backends.gpu import ops
 from torchpd._backends.linking import Grid, Link, Linking, Tensors, link_in_torch, weight_maps
 from torchpd._core.batch import Pair, Scalar
-from torchpd._core.tracing import capturing
+from torchpd._core.tracing import capturing, constant_in_graphs
 from torchpd._core.tree import leaves
 from torchpd.functions._base import Function
 from torchpd.functions._norms import L1
@@ -61,7 +61,7 @@ class TritonDenoiser(Denoiser):
         return ops.split(Planes(z, weight, steps).advance(state, 0, len(steps)))
 
 
-@torch.compiler.assume_constant_result
+@constant_in_graphs
 def objection(device: torch.device) -> str | None:
     """Why Triton cannot run on `device`, or None."""
     if importlib.util.find_spec("triton") is None:
@@ -105,7 +105,7 @@ def _with_gradients(function: Any, inputs: list[Tensor]) -> list[Tensor]:
     return [*outputs, *torch.autograd.grad(loss, inputs)]
 
 
-@torch.compiler.assume_constant_result
+@constant_in_graphs
 def is_trusted(
     device: torch.device, dtype: torch.dtype, disagreement: Comparison | None = None
 ) -> bool:
