@@ -172,7 +172,8 @@ def test_a_ct_model_of_format_2_keeps_its_start():
         new = layer(y, scanner)
         layer.load_state_dict(state := layer.state_dict())
         assert torch.equal(layer(y, scanner), new)
-        layer.load_state_dict({k: v for k, v in state.items() if "filtered_start" not in k})
+        later_marks = "filtered_start", "evens_blocks"
+        layer.load_state_dict({k: v for k, v in state.items() if not k.endswith(later_marks)})
         for opened in (layer, pickle.loads(pickle.dumps(layer))):
             close(opened(y, scanner)[0, 0, 2, :4], values, 1e-4)
         assert not torch.allclose(layer(y, scanner), new, atol=1e-2)
