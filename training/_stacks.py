@@ -75,7 +75,7 @@ class Stack:
         self.found: dict[int, list[float]] = defaultdict(list)
         results = map(self._restored_block, np.ndindex(self.outer))
         result = self._result(self._gathered(results, folder, resources))
-        if self.flags.noise is None and self.restorer.takes_level:
+        if self.flags.noise is None and any(self.found.values()):
             levels = (255 * np.sqrt(np.mean(np.square(each))) for each in self.found.values())
             told = ", ".join(f"{level:.3g}" for level in levels)
             self.say(f"{self.data.path}: found noise of {told} (in 255ths of the range)")
@@ -163,6 +163,7 @@ class Stack:
                 y = torch.tensor(block)[None].float().to(self.restorer.device)
                 image = self.scanner.radon.filtered_backprojection(y).clamp(min=0)
             else:
+                _survey.check_centred(self.data, block)
                 transform = FFT((-3, -2, -1) if self.depth == "Z" else (-2, -1))
                 image = transform.adjoint(torch.tensor(block)[None]).norm(dim=1)
             images.append(Extent.of([image.numpy(force=True)]))
@@ -216,6 +217,9 @@ class Stack:
         y = torch.from_numpy(self.span.normalised(values))
         missing = None if y.isfinite().all() else ~y.isfinite()
         y = y if missing is None else y.masked_fill_(missing, 0)
+        # Noise may depend on brightness, so a denoiser gets the picture as it shows.
+        is_negative = data.inverted and self.task == "denoise"
+        y = 1 - y if is_negative else y
         mask = None
         if self.task in ("inpaint", "mri"):
             known = (
@@ -242,6 +246,7 @@ class Stack:
             is_floor=self.flags.noise is None and self.task not in SURVEYED,
         )
         x = self._by_colours(given)
+        x = 1 - x if is_negative else x
         self.found[channel] += self.restorer.found
         self.restorer.found.clear()
         x = x[..., : self.scanner.size, : self.scanner.size] if self.task == "ct" else x

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpd.layers import estimate_noise
+from torchpd.training._files.errors import Refusal
 from torchpd.training._files.pixels import ALL, Array
 from torchpd.training._files.raster import Raster
 from torchpd.training._files.values import Extent, Range
@@ -16,6 +17,7 @@ from torchpd.training._images import check_finite
 SAMPLED_PLANES = 16  # of each channel
 TILE, SMALL_TILE = 512, 16
 MOSTLY = 0.1  # a plane with this part of its pixels at one extreme has a blank background
+OFF_CENTRE = 10  # times the energy in the middle of k-space
 
 
 def extent_of(raster: Raster, may_lack: bool) -> Extent:
@@ -53,6 +55,18 @@ def has_plane_for_alpha(raster: Raster) -> bool:
         return False
     levels = noise_of(raster, Range(0, 1))[0]
     return layout.kind == "shaped" and bool(levels[-1] > levels[:-1].min() / 4)
+
+
+def check_centred(raster: Raster, k_space: Array) -> None:
+    """An image has most of its energy at low frequencies, which a plain FFT puts in the corners."""
+    energy = np.square(np.abs(k_space), dtype=float).reshape(-1, *k_space.shape[-2:]).sum(0)
+    middle = tuple(slice(n // 2 - n // 16, n // 2 + n // 16 + 1) for n in energy.shape)
+    corners = np.fft.fftshift(energy)[middle].sum()
+    if corners > max(energy.sum() / 2, OFF_CENTRE * energy[middle].sum()):
+        raise Refusal(
+            f"{raster.path} has its low frequencies in the corners, and --task mri takes centred "
+            "k-space: fftshift(fft2(ifftshift(image))), with its mask shifted alike"
+        )
 
 
 def _levels(plane: Array) -> Tensor:

@@ -201,7 +201,7 @@ def test_torchrun():
         ("reconstruct photos/b.png --task mri", "complex"),
         ("reconstruct empty", "the folder is empty"),
         ("eval --checkpoint bad.png", "damaged"),
-        ("eval --task ct", "--checkpoint"),
+        ("eval --checkpoint absent", "no checkpoint"),
     ],
 )
 def test_bad_input_is_one_line(arguments, message, capsys):

@@ -52,7 +52,7 @@ RESULTS = {"npz": "npy", "mat": "npy", "h5": "npy", "dcm": "tif", "pgm": "png", 
 @pytest.fixture(scope="module")
 def expected():
     with torch.no_grad():
-        x = LearnedTV.pretrained("denoise-gray")(torch.tensor(NOISY).float()[None, None])
+        x = LearnedTV.pretrained("camera")(torch.tensor(NOISY).float()[None, None])
     assert score(x[0, 0].numpy()) > score(NOISY) + 4
     return score(x[0, 0].numpy())
 
@@ -224,7 +224,7 @@ def test_white_as_zero_is_no_negative(expected, capsys):
     run(capsys, "reconstruct a.tif")
     run(capsys, "reconstruct b.tif --format png")
     for x in (read_image("a-restored.tif")[0].numpy(), load("b-restored.png") / 255):
-        assert score(x) == pytest.approx(expected, abs=0.15)
+        assert score(x) == pytest.approx(expected, abs=0.1)
 
 
 def test_sixteen_bits_of_ppm_avif_and_cmyk(capsys):

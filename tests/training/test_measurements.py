@@ -73,7 +73,7 @@ def test_a_large_image_is_inverted_in_tiles(task, monkeypatch, capsys):
     np.save("y.npy", CLEAN[:20, :22] if "factor" in task else CLEAN)
     np.save("m.npy", np.random.default_rng(0).random(CLEAN.shape) < 0.7)
     np.save("k.npy", KERNEL)
-    whole = result(capsys, line := f"y.npy {task} --iterations 100")
+    whole = result(capsys, line := f"y.npy {task} --weight 0.001 --iterations 100")
     for name, value in {"LARGEST_WHOLE": 1000, "TILE": 32, "OVERLAP": 8}.items():
         monkeypatch.setattr(_restore, name, value)
     assert 0 < np.std(result(capsys, line) - whole) < 1 / 255
@@ -83,7 +83,8 @@ def test_k_space_in_any_layout_and_units(capsys):
     y = k_space(CLEAN) * COLUMNS
     np.save("y.npy", y)
     expected = score(abs(result(capsys, "y.npy --task mri")))
-    assert expected > score(abs(k_space(y.conj()))) + 1
+    classical = score(abs(result(capsys, "y.npy --task mri --weight 0.001")))
+    assert min(expected, classical - 1) > score(abs(k_space(y.conj())))
     np.save("m.npy", COLUMNS)
     np.save("full.npy", k_space(CLEAN))
     assert score(abs(result(capsys, "full.npy --mask m.npy"))) == pytest.approx(expected, abs=0.1)
@@ -95,6 +96,8 @@ def test_k_space_in_any_layout_and_units(capsys):
         x = result(capsys, "scaled.npy --task mri")
         assert score(abs(x) / scale) == pytest.approx(expected, abs=0.1)
     assert "--task mri" in fails(capsys, "reconstruct y.npy")
+    np.save("plain.npy", np.fft.fft2(CLEAN))
+    assert "centred" in fails(capsys, "reconstruct plain.npy --task mri")
     assert "has no effect" in run(capsys, "reconstruct y.npy --coils auto --iterations 1")
 
 

@@ -78,11 +78,17 @@ def test_the_planes_of_a_channel_share_one_noise_level(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    ("task", "depth"), [("", 3), ("", 12), ("--task inpaint --weight 0.001 --iterations 300", 6)]
+    ("task", "depth"),
+    [
+        ("--checkpoint denoise-gray", 3),
+        ("", 12),
+        ("--task inpaint --weight 0.001 --iterations 300", 6),
+    ],
 )
 def test_a_volume_gains_from_its_neighbouring_planes(task, depth, capsys):
     clean = np.stack([CLEAN[:24, :32]] * depth)
-    y = clean * (np.random.default_rng(0).random(clean.shape) < 0.3) if task else noisy(clean)
+    y = clean * (np.random.default_rng(0).random(clean.shape) < 0.3)
+    y = y if "inpaint" in task else noisy(clean)
     save("a.nii", np.moveaxis(y, 0, 2).astype("f4"))
     run(capsys, f"reconstruct a.nii {task} --out planes.nii")
     run(capsys, f"reconstruct a.nii {task} --volume --out volume.nii")
