@@ -9,6 +9,10 @@ from torchpd.training._files.errors import is_out_of_memory
 def run() -> int | str:
     try:
         from torchpd.training._cli import main
+
+        # As an exception, which lets a half-written file be removed.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        return main()
     except ModuleNotFoundError as error:
         return f"torchpd: error: {error.name} is missing; install torchpd with its extra 'train'"
     except KeyboardInterrupt:
@@ -17,9 +21,6 @@ def run() -> int | str:
         if is_out_of_memory(error):
             return "torchpd: error: out of memory while loading its libraries"
         raise
-    # As an exception, which lets a half-written file be removed.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    return main()
 
 
 if __name__ == "__main__":

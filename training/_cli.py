@@ -1,5 +1,6 @@
 """The `torchpd` command: its flags, and errors as one line."""
 
+import importlib
 import math
 import sys
 from argparse import ArgumentParser, ArgumentTypeError
@@ -9,7 +10,6 @@ from typing import Any, NoReturn
 
 from torchpd import __version__
 from torchpd.operators._convolution import PADDINGS
-from torchpd.training import _commands
 from torchpd.training._files.axes import MEANINGS
 from torchpd.training._files.errors import is_out_of_memory
 from torchpd.training._files.raster import PIXEL_LIMIT
@@ -29,7 +29,9 @@ class _Parser(ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        getattr(_commands, arguments.action)(arguments)
+        # Training's libraries take seconds to import, so the other commands do without them.
+        module = "_train_command" if arguments.action == "train" else "_commands"
+        getattr(importlib.import_module(f"{__package__}.{module}"), arguments.action)(arguments)
     except Exception as error:
         if is_out_of_memory(error) and "out of memory while" not in str(error):
             hint = "; lower --batch-size or --patch" * (arguments.action == "train")

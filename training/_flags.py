@@ -80,6 +80,14 @@ def reading(options: RunOptions, arguments: Namespace) -> Reading:
     return Reading(options.axes, span, options.dataset, int(arguments.max_pixels))
 
 
+def for_pairs(options: RunOptions, arguments: Namespace) -> RunOptions:
+    """No measured image wraps around."""
+    is_unsaid = (
+        arguments.padding is None and options.task == "deblur" and options.padding == "circular"
+    )
+    return dataclasses.replace(options, padding="reflect") if is_unsaid else options
+
+
 def say_if_idle(value: object, name: str, reason: str) -> None:
     if value is not None:
         say(f"{flag(name)} has no effect: {reason}")

@@ -257,9 +257,9 @@ def _in_tiles(restore: Callable[[Any], Tensor], y: Tensor, overlap: int, factor:
     corners = list(itertools.product(*(range(0, n, side) for n in y.shape[-2:])))
     for corner in tqdm(corners, unit="tile", delay=2, leave=False, disable=None):
         window = (slice(max(0, at - overlap), at + side + overlap) for at in corner)
-        place, kept = (
-            (..., *(slice(factor * at, factor * (at + side)) for at in starts))
+        (rows, columns), (kept_rows, kept_columns) = (
+            [slice(factor * at, factor * (at + side)) for at in starts]
             for starts in (corner, [min(at, overlap) for at in corner])
         )
-        x[place] = restore((..., *window))[kept]
+        x[..., rows, columns] = restore((..., *window))[..., kept_rows, kept_columns]
     return x

@@ -148,7 +148,7 @@ def test_tf32_convolutions_do_not_stall_a_solve(build):
 @any_precision
 def test_the_command(float64, tmp_path, monkeypatch):
     monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: DEVICE)
-    monkeypatch.setattr("torchpd.training._commands.REPORT_CROP", 16)
+    monkeypatch.setattr("torchpd.training._train_command.REPORT_CROP", 16)
     monkeypatch.setattr("torchpd.training._evaluate.TV_ITERATIONS", 20)
     flags = f"--steps 2 --width 2 --patch 16 --iterations 2 --holdout 1 --out {tmp_path}"
     with stand_in.running(float64):
