@@ -136,6 +136,7 @@ class TVLayer(Regulariser):
         return maps.unflatten(1, (channels, maps.shape[1] // channels))
 
     def planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:
+        """The problem and its steps, for a `weight` that broadcasts as the call's does."""
         model, is_plain = self._model, given.operator is None and self._model.data == "l2"
         stated = model.problem(given.y, given.operator, weight, given.start, self._gain(given))
         instance = Instance(*stated)
@@ -144,11 +145,13 @@ class TVLayer(Regulariser):
         return instance, self._plan(instance, unit, 0.0 if is_plain else OPERATOR_BOOST)
 
     def reconstructed(self, given: Measurements, weight: Tensor, iterations: int | None) -> Tensor:
+        """`forward` on checked measurements: the images `(B, C, *space)`."""
         if (denoiser := self._denoiser(given, weight)) is None:
             return super().reconstructed(given, weight, iterations)
         return given.finished(self._denoised(denoiser, given, weight, iterations)[0])
 
     def solved(self, given: Measurements, weight: Tensor, iterations: int | None) -> Result:
+        """`solve` on checked measurements, with `x` of `(B, C, *space)`."""
         if (denoiser := self._denoiser(given, weight)) is None:
             return self._model.restated(
                 super().solved(given, weight, iterations), self._gain(given)
