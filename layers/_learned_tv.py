@@ -29,7 +29,7 @@ from torchpd.layers import _checkpoint
 from torchpd.layers._anchored_tv import AnchoredTV, Prior
 from torchpd.layers._filter_solver import FilterSolver
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import estimate_noise, noise_in_measurements
+from torchpd.layers._noise import estimate_noise, fine_and_coarse_noise, noise_in_measurements
 from torchpd.layers._prior_net import PriorNet
 from torchpd.layers._regulariser import Regulariser
 from torchpd.layers._smooth_fit import smooth_fit
@@ -65,8 +65,8 @@ class LearnedTV(nn.Module):
     With `stages`, one model serves any operator. The network sees only the current image, that
     many times, and gives weights and an anchor `z`. The last prediction fixes the convex problem
     `α/2·‖operator(x) − y‖² + ½‖x − z‖² + Σ w·|∇x|`, which `iterations` steps solve. It is the mean
-    over `views` (1 to 8) orientations of the image. A `blind` model takes the noise level as a
-    hint, and finds by itself the noise that is not white.
+    over `views` (1 to 8) orientations of the image. A `blind` model denoises noise of any
+    spectrum; it measures a level at two scales, and takes that as a hint.
     """
 
     dimensions, time = 2, False
@@ -305,7 +305,11 @@ class LearnedTV(nn.Module):
             level = as_sample_weight("noise", check_sign("noise", noise), start).flatten()
             level = finite_part(level) / given.norm
         elif given.operator is None:
-            level = estimate_noise(start)
+            level = (
+                torch.maximum(*fine_and_coarse_noise(start))
+                if self.blind
+                else estimate_noise(start)
+            )
         elif self.stages:
             level = noise_in_measurements(given) / given.norm
         else:

@@ -14,6 +14,7 @@ from torchpd.operators._probing import probe
 
 ORDER = 6
 SMOOTHING, FITS = 0.02, 3
+GRAINY = 0.2  # the quantile of blocks that shows a camera's grain
 SEED = 918_273  # not a common one, or the known noise would follow a user's random mask
 BLOCK, QUIET = 8, 0.1  # the side of a block, and the part of them that counts as quiet
 MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
@@ -37,6 +38,18 @@ def estimate_noise(y: Tensor) -> Tensor:
         detail = torch.zeros_like(detail)
     middle = _median(flat(detail).abs())
     return middle / (MEDIAN_OF_HALF_NORMAL * math.sqrt(variance))
+
+
+def fine_and_coarse_noise(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Two levels `(B,)` of the brightness of `y` `(B, C, H, W)`: of its finest detail, and of its
+    quiet blocks at half the resolution, where a camera's grain is. For white noise the first is
+    the deviation, and the second a little less."""
+    y = y.real.sum(1, keepdim=True) / math.sqrt(3) if y.shape[1] == 3 else y.real
+    fine = estimate_noise(y)
+    if min(y.shape[2:]) <= ORDER:
+        return fine, fine
+    detail = F.avg_pool2d(working_precision(y), 2).diff(2, 2).diff(2, 3).abs() / 3
+    return fine, _block_quantile(detail, detail > 0, GRAINY)
 
 
 def noise_in_measurements(given: Measurements) -> Tensor:

@@ -13,6 +13,7 @@ from torchpd._core.term import prepared
 from torchpd.layers._anchored_tv import AnchoredTV, Prior
 from torchpd.layers._basis import Basis
 from torchpd.layers._measurements import Measurements
+from torchpd.layers._noise import fine_and_coarse_noise
 from torchpd.layers._prior_net import PriorNet
 
 FINEST_LEVEL = 0.04  # of the image's spread: where the levels end if there is no noise
@@ -21,7 +22,7 @@ LAST_DOUBT = 16.0  # the last anchor has seen the data already, so they count th
 LARGEST_PULL = 1e5  # beyond this, float32 would round errors into what the operator hides
 LARGEST_FIDELITY = 2.0  # the last stage takes gradient steps on the data, which more would shorten
 FITTING_ITERATIONS = 12
-LARGEST_CORRECTION = 8.0  # in units of the level
+LARGEST_CORRECTION, LARGEST_BLIND_CORRECTION = 8.0, 20.0  # in units of the level
 LOG_RANGE = 4.0
 
 
@@ -52,7 +53,8 @@ class Stages(nn.Module):
         """The last stage's problem, for `noise` `(B,)` in the units of each real plane."""
         x = finite_part(given.start)
         if given.operator is None:
-            prior = _predicted(parts, x, noise, torch.zeros_like(noise), range(parts.views))
+            cue = fine_and_coarse_noise(x)[0] if parts.blind else torch.zeros_like(noise)
+            prior = _predicted(parts, x, noise, cue, range(parts.views))
             # A sample with a NaN stays marked.
             return prior._replace(anchor=prior.anchor + per_sample(_zero_or_nan(given.y), x))
         spread = _spread(x).hypot(noise)
@@ -83,13 +85,15 @@ def _predicted(parts: Parts, image: Tensor, level: Tensor, cue: Tensor, views: r
     inputs = planes.unflatten(1, (groups, size)).flatten(0, 1)
     inputs = inputs / per_sample(unit, inputs)
     level, cue = (value.repeat_interleave(groups) / unit for value in (level, cue))
+    most = level * (LARGEST_BLIND_CORRECTION if parts.blind else LARGEST_CORRECTION)
     if is_grey:
-        inputs = nn.functional.pad(math.sqrt(3) * inputs, (0, 0, 0, 0, 0, 2))
+        inputs, level, cue = (math.sqrt(3) * value for value in (inputs, level, cue))
+        inputs = nn.functional.pad(inputs, (0, 0, 0, 0, 0, 2))
 
     def finished(maps: Tensor) -> Tensor:
         maps = maps[:, :1] / math.sqrt(3) if is_grey else maps
-        if not parts.blind:  # so an image without noise stays as it is, whatever it shows
-            maps = maps * (1 + (maps / per_sample(LARGEST_CORRECTION * level, maps)) ** 2).rsqrt()
+        # So an image without noise stays as it is, whatever it shows.
+        maps = maps * (1 + (maps / per_sample(most, maps)) ** 2).rsqrt()
         return (maps * per_sample(unit, maps)).unflatten(0, (len(image), groups)).flatten(1, 2)
 
     correction, weight = parts.network(inputs, level, cue, views[0] % 8)

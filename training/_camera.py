@@ -8,20 +8,33 @@ from torch import Tensor
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as transforms
 
+from torchpd._core.batch import ratio
+from torchpd.layers._noise import fine_and_coarse_noise
 from torchpd.training._draws import Draws
 
-KINDS = {"sensor": 0.45, "white": 0.4, "counts": 0.08, "clean": 0.07}
+KINDS = {"sensor": 0.48, "white": 0.36, "counts": 0.08, "clean": 0.08}
 GREY = 0.2  # the part of the photographs that have no colour
 LUMA = torch.tensor([0.299, 0.587, 0.114])
+LEAST_GRAIN = 0.25  # of the level that a patch shows; no photograph is without any
 MARGIN = 8  # pixels; noise is made larger and cut, so that its borders are like the rest
 
 
-def photographed(images: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Noisy pictures `(B, C, H, W)` of `images`, and the scenes that they show."""
+def photographed(images: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+    """Noisy pictures `(B, C, H, W)` of `images`, the scenes that they show, and levels `(B,)`."""
     draws = Draws(generator)
     shots = [_shot(image.cpu().expand(3, -1, -1), draws) for image in images]
     y, truth = (torch.stack(part).to(images.device) for part in zip(*shots, strict=True))
-    return (y, truth) if images.shape[1] == 3 else (y[:, 1:2], truth[:, 1:2])
+    y, truth = (y, truth) if images.shape[1] == 3 else (y[:, 1:2], truth[:, 1:2])
+    return y, truth, _level(y, truth, generator)
+
+
+def _level(y: Tensor, truth: Tensor, generator: torch.Generator) -> Tensor:
+    """As the whole photograph might give it, which has quieter blocks than a patch has. A model
+    that learns to rely on it keeps textures that look like grain."""
+    (fine, coarse), (_, grain) = fine_and_coarse_noise(y), fine_and_coarse_noise(y - truth)
+    closeness, scatter = torch.rand(2, len(y), generator=generator).to(y.device)
+    quieter = ratio(grain, coarse).clamp(LEAST_GRAIN, 1) ** (2 * closeness).clamp(max=1)
+    return fine.maximum(coarse * quieter * (0.6 + 0.5 * scatter))
 
 
 def _shot(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
@@ -36,10 +49,11 @@ def _shot(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
         y = scene = _jpeg(scene, draws.between(85, 100), draws) if draws.chance(0.3) else scene
     else:
         # At full size, a camera's pixels are finer than its lens can fill.
-        scene = _enlarged(scene, draws.between(1, 2.5)) if draws.chance(0.7) else scene
+        scene = _enlarged(scene, draws.between(1, 2.5)) if draws.chance(0.8) else scene
         scene = scene * draws.between(0.35, 1)
-        y = scene + _sensor_noise(scene, draws)
-        y = _jpeg(y, 100 - draws.around(1, 35), draws) if draws.chance(0.75) else _bytes(y) / 255
+        y = scene.lerp(_through_mosaic(scene), draws.between(0, 1) ** 2)
+        y = y + _sensor_noise(scene, draws)
+        y = _jpeg(y, 100 - draws.around(1, 35), draws) if draws.chance(0.5) else _bytes(y) / 255
     return (_grey(y), _grey(scene)) if is_grey else (y, scene)
 
 
@@ -55,7 +69,8 @@ def _sensor_noise(scene: Tensor, draws: Draws) -> Tensor:
     if draws.chance(0.75):  # the camera's own noise reduction leaves the coarse grain
         luma = _blurred(luma, draws.between(0.3, 1.3)).lerp(luma, draws.between(0, 0.4))
         width = draws.around(0.7, 4)
-        chroma = _blurred(chroma, width) * width ** draws.between(0, 1)
+        blotches = _blurred(chroma, width) * width ** draws.between(0, 1)
+        chroma = blotches.lerp(chroma, draws.between(0, 0.7) ** 2)
     noise = luma + chroma
     if draws.chance(0.3):  # sharpening
         noise = noise + draws.between(0, 1.5) * (luma - _blurred(luma, 1.2))
@@ -66,16 +81,22 @@ def _sensor_noise(scene: Tensor, draws: Draws) -> Tensor:
     shown = _blurred(scene, 0.7).lerp(_grey(scene), draws.between(0.3, 1)) + toe
     deviation = (shown**gamma + draws.around(1e-3, 0.1)).sqrt() * shown ** (1 - gamma)
     noise = noise * deviation * (1.05 - shown + toe).clamp(0.05, 1) ** draws.between(0, 0.7)
-    level = draws.around(1.5, 9) if draws.chance(0.8) else draws.between(9, 25)
+    level = draws.around(2, 9) if draws.chance(0.85) else draws.between(9, 22)
     return noise * (level / 255 / noise.square().mean().sqrt())
+
+
+def _through_mosaic(scene: Tensor) -> Tensor:
+    """With the false colours that demosaicing leaves at edges."""
+    padded = F.pad(scene, (2, 2, 2, 2), "reflect")
+    return _demosaiced(padded, torch.ones(()), follows_green=True)[:, 2:-2, 2:-2]
 
 
 def _demosaiced(raw: Tensor, gains: Tensor, follows_green: bool) -> Tensor:
     """A Bayer mosaic, interpolated in each colour, or in its differences from green."""
-    sites = torch.zeros(3, *raw.shape)
+    sites = torch.zeros(3, *raw.shape[-2:])
     sites[0, ::2, ::2] = sites[2, 1::2, 1::2] = 1
     sites[1] = 1 - sites[0] - sites[2]
-    raw = raw * (gains * sites).sum(0)
+    raw = (raw * gains * sites).sum(0)
     tent, cross = (
         torch.tensor(taps) / 4
         for taps in ([[1, 2, 1], [2, 4, 2], [1, 2, 1]], [[0, 1, 0], [1, 4, 1], [0, 1, 0]])

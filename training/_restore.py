@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from torchpd.layers import LearnedTV
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import noise_in_measurements
+from torchpd.layers._noise import fine_and_coarse_noise, noise_in_measurements
 from torchpd.operators import MRI, Convolution, Mask, Operator, Radon, estimate_coils
 from torchpd.training._evaluate import classical_tv, usual_weight
 from torchpd.training._options import RunOptions
@@ -136,8 +136,10 @@ class Restorer:
         return self._denoised_in_tiles(model, y, self.strength * level)
 
     def _denoised_blindly(self, model: LearnedTV, y: Tensor, hint: float) -> Tensor:
-        """It follows no level. So a lower strength puts noise back, and a higher one takes away
-        the further variance as white noise."""
+        """It takes a level only as a hint. So a lower strength puts noise back, and a higher one
+        takes away the further variance as white noise."""
+        if not self.is_told:
+            hint = max(hint, *(level.item() for level in fine_and_coarse_noise(y[None])))
         x = self._denoised_in_tiles(model, y, hint)
         self.found.append(level := torch.dist(x, y).item() / math.sqrt(y.numel()))
         if self.strength <= 1:
@@ -165,7 +167,7 @@ class Restorer:
         self, model: LearnedTV, y: Tensor, operator: Operator | None, noise: float | None
     ) -> Tensor:
         """A colour model takes each channel of any other image as a grey picture."""
-        is_grey = model.channels == 3 and y.shape[1] == 1
+        is_grey = model.channels == 3 and y.shape[1] == 1 and not model.blind
         y = y.expand(-1, 3, *y.shape[2:]) if is_grey else y
         x = model.to(self.device)(
             y.to(self.device), operator, noise=noise, iterations=self.iterations

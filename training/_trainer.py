@@ -83,7 +83,9 @@ class Trainer:
         truth, noise = truth[share], noise[share].to(self.device)
         deeper = DEEPER if options.filter_size or options.stages else DEEPER_FOR_TV
         depth = options.iterations * next((n for k, n in deeper.items() if step % k == k - 1), 1)
-        is_told = not self.model.blind if options.stages else operator is None
+        is_told = bool(options.stages) or operator is None
+        if self.model.blind:  # only the simulated camera has levels of its kind
+            is_told = options.task == CAMERA and batch.y is None
         level = noise if is_told else None
         x = self.replica(y, operator, noise=level, iterations=depth)
         if x.shape != truth.shape:
@@ -115,7 +117,7 @@ class Trainer:
         if task.name == CAMERA:
             from torchpd.training._camera import photographed  # torchvision is slow to import
 
-            y, truth = photographed(truth, generator)
+            y, truth, noise = photographed(truth, generator)
             return y, None, truth, noise
         if task.name == ANY and not denoises:
             task, level = random_task(task, truth.shape[1], generator)
