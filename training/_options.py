@@ -108,4 +108,6 @@ def default_options(task: str, is_staged: bool = False) -> RunOptions:
     if task in STAGED_TASKS:
         return RunOptions(task, **STAGED_TASKS[task])
     defaults = DEFAULTS["deblur" if task == OWN_OPERATOR else task]
-    return RunOptions(task, **defaults | (STAGED if is_staged else {}))
+    if is_staged:
+        defaults = defaults | STAGED
+    return RunOptions(task, **defaults)

@@ -99,8 +99,8 @@ def fresh(given: dict[str, Any], model: LearnedTV | None) -> Start:
 def _adapted(model: LearnedTV, options: RunOptions) -> LearnedTV:
     """A staged model can gain colour, change its views and become blind."""
     blind = model.blind or options.task == CAMERA
-    settings = model.settings | {"channels": options.channels, "views": options.views}
-    if (settings := settings | {"blind": blind}) == model.settings:
+    settings = dict(model.settings, channels=options.channels, views=options.views, blind=blind)
+    if settings == model.settings:
         return model
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(options.seed)
