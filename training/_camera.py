@@ -12,7 +12,7 @@ from torchpd._core.batch import ratio
 from torchpd.layers._noise import fine_and_coarse_noise
 from torchpd.training._draws import Draws
 
-KINDS = {"sensor": 0.48, "white": 0.36, "counts": 0.08, "clean": 0.08}
+KINDS = {"sensor": 0.54, "white": 0.35, "counts": 0.06, "clean": 0.05}
 GREY = 0.2  # the part of the photographs that have no colour
 LUMA = torch.tensor([0.299, 0.587, 0.114])
 LEAST_GRAIN = 0.25  # of the level that a patch shows; no photograph is without any
@@ -34,7 +34,7 @@ def _level(y: Tensor, truth: Tensor, generator: torch.Generator) -> Tensor:
     (fine, coarse), (_, grain) = fine_and_coarse_noise(y), fine_and_coarse_noise(y - truth)
     closeness, scatter = torch.rand(2, len(y), generator=generator).to(y.device)
     quieter = ratio(grain, coarse).clamp(LEAST_GRAIN, 1) ** (2 * closeness).clamp(max=1)
-    return fine.maximum(coarse * quieter * (0.6 + 0.5 * scatter))
+    return fine.maximum(coarse * quieter * (0.35 + 0.65 * scatter))
 
 
 def _shot(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
@@ -52,7 +52,8 @@ def _shot(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
         scene = _enlarged(scene, draws.between(1, 2.5)) if draws.chance(0.8) else scene
         scene = scene * draws.between(0.35, 1)
         y = scene.lerp(_through_mosaic(scene), draws.between(0, 1) ** 2)
-        y = y + _sensor_noise(scene, draws)
+        halos = 0.5 * draws.between(0, 1) ** 2 * (scene - _blurred(scene, 1.0))
+        y = y + halos + _sensor_noise(scene, draws)
         y = _jpeg(y, 100 - draws.around(1, 35), draws) if draws.chance(0.5) else _bytes(y) / 255
     return (_grey(y), _grey(scene)) if is_grey else (y, scene)
 
@@ -81,6 +82,9 @@ def _sensor_noise(scene: Tensor, draws: Draws) -> Tensor:
     shown = _blurred(scene, 0.7).lerp(_grey(scene), draws.between(0.3, 1)) + toe
     deviation = (shown**gamma + draws.around(1e-3, 0.1)).sqrt() * shown ** (1 - gamma)
     noise = noise * deviation * (1.05 - shown + toe).clamp(0.05, 1) ** draws.between(0, 0.7)
+    if draws.chance(0.8):  # the camera smooths flat parts most, and leaves grain along edges
+        edges = _blurred(_grey(scene - _blurred(scene, 1.5))[:1].abs(), 2.0)
+        noise = noise * (1 + draws.between(0, 5) * edges / (edges + draws.around(0.003, 0.03)))
     level = draws.around(2, 9) if draws.chance(0.85) else draws.between(9, 22)
     return noise * (level / 255 / noise.square().mean().sqrt())
 
