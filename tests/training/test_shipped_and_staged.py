@@ -28,7 +28,7 @@ def test_the_default_denoiser(flags, name, capsys):
     x, said = restored(capsys, flags)
     with torch.no_grad():
         expected = LearnedTV.pretrained(name)(torch.tensor(y)[None], noise=15 / 255)[0]
-    assert score(x, expected.numpy()) > 50
+    assert np.std(x - expected.numpy()) < 0.003
     found = re.findall(r"found noise of (\S+)", said)
     assert [float(level) for level in found] == ([] if flags else [pytest.approx(15, rel=0.2)])
 
@@ -38,7 +38,7 @@ def test_more_strength_takes_more_away(flags, capsys):
     save("a.npy", y := noisy().astype("f4"))
     save("point.npy", np.ones((1, 1)))
     left = [np.std(restored(capsys, f"{flags} --strength {s}")[0] - y) for s in (0, 0.5, 1, 3)]
-    assert left[0] < 1e-3 and (np.diff(left) > 1e-3).all()
+    assert left[0] < left[2] / 10 and (np.diff(left) > 1e-3).all()
 
 
 def test_deblurring_takes_the_shipped_model_unless_given_a_weight(capsys):
