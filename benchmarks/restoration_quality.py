@@ -16,6 +16,7 @@ from torch import Tensor
 from torchpd.layers import LearnedTV
 from torchpd.training import psnr, read_image
 from torchpd.training._evaluate import Case, best_tv, visible
+from torchpd.training._images import with_channels
 from torchpd.training._options import default_options
 from torchpd.training._runs import load
 from torchpd.training._tasks import centre_crop
@@ -58,14 +59,18 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="its images are taken at equal intervals")
     parser.add_argument("kernels", type=Path, help="an .npz file of blur kernels")
     parser.add_argument("--model", default="restore-gray")
+    parser.add_argument("--tasks", nargs="+", help="such as deblur mri (all)")
     arguments = parser.parse_args()
     model = load(arguments.model).to(arguments.device)
     kernels = [torch.tensor(kernel).float() for kernel in np.load(arguments.kernels).values()]
     files = sorted(arguments.folder.glob("*.png"))
-    files = files[:: len(files) // len(kernels)][: len(kernels)]
-    images = [centre_crop(read_image(file), SIDE) for file in files]
+    step = max(1, len(files) // len(kernels))
+    files = [files[n * step % len(files)] for n in range(len(kernels))]
+    images = [with_channels(centre_crop(read_image(file), SIDE), model.channels) for file in files]
     print("task | noise | best TV | model | gain | level estimated | ten times longer")
     for name, noise, cases in problems(images, kernels, arguments.device):
+        if arguments.tasks and name not in arguments.tasks:
+            continue
         tv, told = best_tv(cases, noise)["psnr"], score(model, cases, noise=noise / 255)
         longer = score(model, cases, noise=noise / 255, iterations=10 * model.iterations)
         figures = tv, told, told - tv, score(model, cases), longer

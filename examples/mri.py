@@ -5,7 +5,7 @@ import skimage.data
 import torch
 from common import flags, learned, show
 
-from torchpd.layers import TVLayer
+from torchpd.layers import LearnedTV, TVLayer
 from torchpd.operators import FFT, MRI, estimate_coils
 
 arguments = flags(__doc__, kspace="centred (coils, H, W) as .npy", checkpoint="for --task mri")
@@ -35,6 +35,7 @@ with torch.no_grad():
         "zero-filled": scanner.adjoint(y),
         "least squares": layer(y, scanner, 0.0),
         "TV": layer(y, scanner, 0.003),
+        "restore-gray": LearnedTV.pretrained("restore-gray")(y, scanner),
     } | learned(arguments, y, scanner)
 for name, x in results.items():
     miss = (MRI(left_out, coils)(x) - kspace * left_out).norm() / (kspace * left_out).norm()

@@ -10,7 +10,7 @@ import skimage.transform
 import torch
 from common import flags, show
 
-from torchpd.layers import TVLayer
+from torchpd.layers import LearnedTV, TVLayer
 from torchpd.operators import Radon, estimate_centre
 
 arguments = flags(__doc__, scan="HDF5 with exchange/data, data_white, data_dark and theta")
@@ -41,6 +41,7 @@ with torch.no_grad():
         f"filtered back-projection, {kept.sum()} views": few.filtered_backprojection(y),
         "with Hann's window": few.filtered_backprojection(y, "hann"),
         "TV": layer(y, few),
+        "restore-gray": LearnedTV.pretrained("restore-gray")(y, few),
     }
 for name, x in results.items():
     miss = (others(x) - sinogram[:, :, ~kept]).norm() / sinogram[:, :, ~kept].norm()

@@ -15,6 +15,7 @@ from torchpd.operators._probing import probe
 ORDER = 6
 SMOOTHING, FITS = 0.02, 3
 GRAINY = 0.2  # the quantile of blocks that shows a camera's grain
+TEXTURED = 1.4  # times the fine level: what texture under white noise gives at the coarse scale
 SEED = 918_273  # not a common one, or the known noise would follow a user's random mask
 BLOCK, QUIET = 8, 0.1  # the side of a block, and the part of them that counts as quiet
 MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
@@ -50,6 +51,11 @@ def fine_and_coarse_noise(y: Tensor) -> tuple[Tensor, Tensor]:
         return fine, fine
     detail = F.avg_pool2d(working_precision(y), 2).diff(2, 2).diff(2, 3).abs() / 3
     return fine, _block_quantile(detail, detail > 0, GRAINY)
+
+
+def camera_level(fine: Tensor, coarse: Tensor) -> Tensor:
+    """Grain is far stronger at the coarse scale. A smaller excess is taken for texture."""
+    return fine.maximum(coarse.minimum(3 * (coarse - TEXTURED * fine)))
 
 
 def noise_in_measurements(given: Measurements) -> Tensor:

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from torchpd.layers import LearnedTV
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import fine_and_coarse_noise, noise_in_measurements
+from torchpd.layers._noise import camera_level, fine_and_coarse_noise, noise_in_measurements
 from torchpd.operators import MRI, Convolution, Mask, Operator, Radon, estimate_coils
 from torchpd.training._evaluate import classical_tv, usual_weight
 from torchpd.training._options import RunOptions
@@ -139,7 +139,7 @@ class Restorer:
         """It takes a level only as a hint. So a lower strength puts noise back, and a higher one
         takes away the further variance as white noise."""
         if not self.is_told:
-            hint = max(hint, *(level.item() for level in fine_and_coarse_noise(y[None])))
+            hint = max(hint, camera_level(*fine_and_coarse_noise(y[None])).item())
         x = self._denoised_in_tiles(model, y, hint)
         self.found.append(level := torch.dist(x, y).item() / math.sqrt(y.numel()))
         if self.strength <= 1:

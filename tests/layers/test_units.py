@@ -70,7 +70,8 @@ def test_learned_tv(filter_size, has_level, data, gain, blocks):
 
 def test_a_released_model_is_corrected_where_its_nominal_noise_is_absurd(blocks):
     model, scanner = LearnedTV.pretrained("denoise-gray"), MRI(torch.rand(16) > 0.4)
-    close(model(scanner(1e-6 * blocks), scanner) / 1e-6, model(scanner(blocks), scanner), 0.03)
+    with pytest.warns(UserWarning, match="denoise only"):
+        close(model(scanner(1e-6 * blocks), scanner) / 1e-6, model(scanner(blocks), scanner), 0.03)
 
 
 def problems(A, b, data, gain, cost):
