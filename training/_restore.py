@@ -18,6 +18,7 @@ from torchpd.layers import LearnedTV
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._noise import camera_level, fine_and_coarse_noise, noise_in_measurements
 from torchpd.operators import MRI, Convolution, Mask, Operator, Radon, estimate_coils
+from torchpd.training._clipping import unclipped
 from torchpd.training._evaluate import classical_tv, usual_weight
 from torchpd.training._options import RunOptions
 
@@ -27,6 +28,7 @@ THIN = 12  # a volume with fewer planes has too few rows to denoise from the sid
 UNLIKE = 2.0  # colours whose noise differs by more than this factor are denoised one by one
 SEAM = 3.0  # a wrapping image's seam has at most this times the energy of the steps beside it
 LOCAL_PADDINGS = ("zeros", "reflect")
+LEAST_WHITE, SHARED = 3 / 255, 1.2
 QUANTUM = 1 / 255  # differences in noise below this may come from rounding
 
 
@@ -124,16 +126,18 @@ class Restorer:
         if y.ndim == 4:
             return self._denoised_volume(y, noise)
         is_colour = len(y) == 3 and bool(noise.max() <= UNLIKE * noise.min() + QUANTUM)
-        model = self.model or (restoring_model(is_colour) if self.is_told else shipped("camera"))
+        level = noise.median().item()
+        is_white = self.is_told or (is_colour and _is_white(y, level))
+        model = self.model or (restoring_model(is_colour) if is_white else shipped("camera"))
         if len(y) not in (1, model.channels) or (len(y) == 3 and not (is_colour or self.model)):
             return torch.cat(
                 [self._denoised(*pair) for pair in zip(y[:, None], noise[:, None], strict=True)]
             )
-        level = noise.median().item()
         if model.blind:
             return self._denoised_blindly(model, y, level)
         self.found.append(level)
-        return self._denoised_in_tiles(model, y, self.strength * level)
+        x = self._denoised_in_tiles(model, y, self.strength * level)
+        return x if self.model else unclipped(x, y, min(1, self.strength) * level)
 
     def _denoised_blindly(self, model: LearnedTV, y: Tensor, hint: float) -> Tensor:
         """It takes a level only as a hint. So a lower strength puts noise back, and a higher one
@@ -239,6 +243,15 @@ def _scanner(y: Tensor, mask: Tensor, given: Measured) -> MRI:
     elif given.has_coils:
         coils = estimate_coils(y, dimensions=dimensions)
     return MRI(mask, coils, dimensions=dimensions)
+
+
+def _is_white(y: Tensor, level: float) -> bool:
+    """Whether colours of this noise `level` have it independently, and no coarser grain. A camera
+    shares its finest noise among them, which makes that of the brightness √3 times as high."""
+    if level < LEAST_WHITE:
+        return False
+    fine, coarse = fine_and_coarse_noise(y[None])
+    return bool(fine < SHARED * level and camera_level(fine, coarse) == fine)
 
 
 def _wraps(y: Tensor) -> bool:

@@ -56,6 +56,14 @@ def test_deblurring_takes_the_shipped_model_unless_given_a_weight(capsys):
     assert "denoise" in fails(capsys, "reconstruct a.npy --kernel kernel.npy --checkpoint camera")
 
 
+def test_clipped_white_noise_leaves_no_bias(capsys):
+    clean = np.broadcast_to(np.linspace(0.01, 0.99, 96)[:, None], (48, 96, 3))
+    save("a.png", y := quantised(noisy(clean, 0.12)))
+    run(capsys, "reconstruct a.png")
+    before, after = (np.mean(v[:, :6] / 255 - clean[:, :6]) for v in (y, load("a-restored.png")))
+    assert abs(after) < before / 3
+
+
 def test_photon_counts(capsys):
     counts = np.random.default_rng(0).poisson(60 * CLEAN)
     save("a.tif", (100 + 16 * counts).astype("u2"))
