@@ -15,7 +15,8 @@ from torchpd.operators._probing import probe
 ORDER = 6
 SMOOTHING, FITS = 0.02, 3
 GRAINY = 0.2  # the quantile of blocks that shows a camera's grain
-TEXTURED = 1.4  # times the fine level: what texture under white noise gives at the coarse scale
+TEXTURED = 2.0  # times the fine level: what a sharp texture gives at the coarse scale
+GRAIN_GAIN = 1.6  # cameras smooth quiet blocks most, so these show too little of the grain
 SEED = 918_273  # not a common one, or the known noise would follow a user's random mask
 BLOCK, QUIET = 8, 0.1  # the side of a block, and the part of them that counts as quiet
 MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
@@ -55,7 +56,7 @@ def fine_and_coarse_noise(y: Tensor) -> tuple[Tensor, Tensor]:
 
 def camera_level(fine: Tensor, coarse: Tensor) -> Tensor:
     """Grain is far stronger at the coarse scale. A smaller excess is taken for texture."""
-    return fine.maximum(coarse.minimum(3 * (coarse - TEXTURED * fine)))
+    return fine.maximum((GRAIN_GAIN * coarse).minimum(4 * (coarse - TEXTURED * fine)))
 
 
 def noise_in_measurements(given: Measurements) -> Tensor:

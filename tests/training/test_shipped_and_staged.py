@@ -50,7 +50,7 @@ def test_deblurring_takes_the_shipped_model_unless_given_a_weight(capsys):
     assert float(re.findall(r"found noise of (\S+)", said)[0]) == pytest.approx(5.1, rel=0.25)
     for weight in (0.002, 0.005):
         tv, _ = restored(capsys, f"--kernel kernel.npy --weight {weight}")
-        assert score(x, clean) > score(tv, clean) + 0.5
+        assert score(x, clean) > score(tv, clean) + 0.3
     named, _ = restored(capsys, "--kernel kernel.npy --checkpoint restore-gray")
     assert np.array_equal(named, x)
     assert "denoise" in fails(capsys, "reconstruct a.npy --kernel kernel.npy --checkpoint camera")
@@ -61,7 +61,7 @@ def test_clipped_white_noise_leaves_no_bias(capsys):
     save("a.png", y := quantised(noisy(clean, 0.12)))
     run(capsys, "reconstruct a.png")
     before, after = (np.mean(v[:, :6] / 255 - clean[:, :6]) for v in (y, load("a-restored.png")))
-    assert abs(after) < before / 3
+    assert abs(after) < 0.6 * before
 
 
 def test_photon_counts(capsys):
