@@ -54,10 +54,11 @@ def gradients(rank=0):
     import dataclasses
 
     from torchpd.training._data import TrainingSet
-    from torchpd.training._options import default_options
+    from torchpd.training._folders import Reading
+from torchpd.training._options import default_options
     from torchpd.training._trainer import Trainer
 
-    data, found = TrainingSet(None, 1, 16, None), []
+    data, found = TrainingSet(None, Reading(), 1, 16, None), []
     for task in ("denoise", "deblur"):
         options = dataclasses.replace(
             default_options(task), iterations=6, width=4, patch=16, batch_size=4

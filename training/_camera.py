@@ -9,10 +9,10 @@ from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as transforms
 
 from torchpd._core.batch import ratio
-from torchpd.layers._noise import fine_and_coarse_noise
+from torchpd.layers._noise import camera_level, fine_and_coarse_noise
 from torchpd.training._draws import Draws
 
-KINDS = {"sensor": 0.54, "white": 0.35, "counts": 0.06, "clean": 0.05}
+KINDS = {"sensor": 0.5, "white": 0.34, "counts": 0.05, "clean": 0.11}
 GREY = 0.2  # the part of the photographs that have no colour
 LUMA = torch.tensor([0.299, 0.587, 0.114])
 LEAST_GRAIN = 0.25  # of the level that a patch shows; no photograph is without any
@@ -33,8 +33,8 @@ def _level(y: Tensor, truth: Tensor, generator: torch.Generator) -> Tensor:
     that learns to rely on it keeps textures that look like grain."""
     (fine, coarse), (_, grain) = fine_and_coarse_noise(y), fine_and_coarse_noise(y - truth)
     closeness, scatter = torch.rand(2, len(y), generator=generator).to(y.device)
-    quieter = ratio(grain, coarse).clamp(LEAST_GRAIN, 1) ** (2 * closeness).clamp(max=1)
-    return fine.maximum(coarse * quieter * (0.35 + 0.65 * scatter))
+    quieter = ratio(grain, coarse).clamp(LEAST_GRAIN, 1) ** (2 * closeness - 0.7).clamp(0, 1)
+    return camera_level(fine, coarse * quieter * (0.4 + 0.7 * scatter))
 
 
 def _shot(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
