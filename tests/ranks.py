@@ -55,7 +55,7 @@ def gradients(rank=0):
 
     from torchpd.training._data import TrainingSet
     from torchpd.training._folders import Reading
-from torchpd.training._options import default_options
+    from torchpd.training._options import default_options
     from torchpd.training._trainer import Trainer
 
     data, found = TrainingSet(None, Reading(), 1, 16, None), []
