@@ -22,7 +22,7 @@ CAMERA, ANY = "camera", "any"  # tasks of staged models: blind denoising, and a 
 STAGES = 8
 STAGED: dict[str, Any] = {"iterations": 16, "filter_size": 0, "smoothing": 0.01, "stages": STAGES}
 STAGED |= {"width": 48, "patch": 80, "batch_size": 5, "lr": 0.003}
-STAGED_TASKS = {
+STAGED_TASKS: dict[str, dict[str, Any]] = {
     CAMERA: STAGED | {"noise": (0.0, 50.0), "channels": 3},
     ANY: STAGED | {"noise": (2.0, 50.0), "batch_size": 2, "patch": 72},
 }

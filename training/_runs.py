@@ -99,7 +99,8 @@ def fresh(given: dict[str, Any], model: LearnedTV | None) -> Start:
 def _adapted(model: LearnedTV, options: RunOptions) -> LearnedTV:
     """A staged model can gain colour, change its views and become blind."""
     blind = model.blind or options.task == CAMERA
-    settings = dict(model.settings, channels=options.channels, views=options.views, blind=blind)
+    settings = model.settings.copy()
+    settings.update(channels=options.channels, views=options.views, blind=blind)
     if settings == model.settings:
         return model
     with torch.random.fork_rng(devices=[]):
