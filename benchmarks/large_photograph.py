@@ -15,7 +15,7 @@ device = parser_for(__doc__).parse_args().device
 with tempfile.TemporaryDirectory() as folder:
     tile = skimage.data.coffee() + np.random.default_rng(0).normal(0, 15, (400, 600, 3))
     pixels = np.tile(tile.clip(0, 255).astype(np.uint8), (10, 10, 1))
-    Image.fromarray(pixels).save(path := Path(folder, "photo.jpg"), quality=98, subsampling=0)
+    Image.fromarray(pixels).save(path := Path(folder, "photo.jpg"), quality=95)
     start = time.perf_counter()
     main(["reconstruct", str(path), "--device", str(device)])
     print(f"{time.perf_counter() - start:.0f} s | process peak {memory('VmHWM'):.0f} MB")
