@@ -11,9 +11,17 @@ from torchpd import Problem
 from torchpd.functions import ElasticNet, Equals, Huber, Linear, SquaredL2
 from torchpd.layers import TVLayer
 from torchpd.methods._registry import METHODS
-from torchpd.operators import MRI, Convolution, Mask, Matrix
+from torchpd.operators import MRI, Convolution, Downsample, Mask, Matrix, Radon
 
 ALL_METHODS = list(METHODS)
+IMAGE_OPERATORS = {  # for images of 8 × 8
+    "none": lambda: None,
+    "blur": lambda: Convolution(rand(3, 3)),
+    "mask": lambda: Mask(rand(8, 8) > 0.3),
+    "downsample": lambda: Downsample(2),
+    "mri": lambda: MRI(rand(8) > 0.3, torch.randn(2, 8, 8, dtype=torch.complex128)),
+    "ct": lambda: Radon(8, 8),
+}
 
 
 def randn(*shape, **options):

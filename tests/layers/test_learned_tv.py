@@ -4,25 +4,17 @@ from pathlib import Path
 import pytest
 import skimage.data
 import torch
-from support import close, gradcheck_module, rand, scramble
+from support import IMAGE_OPERATORS, close, gradcheck_module, rand, scramble
 
 from torchpd import Problem, Status, solve
 from torchpd.functions import L1, SquaredL2
 from torchpd.layers import LearnedTV, estimate_noise
-from torchpd.operators import MRI, Convolution, Downsample, Gradient, Mask, Radon
+from torchpd.operators import Convolution, Gradient
 from torchpd.training import psnr
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format1.pt"
 both_regularisers = pytest.mark.parametrize("filter_size", [None, 3])
-OPERATORS = {
-    "none": lambda: None,
-    "blur": lambda: Convolution(rand(3, 3)),
-    "reflected blur": lambda: Convolution(rand(3, 3), "reflect"),
-    "mask": lambda: Mask(rand(8, 8) > 0.3),
-    "downsample": lambda: Downsample(2),
-    "mri": lambda: MRI(rand(8) > 0.3, torch.randn(2, 8, 8, dtype=torch.complex128)),
-    "ct": lambda: Radon(8, 8),
-}
+OPERATORS = IMAGE_OPERATORS | {"reflected blur": lambda: Convolution(rand(3, 3), "reflect")}
 
 
 @both_regularisers

@@ -5,23 +5,15 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from support import close, rand, scramble
+from support import IMAGE_OPERATORS, close, rand, scramble
 
 from torchpd import Status
 from torchpd.layers import LearnedTV
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._noise import noise_in_measurements
-from torchpd.operators import MRI, Convolution, Downsample, LinearMap, Mask, Radon
+from torchpd.operators import MRI, Convolution, LinearMap, Mask, Radon
 
-OPERATORS = {
-    "none": lambda: None,
-    "blur": lambda: Convolution(rand(3, 3)),
-    "valid blur": lambda: Convolution(rand(3, 3), "valid"),
-    "mask": lambda: Mask(rand(8, 8) > 0.3),
-    "downsample": lambda: Downsample(2),
-    "mri": lambda: MRI(rand(8) > 0.3, torch.randn(2, 8, 8, dtype=torch.complex128)),
-    "ct": lambda: Radon(8, 8),
-}
+OPERATORS = IMAGE_OPERATORS | {"valid blur": lambda: Convolution(rand(3, 3), "valid")}
 
 
 def staged(iterations=3, **settings):
