@@ -42,11 +42,16 @@ def estimate_noise(y: Tensor) -> Tensor:
     return middle / (MEDIAN_OF_HALF_NORMAL * math.sqrt(variance))
 
 
+def brightness(y: Tensor) -> Tensor:
+    """Of three colours, scaled to keep white noise at its level. Other channels stay apart."""
+    return y.real.sum(1, keepdim=True) / math.sqrt(3) if y.shape[1] == 3 else y.real
+
+
 def fine_and_coarse_noise(y: Tensor) -> tuple[Tensor, Tensor]:
     """Two levels `(B,)` of the brightness of `y` `(B, C, H, W)`: of its finest detail, and of its
     quiet blocks at half the resolution, where a camera's grain is. For white noise the first is
     the deviation, and the second a little less."""
-    y = y.real.sum(1, keepdim=True) / math.sqrt(3) if y.shape[1] == 3 else y.real
+    y = brightness(y)
     fine = estimate_noise(y)
     if min(y.shape[2:]) <= ORDER:
         return fine, fine

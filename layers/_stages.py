@@ -13,7 +13,7 @@ from torchpd._core.term import prepared
 from torchpd.layers._anchored_tv import AnchoredTV, Prior
 from torchpd.layers._basis import Basis
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import fine_and_coarse_noise
+from torchpd.layers._noise import brightness, estimate_noise
 from torchpd.layers._prior_net import PriorNet
 
 FINEST_LEVEL = 0.04  # of the image's spread: where the levels end if there is no noise
@@ -53,7 +53,7 @@ class Stages(nn.Module):
         """The last stage's problem, for `noise` `(B,)` in the units of each real plane."""
         x = finite_part(given.start)
         if given.operator is None:
-            cue = fine_and_coarse_noise(x)[0] if parts.blind else torch.zeros_like(noise)
+            cue = estimate_noise(brightness(x)) if parts.blind else torch.zeros_like(noise)
             prior = _predicted(parts, x, noise, cue, range(parts.views))
             # A sample with a NaN stays marked.
             return prior._replace(anchor=prior.anchor + per_sample(_zero_or_nan(given.y), x))

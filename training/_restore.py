@@ -99,8 +99,8 @@ class Restorer:
     def __call__(self, given: Measured) -> Tensor:
         """The image `(C, [Z,] H, W)`, on the CPU."""
         y, task = given.y, self.options.task
-        is_grey = len(y) > 1 and not given.has_coils and bool((y == y[:1]).all())
-        if is_grey and self.model is None and not self.is_classical:
+        is_shipped = self.model is None and not self.is_classical
+        if is_shipped and len(y) > 1 and not given.has_coils and (y == y[:1]).all():
             x = self(given.channels(slice(1)))  # its colours share their noise
             return x.expand(len(y), *x.shape[1:])
         if task == "denoise":
@@ -127,8 +127,9 @@ class Restorer:
             return self._denoised_volume(y, noise)
         is_colour = len(y) == 3 and bool(noise.max() <= UNLIKE * noise.min() + QUANTUM)
         level = noise.median().item()
-        is_white = self.is_told or (is_colour and _is_white(y, level))
-        model = self.model or (restoring_model(is_colour) if is_white else shipped("camera"))
+        if (model := self.model) is None:
+            is_white = self.is_told or (is_colour and _is_white(y, level))
+            model = restoring_model(is_colour) if is_white else shipped("camera")
         if len(y) not in (1, model.channels) or (len(y) == 3 and not (is_colour or self.model)):
             return torch.cat(
                 [self._denoised(*pair) for pair in zip(y[:, None], noise[:, None], strict=True)]
