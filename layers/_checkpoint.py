@@ -75,6 +75,10 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     return checkpoint
 
 
+def _current(settings: dict[str, Any]) -> dict[str, Any]:
+    return {"gated": False} | settings if "stages" in settings else settings
+
+
 def restore(
     build: Callable[..., Model],
     checkpoint: Mapping[str, Any],
@@ -86,7 +90,7 @@ def restore(
     try:
         # Drawing first values would move the caller's random generator.
         with torch.random.fork_rng(devices=[]):
-            model = build(**checkpoint["settings"], **options)
+            model = build(**_current(checkpoint["settings"]), **options)
         model.load_state_dict(checkpoint["model"], assign=True)
         remember(model, checkpoint.get("run"))
     except (KeyError, TypeError, RuntimeError) as error:

@@ -71,7 +71,8 @@ class LearnedTV(nn.Module):
     many times, and gives weights and an anchor `z`. The last prediction fixes the convex problem
     `α/2·‖operator(x) − y‖² + ½‖x − z‖² + Σ w·|∇x|`, which `iterations` steps solve. It is the mean
     over `views` (1 to 8) orientations of the image. A `blind` model denoises noise of any
-    spectrum; it measures a level at two scales, and takes that as a hint.
+    spectrum; it measures a level at two scales, and takes that as a hint. `gated=False` gives a
+    staged model a network of half the size, which is twice as fast and less accurate.
     """
 
     dimensions, time = 2, False
@@ -95,6 +96,7 @@ class LearnedTV(nn.Module):
         stages: int | None = None,
         views: int = 1,
         blind: bool = False,
+        gated: bool = True,
     ) -> None:
         super().__init__()
         self.channels = check_count("channels", channels)
@@ -123,7 +125,7 @@ class LearnedTV(nn.Module):
         self.solver: Regulariser
         self.network: nn.Module
         if stages is not None:
-            self._build_stages(stages, views, blind, backend, backward)
+            self._build_stages(stages, views, blind, bool(gated), backend, backward)
             return
         if views != 1 or blind:
             raise ValueError("views and blind are for a model with stages")
@@ -148,7 +150,7 @@ class LearnedTV(nn.Module):
         self.network = WeightNet(channels, responses, outputs, width, axes)
 
     def _build_stages(
-        self, stages: int, views: int, blind: bool, backend: str, backward: str
+        self, stages: int, views: int, blind: bool, gated: bool, backend: str, backward: str
     ) -> None:
         if self.settings["filter_size"] or self.settings["isotropic"] or "time" in self.settings:
             raise ValueError(
@@ -160,8 +162,9 @@ class LearnedTV(nn.Module):
         if self.views > 8:
             raise ValueError(f"an image has 8 orientations, so views is at most 8; got {views}")
         self.settings |= {"stages": self.stages, "views": self.views, "blind": self.blind}
+        self.settings["gated"] = gated
         self.solver = AnchoredTV(self.settings["iterations"], backend, backward)
-        self.network = PriorNet(self.channels, self.settings["width"])
+        self.network = PriorNet(self.channels, self.settings["width"], gated)
         self.schedule = Stages(self.stages)
 
     @classmethod

@@ -1,6 +1,7 @@
 """The network that a staged model predicts its regulariser with."""
 
 import contextlib
+import math
 
 import torch
 import torch.nn.functional as F
@@ -10,6 +11,7 @@ from torchpd._core.batch import per_sample
 
 STRIDE = 8  # of the coarsest level
 WEIGHT_UNIT = 0.1
+FAINTEST = 1e-3  # features; below this, gates stay half open
 
 
 class PriorNet(nn.Module):
@@ -17,18 +19,24 @@ class PriorNet(nn.Module):
 
     It sees only local detail, and has no biases. So it ignores an offset in its image, and
     scaling the image and the level scales its outputs: it has no units.
+
+    A `gated` one has gates in place of ReLUs and more blocks, with twice the parameters in all.
     """
 
     in_bfloat16 = False  # training may ask for it; the parameters keep their precision
 
-    def __init__(self, channels: int, width: int) -> None:
+    def __init__(self, channels: int, width: int, gated: bool) -> None:
         super().__init__()
-        deep = 2 * width
+        deep, depth = 2 * width, 2 if gated else 1
+
+        def blocks(width: int, count: int) -> nn.Sequential:
+            return nn.Sequential(*((_GatedBlock if gated else _Block)(width) for _ in range(count)))
+
         self.fine_input = _convolution(4 * channels + 2, width)
         self.coarse_input = _convolution(channels, deep)
-        self.fine_before, self.fine_after = _blocks(width, 1), _blocks(width, 2)
-        self.middle_before, self.middle_after = _blocks(deep, 1), _blocks(deep, 1)
-        self.coarse = _blocks(deep, 1)
+        self.fine_before, self.fine_after = blocks(width, depth), blocks(width, depth + 1)
+        self.middle_before, self.middle_after = blocks(deep, 1), blocks(deep, depth)
+        self.coarse = blocks(deep, 1)
         self.down = nn.ModuleList(nn.Conv2d(n, deep, 2, 2, bias=False) for n in (width, deep))
         self.up = nn.ModuleList(
             nn.ConvTranspose2d(deep, n, 2, 2, bias=False) for n in (width, deep)
@@ -108,8 +116,20 @@ class _Block(nn.Module):
         return self.second(self.first(x).relu_()).add_(x)
 
 
-def _blocks(width: int, count: int) -> nn.Sequential:
-    return nn.Sequential(*(_Block(width) for _ in range(count)))
+class _GatedBlock(nn.Module):
+    """Half of the features gate the others. Gates are relative to the root mean square of all at
+    their pixel, so that the block scales with its input."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = _convolution(width, 2 * width), _convolution(width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        features = self.first(x)
+        size = torch.linalg.vector_norm(features, dim=1, keepdim=True) + FAINTEST
+        values, gates = features.chunk(2, 1)
+        gates = (gates * (2 * math.sqrt(features.shape[1]) / size)).sigmoid_()
+        return self.second(values * gates).add_(x)
 
 
 def _convolution(before: int, after: int) -> nn.Conv2d:

@@ -1,4 +1,4 @@
-"""Muon for convolutions, in their own precision."""
+"""Muon for convolutions."""
 
 import math
 from collections.abc import Iterable
@@ -14,8 +14,10 @@ ADAM_RMS = 0.2  # updates are this large, so that Adam's rates carry over
 class Muon(torch.optim.Optimizer):
     """Nesterov momentum whose singular values are all pushed to about 1.
 
-    PyTorch's own works in bfloat16, which on most CPUs costs more than the rest of a step.
+    PyTorch's own always works in bfloat16, which on most CPUs costs more than the rest of a step.
     """
+
+    in_bfloat16 = False
 
     def __init__(self, kernels: Iterable[nn.Parameter], weight_decay: float) -> None:
         super().__init__(kernels, {"lr": 0.0, "momentum": 0.95, "weight_decay": weight_decay})
@@ -29,10 +31,23 @@ class Muon(torch.optim.Optimizer):
                     continue
                 mean = self.state[kernel].setdefault("mean", torch.zeros_like(kernel))
                 mean.lerp_(kernel.grad, 1 - momentum)
-                update = orthogonalised(kernel.grad.lerp(mean, momentum).flatten(1))
+                update = kernel.grad.lerp(mean, momentum).flatten(1)
+                update = (rounded if self.in_bfloat16 else orthogonalised)(update)
                 rate = lr * ADAM_RMS * math.sqrt(max(update.shape))
                 kernel.mul_(1 - lr * group["weight_decay"])
                 kernel.sub_(update.reshape(kernel.shape), alpha=rate)
+
+
+def rounded(matrix: Tensor) -> Tensor:
+    """The same steps in bfloat16, which is too coarse to carry the Gram matrix along."""
+    if len(matrix) > matrix.shape[1]:
+        return rounded(matrix.T).T
+    matrix = (matrix / matrix.norm().clamp(min=1e-20)).bfloat16()
+    for _ in range(ROUNDS):
+        gram = matrix @ matrix.T
+        factor = gram.addmm(gram, gram, beta=QUINTIC[1], alpha=QUINTIC[2])
+        matrix = matrix.addmm(factor, matrix, beta=QUINTIC[0])
+    return matrix
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:

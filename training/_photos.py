@@ -18,10 +18,11 @@ from torchpd.training._folders import Reading
 from torchpd.training._images import with_channels
 from torchpd.training._options import RunOptions
 
-SCALES = (1.0, 0.7, 0.5, 0.35)
+SCALES = (1.0, 0.8, 0.65, 0.52, 0.42, 0.33)
 CELL = 16  # pixels; detail is measured on a grid of this
 FLAT_DETAIL = 0.008  # what counts for a cell without any
 COARSE_COLOUR = 0.65  # of the patches; shrunk photographs have finer colour than most files do
+SHARPENING = 1.2  # at most; most files are crisper than these, by their camera or their editor
 MARK = "built-in "  # before their names, among a folder's
 
 
@@ -74,10 +75,10 @@ class Photos:
         return F.avg_pool2d(slopes, self.patch, CELL)[0].clamp(max=0.12) + FLAT_DETAIL
 
     def _patch(self, index: int, generator: torch.Generator) -> Tensor:
-        """A crop in a random orientation, mix of colours and contrast."""
+        """A crop in a random orientation, mix of colours, sharpness, tone curve and contrast."""
         source, places = self.sources[index], self.places[index]
         cell = int(torch.multinomial(places.flatten(), 1, generator=generator))
-        draws = torch.rand(12, generator=generator).tolist()
+        draws = torch.rand(14, generator=generator).tolist()
         top, left = (
             min(int(CELL * (first + u)), side - self.patch)
             for first, u, side in zip(
@@ -98,8 +99,16 @@ class Photos:
             patch = transforms.permute_channels(patch, order)
             patch = transforms.adjust_saturation(patch, 0.6 + 0.6 * draws[9])
             patch = _with_coarse_colour(patch) if draws[11] < COARSE_COLOUR else patch
+        patch = _sharpened(patch, SHARPENING * draws[12] ** 1.5).clamp(0, 1)
+        patch = transforms.adjust_gamma(patch, 1.4 ** (2 * draws[13] - 1))
         gain = min(0.8 + 0.6 * draws[10], 1 / max(float(patch.max()), 1e-3))
         return gain * patch
+
+
+def _sharpened(patch: Tensor, amount: float) -> Tensor:
+    """In brightness alone."""
+    grey = patch.mean(0, keepdim=True)
+    return patch + amount * (grey - F.avg_pool2d(grey, 3, 1, 1, count_include_pad=False))
 
 
 def _with_coarse_colour(patch: Tensor) -> Tensor:

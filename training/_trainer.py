@@ -14,6 +14,7 @@ from torchpd.layers import LearnedTV, _checkpoint
 from torchpd.layers._prior_net import PriorNet
 from torchpd.training._data import Examples
 from torchpd.training._mixture import random_task
+from torchpd.training._muon import Muon
 from torchpd.training._optimiser import optimiser_for
 from torchpd.training._options import ANY, CAMERA, RunOptions
 
@@ -138,6 +139,9 @@ class Trainer:
     def _use_bfloat16(self, is_on: bool) -> None:
         if isinstance(self.model.network, PriorNet):
             self.model.network.in_bfloat16 = is_on
+        for part in self.optimiser.parts:
+            if isinstance(part, Muon):
+                part.in_bfloat16 = is_on
 
     def _run(self, path: Path | None, every: int) -> None:
         first, total = len(self.losses), self.options.steps
