@@ -3,8 +3,8 @@
 It has "format", "settings" (the model's arguments) and "model" (its `state_dict`). A
 trained model adds "run" (the options, and so the task, of its training), and the checkpoint of a
 run "images" (their names), "optimiser" and "losses". Earlier formats only lack keys: in format 1
-that which `LearnedSteps` marks its units with, and in format 2 those of volumes, of stages, of the
-filtered start, of even weight maps and of later options.
+that which `LearnedSteps` marks its units with, in format 2 those of volumes, of stages, of the
+filtered start, of even weight maps and of later options, and in format 3 "gated".
 """
 
 import os
@@ -18,7 +18,7 @@ from torch import nn
 
 from torchpd._core.files import atomically
 
-FORMAT = 3
+FORMAT = 4
 PATHS = ("data", "measured", "init")  # among the options of a run
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -76,6 +76,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _current(settings: dict[str, Any]) -> dict[str, Any]:
+    """A staged model that does not name its gates has none."""
     return {"gated": False} | settings if "stages" in settings else settings
 
 

@@ -29,12 +29,7 @@ from torchpd.layers import _checkpoint
 from torchpd.layers._anchored_tv import AnchoredTV, Prior
 from torchpd.layers._filter_solver import FilterSolver
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import (
-    camera_level,
-    estimate_noise,
-    fine_and_coarse_noise,
-    noise_in_measurements,
-)
+from torchpd.layers._noise import estimate_noise, grain_of, noise_in_measurements
 from torchpd.layers._prior_net import PriorNet
 from torchpd.layers._regulariser import Regulariser
 from torchpd.layers._smooth_fit import smooth_fit
@@ -313,9 +308,7 @@ class LearnedTV(nn.Module):
             level = as_sample_weight("noise", check_sign("noise", noise), start).flatten()
             level = finite_part(level) / given.norm
         elif given.operator is None:
-            level = (
-                camera_level(*fine_and_coarse_noise(start)) if self.blind else estimate_noise(start)
-            )
+            level = grain_of(start).level if self.blind else estimate_noise(start)
         elif self.stages:
             level = noise_in_measurements(given) / given.norm
         else:

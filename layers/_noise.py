@@ -1,6 +1,7 @@
 """The noise level of an image, from its finest detail, and that of any measurements."""
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -15,8 +16,11 @@ from torchpd.operators._probing import probe
 ORDER = 6
 SMOOTHING, FITS = 0.02, 3
 GRAINY = 0.2  # the quantile of blocks that shows a camera's grain
-TEXTURED = 2.0  # times the fine level: what a sharp texture gives at the coarse scale
-GRAIN_GAIN = 1.6  # cameras smooth quiet blocks most, so these show too little of the grain
+SOFT, CRISP = (
+    0.23,
+    0.3,
+)  # fine detail over coarse: of a shot at full size, and of a finished picture
+GRAIN_GAIN = 2.0  # cameras smooth quiet blocks most, so these show too little of the grain
 SEED = 918_273  # not a common one, or the known noise would follow a user's random mask
 BLOCK, QUIET = 8, 0.1  # the side of a block, and the part of them that counts as quiet
 MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
@@ -47,21 +51,34 @@ def brightness(y: Tensor) -> Tensor:
     return y.real.sum(1, keepdim=True) / math.sqrt(3) if y.shape[1] == 3 else y.real
 
 
-def fine_and_coarse_noise(y: Tensor) -> tuple[Tensor, Tensor]:
-    """Two levels `(B,)` of the brightness of `y` `(B, C, H, W)`: of its finest detail, and of its
-    quiet blocks at half the resolution, where a camera's grain is. For white noise the first is
-    the deviation, and the second a little less."""
-    y = brightness(y)
-    fine = estimate_noise(y)
+class Grain(NamedTuple):
+    """Of a photograph's brightness, each `(B,)`: the level of its `fine` detail, that of its quiet
+    blocks at half the resolution, where a camera's grain is, and its `softness` from 0 to 1.
+
+    A shot at full size is softer than its pixels, and its quiet blocks hold grain. In a crisp
+    picture they hold texture.
+    """
+
+    fine: Tensor
+    coarse: Tensor
+    softness: Tensor
+
+    @property
+    def level(self) -> Tensor:
+        return self.fine.maximum(GRAIN_GAIN * self.softness * self.coarse)
+
+
+def grain_of(y: Tensor) -> Grain:
+    """For `y` `(B, C, H, W)`. White noise has its deviation as the level."""
+    y = working_precision(brightness(y))
+    level = estimate_noise(y)
     if min(y.shape[2:]) <= ORDER:
-        return fine, fine
-    detail = F.avg_pool2d(working_precision(y), 2).diff(2, 2).diff(2, 3).abs() / 3
-    return fine, _block_quantile(detail, detail > 0, GRAINY)
-
-
-def camera_level(fine: Tensor, coarse: Tensor) -> Tensor:
-    """Grain is far stronger at the coarse scale. A smaller excess is taken for texture."""
-    return fine.maximum((GRAIN_GAIN * coarse).minimum(4 * (coarse - TEXTURED * fine)))
+        return Grain(level, level, torch.zeros_like(level))
+    fine, coarse = (v.diff(2, 2).diff(2, 3).abs() for v in (y, F.avg_pool2d(y, 2)))
+    fine, coarse = fine / 6, coarse / 3  # so that white noise keeps its deviation
+    crispness = ratio(flat(fine).mean(1), flat(coarse).mean(1))
+    softness = ((CRISP - crispness) / (CRISP - SOFT)).clamp(0, 1)
+    return Grain(level, _block_quantile(coarse, coarse > 0, GRAINY), softness)
 
 
 def noise_in_measurements(given: Measurements) -> Tensor:

@@ -128,7 +128,7 @@ class _GatedBlock(nn.Module):
         features = self.first(x)
         size = torch.linalg.vector_norm(features, dim=1, keepdim=True) + FAINTEST
         values, gates = features.chunk(2, 1)
-        gates = (gates * (2 * math.sqrt(features.shape[1]) / size)).sigmoid_()
+        gates = (gates / (size / (2 * math.sqrt(features.shape[1])))).sigmoid_()
         return self.second(values * gates).add_(x)
 
 

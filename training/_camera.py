@@ -8,17 +8,17 @@ from torch import Tensor
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as transforms
 
-from torchpd._core.batch import ratio
-from torchpd.layers._noise import camera_level, fine_and_coarse_noise
+from torchpd.layers import TVLayer
+from torchpd.layers._noise import Grain, grain_of
 from torchpd.training._draws import Draws
 
-KINDS = {"sensor": 0.5, "white": 0.34, "counts": 0.05, "clean": 0.11}
+KINDS = {"sensor": 0.575, "white": 0.25, "counts": 0.04, "clean": 0.12, "soft": 0.015}
 GREY = 0.2  # the part of the photographs that have no colour
 LUMA = torch.tensor([0.299, 0.587, 0.114])
-LEAST_GRAIN = 0.25  # of the level that a patch shows; no photograph is without any
 MARGIN = 8  # pixels; noise is made larger and cut, so that its borders are like the rest
 
 
+@torch.no_grad()
 def photographed(images: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
     """Noisy pictures `(B, C, H, W)` of `images`, the scenes that they show, and levels `(B,)`."""
     draws = Draws(generator)
@@ -29,12 +29,12 @@ def photographed(images: Tensor, generator: torch.Generator) -> tuple[Tensor, Te
 
 
 def _level(y: Tensor, truth: Tensor, generator: torch.Generator) -> Tensor:
-    """As the whole photograph might give it, which has quieter blocks than a patch has. A model
-    that learns to rely on it keeps textures that look like grain."""
-    (fine, coarse), (_, grain) = fine_and_coarse_noise(y), fine_and_coarse_noise(y - truth)
-    closeness, scatter = torch.rand(2, len(y), generator=generator).to(y.device)
-    quieter = ratio(grain, coarse).clamp(LEAST_GRAIN, 1) ** (2 * closeness - 0.7).clamp(0, 1)
-    return camera_level(fine, coarse * quieter * (0.4 + 0.7 * scatter))
+    """As the whole photograph might give it. That may have quieter blocks than a patch has, and
+    a clean one is mostly crisp somewhere."""
+    fine, coarse, softness = grain_of(y)
+    scatter, chance = torch.rand(2, len(y), generator=generator).to(y.device)
+    is_crisp = (y == truth).flatten(1).all(1) & (chance < 0.9)
+    return Grain(fine, coarse * 0.3**scatter * 1.2, softness * ~is_crisp).level
 
 
 def _shot(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
@@ -45,16 +45,19 @@ def _shot(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
         scene = _grey(scene) if is_grey else scene
         y = scene + draws.between(2, 50) / 255 * draws.normal(scene[: 1 if is_grey else 3].shape)
         return _bytes(y) / 255 if draws.chance(0.3) else y, scene
-    if kind == "clean":
-        y = scene = _jpeg(scene, draws.between(85, 100), draws) if draws.chance(0.3) else scene
+    if kind in ("clean", "soft"):
+        scene = _enlarged(scene, draws.between(1, 2.5)) if kind == "soft" else scene
+        y = scene = _jpeg(scene, draws.between(70, 100), draws) if draws.chance(0.4) else scene
     else:
-        # At full size, a camera's pixels are finer than its lens can fill.
-        scene = _enlarged(scene, draws.between(1, 2.5)) if draws.chance(0.8) else scene
-        scene = scene * draws.between(0.35, 1)
+        # The photographs have grain of their own, which a model would learn to keep.
+        scene = TVLayer(20, None)(scene[None], weight=draws.between(0.001, 0.045))[0]
+        if draws.chance(0.85):  # at full size, a camera's pixels are finer than its lens can fill
+            scene = _blurred(_enlarged(scene, draws.between(1.2, 3)), draws.between(0.3, 1))
+        scene = scene.clamp(0, 1) * draws.between(0.35, 1)
         y = scene.lerp(_through_mosaic(scene), draws.between(0, 1) ** 2)
         halos = 0.5 * draws.between(0, 1) ** 2 * (scene - _blurred(scene, 1.0))
         y = y + halos + _sensor_noise(scene, draws)
-        y = _jpeg(y, 100 - draws.around(1, 35), draws) if draws.chance(0.5) else _bytes(y) / 255
+        y = _jpeg(y, draws.between(70, 98), draws) if draws.chance(0.65) else _bytes(y) / 255
     return (_grey(y), _grey(scene)) if is_grey else (y, scene)
 
 
@@ -85,7 +88,7 @@ def _sensor_noise(scene: Tensor, draws: Draws) -> Tensor:
     if draws.chance(0.8):  # the camera smooths flat parts most, and leaves grain along edges
         edges = _blurred(_grey(scene - _blurred(scene, 1.5))[:1].abs(), 2.0)
         noise = noise * (1 + draws.between(0, 5) * edges / (edges + draws.around(0.003, 0.03)))
-    level = draws.around(2, 9) if draws.chance(0.85) else draws.between(9, 22)
+    level = draws.around(3, 13) if draws.chance(0.92) else draws.between(13, 24)
     return noise * (level / 255 / noise.square().mean().sqrt())
 
 

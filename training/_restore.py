@@ -16,12 +16,13 @@ from tqdm import tqdm
 
 from torchpd.layers import LearnedTV
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import camera_level, fine_and_coarse_noise, noise_in_measurements
+from torchpd.layers._noise import grain_of, noise_in_measurements
 from torchpd.operators import MRI, Convolution, Mask, Operator, Radon, estimate_coils
 from torchpd.training._clipping import unclipped
 from torchpd.training._evaluate import classical_tv, usual_weight
 from torchpd.training._options import RunOptions
 
+TEXTURED = 2.25  # times the fine level: the most that white noise on a texture gives at half size
 TILE, OVERLAP = 512, 32
 LARGEST_WHOLE = 2048**2  # pixels of a result; beyond them a local operator is inverted in tiles
 THIN = 12  # a volume with fewer planes has too few rows to denoise from the side
@@ -144,7 +145,7 @@ class Restorer:
         """It takes a level only as a hint. So a lower strength puts noise back, and a higher one
         takes away the further variance as white noise."""
         if not self.is_told:
-            hint = max(hint, camera_level(*fine_and_coarse_noise(y[None])).item())
+            hint = max(hint, grain_of(y[None]).level.item())
         x = self._denoised_in_tiles(model, y, hint)
         self.found.append(level := torch.dist(x, y).item() / math.sqrt(y.numel()))
         if self.strength <= 1:
@@ -251,8 +252,8 @@ def _is_white(y: Tensor, level: float) -> bool:
     shares its finest noise among them, which makes that of the brightness √3 times as high."""
     if level < LEAST_WHITE:
         return False
-    fine, coarse = fine_and_coarse_noise(y[None])
-    return bool(fine < SHARED * level and camera_level(fine, coarse) == fine)
+    grain = grain_of(y[None])
+    return bool(grain.fine < SHARED * level and grain.coarse <= TEXTURED * grain.fine)
 
 
 def _wraps(y: Tensor) -> bool:

@@ -1,16 +1,19 @@
 import copy
 import math
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pytest
+import skimage.data
 import torch
+import torch.nn.functional as F
 from support import IMAGE_OPERATORS, close, rand, scramble
 
 from torchpd import Status
 from torchpd.layers import LearnedTV
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import noise_in_measurements
+from torchpd.layers._noise import grain_of, noise_in_measurements
 from torchpd.operators import MRI, Convolution, LinearMap, Mask, Radon
 
 OPERATORS = IMAGE_OPERATORS | {"valid blur": lambda: Convolution(rand(3, 3), "valid")}
@@ -124,6 +127,37 @@ def test_it_is_stored_whole(tmp_path):
     model.save(tmp_path / "model.pt")
     for opened in (LearnedTV.load(tmp_path / "model.pt"), copy.deepcopy(model)):
         assert torch.equal(opened(y), model(y))
+
+
+@torch.no_grad()
+def test_format_3_has_no_gates(tmp_path):
+    """The file holds what commit db35759 saved, and what the model returned there."""
+    path = Path(__file__).parents[1] / "fixtures" / "format3.pt"
+    stored = torch.load(path)
+    LearnedTV.load(path).save(tmp_path / "again.pt")
+    for model in map(LearnedTV.load, (path, tmp_path / "again.pt")):
+        close(model(stored["y"], Convolution(torch.eye(3) / 3), noise=0.1), stored["x"], 1e-9)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_gates_scale_with_their_input_and_take_zero(dtype):
+    block = staged().network.coarse.to(dtype)
+    x = 20 * torch.randn(2, 4, 5, 5).to(dtype)
+    x[1] = 0
+    block(x.requires_grad_()).sum().backward()
+    assert x.grad.isfinite().all()
+    assert torch.dist(block(16 * x).double() / 16, block(x).double()) < 0.01 * x.double().norm()
+
+
+def test_grain_is_told_from_texture():
+    texture = torch.tensor(skimage.data.grass()[:128, :128] / 255)[None, None]
+    assert grain_of(texture).softness == 0
+    assert grain_of(texture).level < grain_of(texture).coarse / 2
+    white = 0.02 * torch.randn_like(texture)
+    assert grain_of(white).level.item() == pytest.approx(0.02, rel=0.05)
+    grain = F.interpolate(white, scale_factor=2, mode="bicubic")
+    assert grain_of(grain).fine < grain.std() / 10
+    assert 0.5 < grain_of(grain).level / grain.std() < 2.5
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import torch
 from pictures import CLEAN, fails, load, noisy, quantised, run, save, score
 
 from torchpd.layers import LearnedTV
-from torchpd.training import _trainer
+from torchpd.training import _muon, _trainer
 from torchpd.training._cli import main
 
 SMALL = "--data photos --width 4 --stages 2 --iterations 2 --patch 16 --batch-size 1"
@@ -69,6 +69,14 @@ def test_photon_counts(capsys):
     save("a.tif", (100 + 16 * counts).astype("u2"))
     run(capsys, "reconstruct a.tif")
     assert score((load("a-restored.tif") - 100.0) / (16 * 60)) > score(counts / 60) + 6
+
+
+@pytest.mark.parametrize("shape", [(8, 40), (40, 8)])
+@pytest.mark.parametrize("steps", [_muon.orthogonalised, _muon.rounded])
+def test_muon_keeps_directions_and_evens_their_sizes(steps, shape):
+    left, _, right = torch.linalg.svd(torch.randn(shape), full_matrices=False)
+    found = left.T @ steps(left * torch.logspace(-5, -6.5, 8) @ right).float() @ right.T
+    assert (found - torch.eye(8)).abs().max() < 0.35
 
 
 @pytest.mark.parametrize("task", ["camera", "any"])
