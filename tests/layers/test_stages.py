@@ -151,8 +151,8 @@ def test_gates_scale_with_their_input_and_take_zero(dtype):
 
 def test_grain_is_told_from_texture():
     texture = torch.tensor(skimage.data.grass()[:128, :128] / 255)[None, None]
-    assert grain_of(texture).softness == 0
-    assert grain_of(texture).level < grain_of(texture).coarse / 2
+    crisp = grain_of(texture)
+    assert crisp.softness == 0 and crisp.level == crisp.fine < crisp.coarse
     white = 0.02 * torch.randn_like(texture)
     assert grain_of(white).level.item() == pytest.approx(0.02, rel=0.05)
     grain = F.interpolate(white, scale_factor=2, mode="bicubic")
