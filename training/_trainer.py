@@ -13,6 +13,7 @@ from torchpd._core.batch import safe_sqrt, squared
 from torchpd.layers import LearnedTV, _checkpoint
 from torchpd.layers._prior_net import PriorNet
 from torchpd.training._data import Examples
+from torchpd.training._draws import Draws
 from torchpd.training._mixture import random_task
 from torchpd.training._muon import Muon
 from torchpd.training._optimiser import optimiser_for
@@ -26,8 +27,8 @@ DEEPER_FOR_TV = {3: 10}  # differences converge more slowly than filters, and co
 # every third step, the distance from the limit therefore counts this many times.
 SETTLING_PERIOD, SETTLING = 3, 20.0
 LARGEST_GRADIENT = 0.05
-# A model for any operator denoises on every third step, which costs a stage and so takes more.
-DENOISING_PERIOD, DENOISING_BATCHES = 3, 4
+# A model for any operator denoises on half of the steps, which costs a stage and so takes more.
+DENOISING_SHARE, DENOISING_BATCHES = 0.5, 5
 
 
 class TrainingStopped(ValueError):
@@ -71,7 +72,7 @@ class Trainer:
     def loss(self, step: int) -> Tensor:
         options = self.options
         generator = torch.Generator().manual_seed((options.seed * 1_000_003 + step) % 2**63)
-        denoises_too = options.task == ANY and step % DENOISING_PERIOD == 0
+        denoises_too = options.task == ANY and Draws(generator).chance(DENOISING_SHARE)
         size = options.batch_size * (DENOISING_BATCHES if denoises_too else 1)
         batch = self.data.batch(size, step, generator)
         truth, share = batch.truth.to(self.device), slice(self.rank, None, self.ranks)
