@@ -20,7 +20,7 @@ SOFT, CRISP = (
     0.23,
     0.3,
 )  # fine detail over coarse: of a shot at full size, and of a finished picture
-GRAIN_GAIN = 2.0  # cameras smooth quiet blocks most, so these show too little of the grain
+GRAIN_GAIN = 2.5  # cameras smooth quiet blocks most, so these show too little of the grain
 SEED = 918_273  # not a common one, or the known noise would follow a user's random mask
 BLOCK, QUIET = 8, 0.1  # the side of a block, and the part of them that counts as quiet
 MEDIAN_OF_HALF_NORMAL = 0.6744897501960817

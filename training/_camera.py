@@ -34,7 +34,7 @@ def _level(y: Tensor, truth: Tensor, generator: torch.Generator) -> Tensor:
     fine, coarse, softness = grain_of(y)
     scatter, chance = torch.rand(2, len(y), generator=generator).to(y.device)
     is_crisp = (y == truth).flatten(1).all(1) & (chance < 0.9)
-    return Grain(fine, coarse * 0.3**scatter * 1.2, softness * ~is_crisp).level
+    return Grain(fine, coarse * 0.3**scatter * 0.96, softness * ~is_crisp).level
 
 
 def _shot(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
