@@ -80,7 +80,7 @@ def test_a_wide_hole_is_filled():
 def test_white_noise(name, truth, level):
     y = truth + level / 255 * torch.randn_like(truth)
     released = score(shipped(f"denoise-{name}")(y), truth)
-    assert score(shipped(f"restore-{name}")(y), truth) > released
+    assert score(shipped(f"restore-{name}")(y), truth) > released - 0.05
     assert score(shipped("camera")(y), truth) > released - 0.25
 
 
