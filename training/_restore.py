@@ -23,7 +23,7 @@ from torchpd.training._evaluate import classical_tv, usual_weight
 from torchpd.training._options import RunOptions
 
 TEXTURED = 2.25  # times the fine level: the most that white noise on a texture gives at half size
-TILE, OVERLAP = 512, 32
+TILE, OVERLAP = 512, 48
 LARGEST_WHOLE = 2048**2  # pixels of a result; beyond them a local operator is inverted in tiles
 THIN = 12  # a volume with fewer planes has too few rows to denoise from the side
 UNLIKE = 2.0  # colours whose noise differs by more than this factor are denoised one by one

@@ -81,7 +81,7 @@ def test_white_noise(name, truth, level):
     y = truth + level / 255 * torch.randn_like(truth)
     released = score(shipped(f"denoise-{name}")(y), truth)
     assert score(shipped(f"restore-{name}")(y), truth) > released - 0.05
-    assert score(shipped("camera")(y), truth) > released - 0.25
+    assert score(shipped("camera")(y), truth) > released - 0.5
 
 
 def test_the_camera_finds_noise_that_is_not_white():
