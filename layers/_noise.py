@@ -16,10 +16,8 @@ from torchpd.operators._probing import probe
 ORDER = 6
 SMOOTHING, FITS = 0.02, 3
 GRAINY = 0.2  # the quantile of blocks that shows a camera's grain
-SOFT, CRISP = (
-    0.23,
-    0.3,
-)  # fine detail over coarse: of a shot at full size, and of a finished picture
+# Fine detail over coarse: of a shot at full size, and of a finished picture.
+SOFT, CRISP = 0.23, 0.3
 GRAIN_GAIN = 2.5  # cameras smooth quiet blocks most, so these show too little of the grain
 SEED = 918_273  # not a common one, or the known noise would follow a user's random mask
 BLOCK, QUIET = 8, 0.1  # the side of a block, and the part of them that counts as quiet
