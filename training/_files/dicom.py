@@ -75,7 +75,7 @@ def member(path: Path) -> Member | None:
 
 def read(request: Request, series: Sequence[Path] = ()) -> Raster:
     """The file, or the files of its `series` in order of time and depth."""
-    header, frames, dtypes = _header(request.path), [], set()
+    header, frames, dtypes, padding = _header(request.path), [], set(), []
     shape, count = _shape(header), int(header.get("NumberOfFrames") or 1)
     request.check_size(*(n for n in (len(series), count) if n > 1), *shape[:2])
     for path in series or [request.path]:
@@ -83,6 +83,7 @@ def read(request: Request, series: Sequence[Path] = ()) -> Raster:
             own = _header(path)
             frames += (found := _frames(path, own))
             dtypes.add(_dtype(own, found))
+            padding += [_in_units(own, frame, ends) for ends in _padding(own) for frame in found]
     (frames, outer), dtype = _ordered(frames), np.result_type(*dtypes)
     is_placed = frames[0].depth != frames[-1].depth
     axes = "TZ" if len(outer) == 2 else ("Z" if is_placed else _stack_axis(header)) * len(outer)
@@ -91,8 +92,10 @@ def read(request: Request, series: Sequence[Path] = ()) -> Raster:
 
     def decode(number: int) -> Array:
         with decoding(frames[number].path):
-            return _rescaled(header_of(frames[number].path), frames[number], dtype)
+            own = header_of(frames[number].path)
+            return _in_units(own, frames[number], _stored(own, frames[number])).astype(dtype)
 
+    padded = np.array(padding).astype(dtype)
     return Raster(
         request.path,
         "DICOM",
@@ -101,6 +104,7 @@ def read(request: Request, series: Sequence[Path] = ()) -> Raster:
         colours="RGB" if len(shape) == 3 else None,
         inverted=header.PhotometricInterpretation == "MONOCHROME1",
         metadata=_metadata(header, frames[: outer[-1]] if is_placed else frames[:1]),
+        no_data=(float(padded.min()), float(padded.max())) if padding else None,
     )
 
 
@@ -168,11 +172,11 @@ def _dtype(header: Any, frames: list[Frame]) -> np.dtype[Any]:
         return np.dtype(f"u{header.RedPaletteColorLookupTableDescriptor[2] // 8}")
     if "ModalityLUTSequence" in header:
         return np.dtype(np.uint16)
-    is_signed, bits = header.PixelRepresentation == 1, header.BitsStored
+    is_signed = header.PixelRepresentation == 1
     stored = np.dtype(f"{'ui'[is_signed]}{max(1, header.BitsAllocated // 8)}")
     if any(frame.slope % 1 or frame.intercept % 1 for frame in frames):
         return np.promote_types(stored, np.float32)
-    ends = (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if is_signed else (0, 2**bits - 1)
+    ends = _stored_range(header)
     values = [end * frame.slope + frame.intercept for end in ends for frame in frames]
     for dtype in (stored, np.dtype(np.int16)):
         if np.iinfo(dtype).min <= min(values) and max(values) <= np.iinfo(dtype).max:
@@ -217,15 +221,38 @@ def _metadata(header: Any, slices: list[Frame]) -> Metadata:
     return dataclasses.replace(metadata, spacing=spacing, affine=RAS_OF_LPS @ affine)
 
 
-def _rescaled(header: Any, frame: Frame, dtype: np.dtype[Any]) -> Array:
+def _padding(header: Any) -> list[Array]:
+    """The two ends of the stored values that mark pixels outside the image, if there are any."""
+    kind = next(name for name in PIXEL_DATA if name in header).removesuffix("Data")
+    value, limit = header.get(f"{kind}PaddingValue"), header.get(f"{kind}PaddingRangeLimit")
+    if not isinstance(value, int | float) or np.isnan(value) or len(_shape(header)) == 3:
+        return []
+    ends = np.array([value, value if limit is None else limit])
+    if kind != "Pixel":
+        return [ends]
+    # Scanners often give a signed value the tag's unsigned type, as 63536 for -2000.
+    ends = ends.astype(np.int16 if header.PixelRepresentation == 1 else np.uint16)
+    # A value that no pixel can have pads none, and might wrap around to one that they do have.
+    least, most = _stored_range(header)
+    return (
+        [ends.astype(int).clip(least, most)] if ends.min() <= most and ends.max() >= least else []
+    )
+
+
+def _stored_range(header: Any) -> tuple[int, int]:
+    count = 2 ** int(header.BitsStored)
+    return (-count // 2, count // 2 - 1) if header.PixelRepresentation == 1 else (0, count - 1)
+
+
+def _in_units(header: Any, frame: Frame, values: Array) -> Array:
+    """Stored `values` through the file's palette, table or rescaling."""
     from pydicom import pixels
 
-    values = _stored(header, frame)
     if header.PhotometricInterpretation == "PALETTE COLOR":
         return np.asarray(pixels.apply_color_lut(values, header)[..., :3])
     if "ModalityLUTSequence" in header:
         return np.asarray(pixels.apply_modality_lut(values, header))
-    return (values * frame.slope + frame.intercept).astype(dtype)
+    return values * frame.slope + frame.intercept
 
 
 def _stored(header: Any, frame: Frame) -> Array:

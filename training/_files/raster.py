@@ -90,7 +90,9 @@ class Raster:
     `axes` has a letter of `axes.MEANINGS` for each axis, or is None if the file names none.
     The samples `S` are the `colours` (RGB or CMYK), then any others, then the `alpha`. `white` is
     the top of the range, if the file states one, and `inverted` says that it shows as black.
-    `may_lack` lets NaN mark missing pixels. `is_partial` says that the file has further images.
+    `may_lack` lets NaN mark missing pixels. `no_data` is the closed range of values, as `pixels`
+    reads them, that the file declares to be padding or no data. `is_partial` says that the file
+    has further images.
     """
 
     path: Path
@@ -105,6 +107,7 @@ class Raster:
     is_partial: bool = False
     metadata: Metadata = Metadata()
     scan: Scan | None = None
+    no_data: tuple[float, float] | None = None
 
     @property
     def shape(self) -> Shape:
@@ -136,6 +139,21 @@ class Raster:
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    def lacking(self, value: float) -> Self:
+        """With `value`, as its type rounds it, marking the pixels that have no data."""
+        if math.isnan(value):
+            return self.replace(may_lack=True)
+        if self.dtype.kind == "f":
+            # The lowest float32 is often printed with too few digits, and so lies just beyond it.
+            most = float(np.finfo(self.dtype).max)
+            value = (
+                math.copysign(most, value)
+                if math.isclose(abs(value), most, rel_tol=1e-5)
+                else value
+            )
+            value = float(self.dtype.type(value))
+        return self.replace(no_data=(value, value), may_lack=self.may_lack or math.isinf(value))
 
     def arranged(self, last: str) -> Self:
         """With those of the axes `last` that it has moved to the end, in that order."""

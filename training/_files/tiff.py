@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,7 +26,7 @@ GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
 SENSOR_DATA = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
 RAW_SUFFIXES = (".dng", ".nef", ".nrw", ".cr2", ".arw", ".sr2", ".pef", ".srw", ".3fr", ".iiq")
 RESOLUTION_UNITS = {2: 25.4, 3: 10.0, 4: 1.0, 5: 1e-3}  # in millimetres
-ORIENTATION, XMP, PROFILE, DNG_VERSION = 274, 700, 34675, 50706
+ORIENTATION, XMP, PROFILE, GDAL_NODATA, DNG_VERSION = 274, 700, 34675, 42113, 50706
 EXIF_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 EXIF_TEXTS = (270, 271, 272, 305, 306, 315, 33432)  # description, camera, software, date, credit
 
@@ -102,7 +102,11 @@ def read(request: Request) -> Raster:
         is_partial=is_partial,
         metadata=metadata,
     )
-    raster = photos.upright(_with_levels(raster, first), turn)
+    levelled = _with_levels(raster, first)
+    if GDAL_NODATA in first.tags and levelled.pixels is raster.pixels:
+        with suppress(ValueError):  # text that is no number declares nothing
+            levelled = levelled.lacking(float(str(first.tags[GDAL_NODATA].value).replace(",", ".")))
+    raster = photos.upright(levelled, turn)
     # tifffile writes any array, and takes its last two axes for the page.
     is_bare = (
         kind == "shaped"
