@@ -1,5 +1,6 @@
 """The independent parts of a program, each of which has units of its own."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,9 @@ from torchpd._core.batch import largest, or_else
 from torchpd._engine.program import Program
 
 SAMPLED = 128  # entries, from which a quantile is taken
+# A bound this many times the ordinary data stands for "no bound". Tuned: 1e10 must count so beside
+# data of up to 1e3, and the real programs of the benchmarks must keep their units.
+NO_BOUND = 1e7
 
 
 class Parts(NamedTuple):
@@ -33,6 +37,11 @@ class Parts(NamedTuple):
     def spread(self, values: Tensor, labels: Tensor) -> Tensor:
         """One value for each part, as one that broadcasts against the entries."""
         return values if self.number == 1 else values[:, labels]
+
+    def ordinary(self, values: Tensor, labels: Tensor) -> Tensor:
+        """`without_huge` in each part."""
+        sizes = values.abs().expand(-1, len(labels))
+        return without_huge(sizes, lambda v: self.spread(self.largest(v, labels), labels))
 
     def quantile(self, values: Tensor, labels: Tensor, part: float) -> Tensor:
         """Of the nonzero `values` `(B, k)` in each part: `(B, number)`; zero if it has none."""
@@ -70,6 +79,19 @@ def parts_of(program: Program) -> Parts:
             labels = roots
     names, labels = labels.unique(return_inverse=True)
     return Parts(labels[:n], labels[n:], len(names))
+
+
+def without_huge(
+    sizes: Tensor, most: Callable[[Tensor], Tensor] = lambda v: largest(v)[:, None]
+) -> Tensor:
+    """`sizes` `(B, k)` with zeros for those that stand for infinity, and so give no unit.
+
+    Ratios cannot tell data of 1 beside bounds of 1e16 from rounding errors of 1e-16 beside data of
+    1. So the entry that is nearest to 1 is taken to be ordinary.
+    """
+    nearness = sizes.detach().minimum(sizes.detach().reciprocal())
+    ordinary = most(torch.where(nearness == most(nearness), sizes.detach(), 0))
+    return torch.where(sizes <= NO_BOUND * ordinary, sizes, 0)
 
 
 def sampled(sizes: Tensor) -> Tensor:
