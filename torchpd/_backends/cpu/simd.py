@@ -3,13 +3,9 @@
 Loops that carry values from pixel to pixel defeat automatic vectorisation, so it is explicit.
 """
 
-import ast
-import functools
-import hashlib
 import operator
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -23,6 +19,8 @@ from numba.extending import (
     register_model,
     type_callable,
 )
+
+from torchpd._backends.cpu.cache import keep_on_disk
 
 _FEATURES = numba.config.CPU_FEATURES  # where NUMBA_CPU_FEATURES overrides the host's
 _FEATURES = binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES
@@ -39,28 +37,11 @@ def kernel(function: Any) -> Any:
     """Compiled at its first call, and kept on disk if a folder is writable."""
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     try:
-        compiled.enable_caching()
-    except RuntimeError:
-        return compiled
-    try:
-        # Numba would watch the kernel's own file alone, and miss an edit to what that inlines.
-        index = compiled._cache._cache_file
-        index._source_stamp = _digest(Path(function.__code__.co_filename)), LANES
+        keep_on_disk(compiled, LANES)
     except AttributeError:
         warnings.warn("this Numba hides its cache, so kernels are not kept on disk", stacklevel=2)
         return numba.njit(nogil=True, **_OPTIONS)(function)
     return compiled
-
-
-@functools.cache
-def _digest(path: Path) -> str:
-    """Of a source file, and of those beside it that it imports."""
-    source = path.read_bytes()
-    imports = [node for node in ast.parse(source).body if isinstance(node, ast.ImportFrom)]
-    names = [f"{node.module}.{alias.name}" for node in imports for alias in node.names]
-    stems = {name.split(".")[3] for name in names if name.startswith(f"{__package__}.")}
-    digests = "".join(_digest(path.with_stem(stem)) for stem in sorted(stems))
-    return hashlib.sha256(source + digests.encode()).hexdigest()
 
 
 class Vector(types.Type):
