@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpd._core.batch import per_sample
+from torchpd._core.devices import average_pool
 from torchpd.layers._marks import Marked
 
 REFERENCE_NOISE = 0.1
@@ -75,9 +76,10 @@ class WeightNet(Marked):
         level: Tensor,
         margins: tuple[int, ...],
     ) -> Tensor:
-        image, unit = _by_plane(F.pad, image, margins, "replicate"), per_sample(noise, image)
-        detail = image - _by_plane(F.avg_pool2d, image, 5, 1, 2, count_include_pad=False)
-        sizes = _by_plane(F.avg_pool2d, F.pad(responses, margins), 2) / unit
+        planes = F.pad(image.flatten(1, -3), margins, "replicate")
+        image, unit = planes.unflatten(1, image.shape[1:-2]), per_sample(noise, image)
+        detail = image - average_pool(image, 5, 1, 2, count_include_pad=False)
+        sizes = average_pool(F.pad(responses, margins), 2) / unit
         level = per_sample(level, image).expand_as(sizes[:, :1])
         features = [_to_depth(torch.asinh(detail / unit)), sizes.log1p() - 0.5, level]
         x = torch.cat(features, 1).to(self.offset.dtype)
@@ -88,13 +90,6 @@ class WeightNet(Marked):
         maps = _to_space(self.head(x))
         maps = _evened(maps) if self.evens_blocks else maps
         return F.softplus(maps + self.offset).to(image.dtype)
-
-
-def _by_plane(
-    function: Callable[..., Tensor], x: Tensor, *arguments: Any, **options: Any
-) -> Tensor:
-    """A `function` of images, applied to each frame too."""
-    return function(x.flatten(1, -3), *arguments, **options).unflatten(1, x.shape[1:-2])
 
 
 def _side(size: int, like: Tensor) -> Tensor:

@@ -1,19 +1,23 @@
 """A device "sim" for tests and benchmarks: real values, held on the CPU, under a GPU's rules.
 
-It refuses to mix with CPU tensors, can refuse double precision as Apple's MPS does, and can round
-the inputs of convolutions to TF32 as cuDNN does. Importing this registers it for the whole process.
+It refuses to mix with CPU tensors, and counts reads and uploads, which a graph's capture forbids.
+It can lack double precision as Apple's MPS does, and round the inputs of convolutions to TF32 as
+cuDNN does. Its matrix products follow CUDA's setting for TF32. It refuses what some GPU gets wrong.
+Importing this registers it for the whole process.
 """
 
 import contextlib
 import dataclasses
 
 import torch
+from torch._prims_common import suggest_memory_format
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("sim")
 torch.sim.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
+torch.sim.is_current_stream_capturing = lambda: rules.capturing
 torch.autograd.set_multithreading_enabled(False)
 torch.__future__.set_overwrite_module_params_on_conversion(True)
 
@@ -21,13 +25,16 @@ DEVICE = torch.device("sim", 0)
 # Operations whose result, or whose check for errors, the host must wait for.
 WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "bincount", "_unique2"}
 WAITING |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "cholesky_inverse"}
+PRODUCTS = {"mm", "bmm", "addmm", "baddbmm"}
 
 
 @dataclasses.dataclass
 class Rules:
     float64: bool = True
     tf32: bool = False
+    capturing: bool = False
     reads: list = dataclasses.field(default_factory=list)
+    uploads: list = dataclasses.field(default_factory=list)
 
 
 rules = Rules()
@@ -88,12 +95,21 @@ def _dispatch(operation, args, kwargs):
         raise RuntimeError(f"{operation}: this device has no generator and no sparse layout")
     by_mask = indexes and any(i is not None and i.dtype == torch.bool for i in args[1])
     if name in WAITING or by_mask or not stays:
-        rules.reads.append(name)
+        _transfer(rules.reads, name)
+    elif strangers or (name in ("_to_copy", "copy_") and len(ours) < len(tensors)):
+        _transfer(rules.uploads, name)
+    if name == "_assert_async" and not rules.capturing:
+        raise NotImplementedError("MPS may lack assertions, and one kills a CUDA context")
+    is_tracked_pooling = name == "avg_pool2d" and args[0].requires_grad
+    if is_tracked_pooling and suggest_memory_format(args[0]) == torch.channels_last:
+        raise RuntimeError("CUDA and MPS get the gradient of channels-last pooling wrong")
 
     held, options = pytree.tree_map_only(OnDevice, lambda t: t.held, (args, kwargs))
     options = options | ({"device": "cpu"} if kwargs.get("device") else {})
-    if rules.tf32 and name == "convolution" and held[0].dtype == torch.float32:
+    if rules.tf32 and name == "convolution":
         held = (*(_ten_bits(t) for t in held[:2]), *held[2:])
+    if name in PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        held = (*held[:-2], *(_ten_bits(t) for t in held[-2:]))
     result = operation(*held, **options)
     if not stays:
         return result
@@ -106,7 +122,17 @@ def _dispatch(operation, args, kwargs):
     return result
 
 
+def _transfer(log, name):
+    if rules.capturing:
+        raise RuntimeError(f"{name} moves values between the host and the device during a capture")
+    log.append(name)
+
+
 def _ten_bits(x):
+    if x.dtype == torch.complex64:
+        return torch.complex(_ten_bits(x.real), _ten_bits(x.imag.resolve_neg()))
+    if x.dtype != torch.float32:
+        return x
     return (x.contiguous().view(torch.int32) + 0x1000 & ~0x1FFF).view(torch.float32)
 
 
@@ -118,12 +144,25 @@ class _Factories(TorchDispatchMode):
 @contextlib.contextmanager
 def running(float64=True, tf32=False):
     """Tensors can be made on the device inside. It gives the list of reads from it."""
-    rules.float64, rules.tf32, rules.reads = float64, tf32, []
+    rules.float64, rules.tf32, rules.reads, rules.uploads = float64, tf32, [], []
     with _Factories():
         yield rules.reads
 
 
+@contextlib.contextmanager
+def capturing():
+    """As inside `torch.cuda.graph`, a read or an upload is an error. In a backward pass PyTorch
+    then aborts the process."""
+    rules.capturing = True
+    try:
+        yield
+    finally:
+        rules.capturing = False
+
+
 def _copied(source, target, non_blocking=False):
+    if not isinstance(source, OnDevice):
+        _transfer(rules.uploads, "_copy_from")
     getattr(target, "held", target).copy_(getattr(source, "held", source))
     return target
 

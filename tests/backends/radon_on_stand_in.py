@@ -18,29 +18,30 @@ from torchpd.operators import Radon, _line_sums
     ids=["few rays", "many rays", "a fan for each sample"],
 )
 @pytest.mark.parametrize("moves_angles", [True, False])
-def test_a_layer_reads_nothing_back(shape, options, moves_angles):
-    def run(layer, x, angles):
-        scanner = Radon(8, angles, **options)
+def test_a_layer_is_captured(shape, options, moves_angles):
+    def run(layer, x, scanner):
         result = layer(scanner(x.requires_grad_()), scanner)
         return result.detach(), torch.autograd.grad(result.square().sum(), x)[0]
 
     layer, x, angles = TVLayer(3), torch.rand(2, 1, 8, 8), 3 * torch.rand(shape)
-    expected = run(layer, x.clone(), angles)
-    with stand_in.running(float64=not moves_angles) as reads:
-        angles = angles.to(DEVICE) if moves_angles else angles
-        found = run(copy.deepcopy(layer).to(DEVICE), x.to(DEVICE), angles)
-        assert reads == []
+    expected = run(layer, x.clone(), Radon(8, angles, **options))
+    with stand_in.running(float64=not moves_angles):
+        scanner = Radon(8, angles.to(DEVICE) if moves_angles else angles, **options)
+        run(layer := copy.deepcopy(layer).to(DEVICE), x := x.to(DEVICE), scanner)
+        with stand_in.capturing():
+            found = run(layer, x, scanner)
         for part, wanted in zip(found, expected, strict=True):
             close(part.cpu(), wanted, 3e-3 * wanted.abs().max().item())
 
 
-def test_nor_does_a_model_whose_geometry_is_fitted():
-    with stand_in.running() as reads:
+def test_so_is_a_model_whose_geometry_is_fitted():
+    with stand_in.running():
         geometry = [value.to(DEVICE).requires_grad_() for value in (torch.rand(5), torch.rand(2))]
         scanner, y = Radon(8, geometry[0], centre=6 + geometry[1]), torch.rand(2, 1, 5, 14)
-        x = LearnedTV(2, width=2).to(DEVICE)(y.to(DEVICE), scanner)
-        gradients = torch.autograd.grad(x.sum(), geometry)
-        assert reads == []
+        layer, y = LearnedTV(2, width=2).to(DEVICE), y.to(DEVICE)
+        layer(y, scanner)
+        with stand_in.capturing():
+            gradients = torch.autograd.grad(layer(y, scanner).sum(), geometry)
         assert all(gradient.cpu().abs().min() > 0 for gradient in gradients)
 
 

@@ -1,16 +1,19 @@
-"""What a device can do, and when its values may be read."""
+"""What a device can do, what it gets wrong, and when its values may be read."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+import functools
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._core.tracing import assert_on_device, capturing, readable
+from torchpd._core.tracing import assert_on_device, constant_in_graphs, plain, readable
 
-_local = threading.local()
+# Chosen so that comparing a table costs about what uploading it does, and the cache stays small.
+LARGEST_CACHED_UPLOAD, CACHED_UPLOADS = 1 << 14, 256
+Cached = TypeVar("Cached")
+_read_by_graphs: dict[int, Any] = {}
 
 
 def has_float64(device: torch.device) -> bool:
@@ -38,25 +41,76 @@ def may_round_products(x: Tensor) -> bool:
     return not x.is_cpu and x.dtype in (torch.float32, torch.complex64)
 
 
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b` to the precision of its dtype, in the backward pass too.
+
+    `torch.set_float32_matmul_precision` lets a device round the factors to 10 bits or fewer. That
+    suits a network, but stalls a solve and breaks a bound on a norm.
+    """
+    is_single = a.dtype in (torch.float32, torch.complex64)
+    if not (is_single and _lowers_matmul(a.is_cpu) and has_float64(a.device)):
+        return a @ b
+    double = torch.promote_types(a.dtype, torch.float64)
+    return (a.to(double) @ b.to(double)).to(a.dtype)
+
+
+@constant_in_graphs
+def _lowers_matmul(on_cpu: bool) -> bool:
+    library: Any = torch.backends.mkldnn if on_cpu else torch.backends.cuda
+    return library.matmul.fp32_precision in ("tf32", "bf16")
+
+
+def average_pool(x: Tensor, *arguments: Any, **options: Any) -> Tensor:
+    """`F.avg_pool2d` over the last two axes of `(B, C, ..., H, W)`, with a right gradient.
+
+    PyTorch's is wrong for channels-last inputs: on CUDA with padding (its issue 188344), and on
+    MPS (175190). `contiguous()` would leave such strides on a single channel.
+    """
+    planes = x.flatten(1, -3)
+    planes = planes.flatten().view(planes.shape)
+    return F.avg_pool2d(planes, *arguments, **options).unflatten(1, x.shape[1:-2])
+
+
 def without_reads() -> AbstractContextManager[Any]:
-    """Inside, checks leave a GPU's values where they are, so that a CUDA graph can hold them."""
-    return nullcontext() if torch.compiler.is_compiling() else _deferring()
+    return nullcontext()
 
 
-@contextmanager
-def _deferring() -> Iterator[None]:
-    before, _local.defers = getattr(_local, "defers", False), True
-    try:
-        yield
-    finally:
-        _local.defers = before
+def capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph or its like is being recorded, which forbids reads and uploads."""
+    ask = getattr(getattr(torch, device.type, None), "is_current_stream_capturing", None)
+    return ask is not None and bool(ask())
+
+
+def kept_for_replay(value: Cached, device: torch.device) -> Cached:
+    """A cached `value`. A graph records only its address, so it must then outlive its cache."""
+    if capturing(device):
+        _read_by_graphs[id(value)] = value
+    return value
+
+
+def moved(value: Tensor, like: Tensor, dtype: torch.dtype) -> Tensor:
+    """`value` as `dtype` where `like` is. A small constant, such as a list of weights, is uploaded
+    only once, since a graph cannot record an upload."""
+    is_upload = value.is_cpu and not like.is_cpu and plain(like) and plain(value)
+    is_constant = is_upload and value.layout == torch.strided and not value.requires_grad
+    if not (is_constant and 0 < value.numel() <= LARGEST_CACHED_UPLOAD):
+        return value.to(device=like.device, dtype=dtype)
+    data = value.new_empty(value.numel(), dtype=dtype).copy_(value.flatten())
+    entries = _uploaded(data.view(torch.uint8).numpy().tobytes(), dtype, like.device)
+    return kept_for_replay(entries, like.device).clone().view(value.shape)
+
+
+@functools.lru_cache(CACHED_UPLOADS)
+def _uploaded(data: bytes, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.frombuffer(bytearray(data), dtype=dtype).to(device)
 
 
 def fails(broken: Tensor, message: str) -> bool:
-    """Whether any of `broken` is true. Where reading that would stall a GPU, the device itself
-    stops with `message`."""
+    """Whether any of `broken` is true. A graph that is being recorded cannot read that, so its
+    replay stops the device with `message`."""
     if not readable(broken):
         return False
-    if broken.is_cpu or not (getattr(_local, "defers", False) or capturing(broken.device)):
-        return bool(broken.any())
-    return not assert_on_device(~broken.any(), message) and bool(broken.any())
+    if capturing(broken.device):
+        assert_on_device(~broken.any(), message)
+        return False
+    return bool(broken.any())

@@ -28,20 +28,27 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-def filtered_backprojection(y: Tensor, beam: Beam, window: str) -> Tensor:
-    """`(B, P, A, D)` to `(B, P, H, W)`, by the formula for a flat detector (Kak, Slaney)."""
-    if y.numel() == 0:
-        return y.sum((2, 3), keepdim=True).expand(-1, -1, *beam.size)
+def backprojection_tables(beam: Beam, like: Tensor) -> list[Tensor]:
+    """Each ray's weight, the views of the filtered lines, and the squared radius that is seen."""
     t = beam.crossings()
     secant = (1 + (beam.bend * t) ** 2).sqrt()
     weights = _shares(beam) / (secant * beam.pitch)
-    lines = _ramp_filtered(y * constant(weights[:, None], y), window)
-    views = constant(beam._replace(centre=beam.centre + beam.detectors).views(), y)
+    views = beam._replace(centre=beam.centre + beam.detectors).views()
+    reach = (t / secant).square().amax(2, keepdim=True) + OFF_AXIS
+    return [constant(table, like) for table in (weights[:, None], views, reach[:, None])]
+
+
+def filtered_backprojection(
+    y: Tensor, tables: list[Tensor], size: tuple[int, int], window: str
+) -> Tensor:
+    """`(B, P, A, D)` to `(B, P, H, W)`, by the formula for a flat detector (Kak, Slaney)."""
+    if y.numel() == 0:
+        return y.sum((2, 3), keepdim=True).expand(-1, -1, *size)
+    weights, views, reach = tables
     # What some view misses on both sides is not measured, and stays zero.
-    reach = constant((t / secant).square().amax(2, keepdim=True) + OFF_AXIS, y)
-    across, down = _pixels(*beam.size, y)
-    is_seen = (across**2 + down**2).reshape(beam.size) <= reach[:, None]
-    return _smeared(lines, views, beam.size) * is_seen
+    across, down = _pixels(*size, y)
+    is_seen = (across**2 + down**2).reshape(size) <= reach
+    return _smeared(_ramp_filtered(y * weights, window), views, size) * is_seen
 
 
 def _shares(beam: Beam) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpd._core.batch import constant, safe_sqrt, squared
 from torchpd._core.checks import check_real, check_tensor
-from torchpd._core.devices import may_round_products
+from torchpd._core.devices import matmul, may_round_products
 from torchpd._core.linalg import top_eigenvalue
 from torchpd.operators._base import Operator
 
@@ -40,7 +40,7 @@ class FilterBank(Operator):
             filters = self._fitted(x, axis=1)
             planes = x.reshape(-1, filters.shape[1], *x.shape[2:])
             patches = F.unfold(planes, filters.shape[2:], padding=self._padding())
-            return (filters.flatten(1) @ patches).reshape(len(x), -1, *x.shape[2:])
+            return matmul(filters.flatten(1), patches).reshape(len(x), -1, *x.shape[2:])
         filters, groups = self._grouped(x, axis=1)
         return F.conv2d(x, filters, padding=self._padding(), groups=groups)
 
@@ -49,7 +49,7 @@ class FilterBank(Operator):
             return torch.complex(self.adjoint(y.real), self.adjoint(y.imag))
         if may_round_products(y) and y.numel():
             filters = self._fitted(y, axis=0)
-            patches = filters.flatten(1).T @ y.reshape(-1, len(filters), y[0, 0].numel())
+            patches = matmul(filters.flatten(1).T, y.reshape(-1, len(filters), y[0, 0].numel()))
             planes = F.fold(patches, y.shape[2:], filters.shape[2:], padding=self._padding())
             return planes.reshape(len(y), -1, *y.shape[2:])
         filters, groups = self._grouped(y, axis=0)
@@ -63,7 +63,7 @@ class FilterBank(Operator):
             peak = squared(symbol).sum(0).amax()
         else:
             symbol = symbol.flatten(2).permute(2, 0, 1)
-            peak = top_eigenvalue(symbol.mH @ symbol).amax()
+            peak = top_eigenvalue(matmul(symbol.mH, symbol)).amax()
         # Between N samples, a trigonometric polynomial of degree n exceeds its largest one by
         # at most 1/cos(πn/N) along each axis.
         return safe_sqrt(peak) / math.cos(math.pi / GRID_DENSITY)

@@ -1,16 +1,20 @@
 """What calls on random inputs tell of an operator: its norm, and whether its adjoint is right."""
 
+import functools
+import math
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import dot, norm, per_sample, ratio
-from torchpd._core.devices import fails, may_round_products
+from torchpd._core.batch import dot, norm, per_sample, ratio, real_dtype
+from torchpd._core.devices import fails, kept_for_replay, may_round_products
+from torchpd._core.tracing import plain
 from torchpd._core.tree import filled, leaves, map_tensors
 
 POWER_ITERATIONS = 60
 ESTIMATE_INFLATION = 1.05
+CACHED_PROBES = 16  # chosen: a layer takes one for each block of its variable, and one for noise
 # An estimate refuses an adjoint with a larger relative error: in general, and with TF32 products.
 ADJOINT_TOLERANCE, ROUNDED_ADJOINT_TOLERANCE = 1e-3, 1e-2
 
@@ -53,7 +57,7 @@ def adjoint_error(operator: Map, x: Any) -> Tensor:
     """How far `⟨Ku, v⟩` is from `⟨u, K*v⟩`, relative and `(B,)`, for a few fixed random pairs."""
 
     def drawn(like: Any, seed: int) -> Any:
-        return filled(like, (probe(b, 8 * k + seed) for k, b in enumerate(leaves(like))))
+        return filled(like, (_hashed(b, 8 * k + seed) for k, b in enumerate(leaves(like))))
 
     def inner(a: Any, b: Any) -> Tensor:
         return torch.stack([dot(*pair) for pair in zip(leaves(a), leaves(b), strict=True)]).sum(0)
@@ -82,6 +86,30 @@ def _length(value: Any) -> Tensor:
 
 
 def probe(like: Tensor, seed: int = 0) -> Tensor:
-    """A fixed random tensor, drawn without touching the global generator."""
-    generator = torch.Generator().manual_seed(seed)
-    return torch.randn(like.shape, dtype=like.dtype, generator=generator).to(like.device)
+    """A fixed normal tensor, the same on every device, drawn without the global generator."""
+    arguments = like.shape, like.dtype, like.device, seed
+    if like.is_cpu or not plain(like):
+        return _normal(*arguments)
+    # Uploaded once, since a CUDA graph cannot record an upload.
+    return kept_for_replay(_cached_normal(*arguments), like.device).clone()
+
+
+def _normal(shape: torch.Size, dtype: torch.dtype, device: torch.device, seed: int) -> Tensor:
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return torch.randn(shape, dtype=dtype, device="cpu", generator=generator).to(device)
+
+
+_cached_normal = functools.lru_cache(CACHED_PROBES)(_normal)
+
+
+def _hashed(like: Tensor, seed: int) -> Tensor:
+    """Uniform entries of mean 0 and variance 1, made on the device from a hash of their index.
+
+    A check of an adjoint takes eight whole batches, which are too large to keep.
+    """
+    parts = 2 if like.is_complex() else 1
+    bits = torch.arange(parts * like.numel(), device=like.device)
+    for _ in range(3):  # Mueller's 32-bit integer hash, with the seed added in each round
+        bits = ((bits ^ (bits >> 16)) + seed + 1) * 0x45D9F3B % 2**32
+    values = ((bits.float() / 2**32 - 0.5) * math.sqrt(12 / parts)).to(real_dtype(like))
+    return (torch.complex(*values.view(2, like.numel())) if parts == 2 else values).view(like.shape)

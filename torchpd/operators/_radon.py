@@ -27,9 +27,13 @@ from torchpd._core.checks import (
     check_tensor,
     check_value,
 )
-from torchpd._core.devices import widest
-from torchpd._core.tracing import capturing, cheap_to_read, plain
-from torchpd.operators._backprojection import WINDOWS, filtered_backprojection
+from torchpd._core.devices import capturing, kept_for_replay, matmul, widest
+from torchpd._core.tracing import cheap_to_read, plain
+from torchpd.operators._backprojection import (
+    WINDOWS,
+    backprojection_tables,
+    filtered_backprojection,
+)
 from torchpd.operators._base import Operator
 from torchpd.operators._beam import Beam, as_angles
 from torchpd.operators._line_sums import line_sums
@@ -123,7 +127,8 @@ class Radon(Operator):
         """
         check_choice("filter", filter, WINDOWS)
         planes = self._planes("y", y, self._sinogram_size)
-        return _like(filtered_backprojection(planes, self._beam(), filter), y)
+        tables = self._stored(self._backprojection_tables, planes)
+        return _like(filtered_backprojection(planes, tables, self.size, filter), y)
 
     def approximate_inverse(self, y: Tensor) -> Tensor:
         return self.filtered_backprojection(y)
@@ -141,7 +146,7 @@ class Radon(Operator):
         rows, gain = y.flatten(-2).flatten(1, -2), c.reshape(-1, 1, 1)
         if all(tensor.is_cpu for tensor in self._tensors):
             values, vectors = self._stored(self._spectrum, b)
-            damped = (rows @ vectors) / (1 + gain * values) @ vectors.mT
+            damped = matmul(matmul(rows, vectors) / (1 + gain * values), vectors.mT)
         else:  # a GPU's eigenvalues would be read back
             gram = self._stored(self._gram, b)
             identity = torch.eye(gram.shape[1], dtype=b.dtype, device=b.device)
@@ -218,6 +223,9 @@ class Radon(Operator):
         beam = self._beam()
         return [constant(table, like) for table in (*beam.rays(), beam.views().detach())]
 
+    def _backprojection_tables(self, like: Tensor) -> list[Tensor]:
+        return backprojection_tables(self._beam(), like)
+
     def _norm(self, like: Tensor) -> Tensor:
         def normal(v: Tensor) -> Tensor:
             return Radon.adjoint(self, Radon.__call__(self, v))
@@ -259,7 +267,7 @@ class Radon(Operator):
             with torch.inference_mode(False), torch.no_grad():
                 entry = store[name] = key, build(like)
         built: Built = entry[1]
-        return built
+        return kept_for_replay(built, like.device)
 
 
 class _Store(dict[Hashable, tuple[Hashable, Any]]):

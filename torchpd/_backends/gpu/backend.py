@@ -14,7 +14,8 @@ from torchpd._backends.denoising import Denoiser, in_torch
 from torchpd._backends.gpu import ops
 from torchpd._backends.linking import Grid, Link, Linking, Tensors, link_in_torch, weight_maps
 from torchpd._core.batch import Pair, Scalar
-from torchpd._core.tracing import capturing, constant_in_graphs
+from torchpd._core.devices import capturing
+from torchpd._core.tracing import constant_in_graphs
 from torchpd._core.tree import leaves
 from torchpd.functions._base import Function
 from torchpd.functions._norms import L1
