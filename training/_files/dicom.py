@@ -2,43 +2,22 @@
 
 import dataclasses
 import functools
-import itertools
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import imagecodecs
 import numpy as np
 
+from torchpd.training._files.dicom_frames import Frame, frames_of, grid_of, pixel_spacing, stacked
 from torchpd.training._files.errors import NotAnImage, Refusal, decoding, is_out_of_memory, library
 from torchpd.training._files.pixels import Array, Shape, in_parts
-from torchpd.training._files.raster import Metadata, Raster, Request
+from torchpd.training._files.raster import Raster, Request
 
-RAS_OF_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 PIXEL_DATA = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
-SAME_PLACE = 1e-3  # millimetres
-UNEVEN = 0.02  # of the distance between slices
-
-
-@dataclass(frozen=True)
-class Frame:
-    """One image of a file. `directions` `(2, 3)` are those along a row and down a column."""
-
-    path: Path
-    number: int
-    instance: int
-    slope: float
-    intercept: float
-    position: Array | None
-    directions: Array | None
-
-    @property
-    def depth(self) -> float:
-        if self.position is None or self.directions is None:
-            return 0.0
-        return float(self.position @ np.cross(*self.directions))
+NEEDED = ("Columns", "BitsAllocated", "PhotometricInterpretation")
+NEEDED_FOR_INTEGERS = ("BitsStored", "PixelRepresentation")
 
 
 def is_dicom(head: bytes) -> bool:
@@ -57,20 +36,21 @@ class Member(NamedTuple):
 
 
 def member(path: Path) -> Member | None:
-    """None for a file that stands alone, or has no image."""
+    """None for a file that stands alone, has no image or cannot be read."""
     try:
         with decoding(path):
             header = _header(path)
-            frames = _frames(path, header)
-    except Refusal:
+            first, *others = frames_of(path, header)
+            if others or not header.get("SeriesInstanceUID"):
+                return None
+            facing = None if first.directions is None else tuple(first.directions.round(2).flat)
+            sizes = tuple(round(size, 3) for size in pixel_spacing(header).values())
+            names = "SeriesInstanceUID", "EchoNumbers", "PixelRepresentation", *NEEDED
+            stack = *(str(header.get(name)) for name in names), _shape(header), facing, sizes
+            image = str(header.get("SOPInstanceUID")), first.depth, *first.ranks.items()
+            return Member(stack, image)
+    except (Refusal, MemoryError):  # which opening it will report
         return None
-    if len(frames) > 1 or not header.get("SeriesInstanceUID"):
-        return None
-    directions = frames[0].directions
-    facing = None if directions is None else tuple(directions.round(2).flat)
-    kind = header.PhotometricInterpretation, header.BitsAllocated, header.get("PixelRepresentation")
-    stack = header.SeriesInstanceUID, _shape(header), facing, kind, str(header.get("EchoNumbers"))
-    return Member(stack, (header.get("SOPInstanceUID"), frames[0].instance, frames[0].depth))
 
 
 def read(request: Request, series: Sequence[Path] = ()) -> Raster:
@@ -81,13 +61,10 @@ def read(request: Request, series: Sequence[Path] = ()) -> Raster:
     for path in series or [request.path]:
         with decoding(path):
             own = _header(path)
-            frames += (found := _frames(path, own))
+            frames += (found := frames_of(path, own))
             dtypes.add(_dtype(own, found))
             padding += [_in_units(own, frame, ends) for ends in _padding(own) for frame in found]
-    (frames, outer), dtype = _ordered(frames), np.result_type(*dtypes)
-    is_placed = frames[0].depth != frames[-1].depth
-    axes = "TZ" if len(outer) == 2 else ("Z" if is_placed else _stack_axis(header)) * len(outer)
-
+    (frames, axes, outer), dtype = stacked(header, frames), np.result_type(*dtypes)
     header_of = functools.lru_cache(1)(_header)
 
     def decode(number: int) -> Array:
@@ -95,7 +72,7 @@ def read(request: Request, series: Sequence[Path] = ()) -> Raster:
             own = header_of(frames[number].path)
             return _in_units(own, frames[number], _stored(own, frames[number])).astype(dtype)
 
-    padded = np.array(padding).astype(dtype)
+    grid, padded = grid_of(header, frames, axes, outer), np.array(padding).astype(dtype)
     return Raster(
         request.path,
         "DICOM",
@@ -103,7 +80,9 @@ def read(request: Request, series: Sequence[Path] = ()) -> Raster:
         axes + "YXS"[: len(shape)],
         colours="RGB" if len(shape) == 3 else None,
         inverted=header.PhotometricInterpretation == "MONOCHROME1",
-        metadata=_metadata(header, frames[: outer[-1]] if is_placed else frames[:1]),
+        metadata=dataclasses.replace(
+            grid, profile=header.get("ICCProfile"), lost=("DICOM tags", *grid.lost)
+        ),
         no_data=(float(padded.min()), float(padded.max())) if padding else None,
     )
 
@@ -112,9 +91,19 @@ def _header(path: Path) -> Any:
     pydicom = library("pydicom", path, "a DICOM file")
     header = pydicom.dcmread(path, defer_size=1024, force=True)
     if not any(name in header for name in PIXEL_DATA) or "Rows" not in header:
-        if "Rows" in header and "BitsAllocated" in header:
+        # Of a file that is cut in its compressed pixels, pydicom gives only the first group.
+        kind = getattr(header.file_meta.get("MediaStorageSOPClassUID"), "name", "")
+        if "Image Storage" in kind or ("Rows" in header and "BitsAllocated" in header):
             raise EOFError("it ends before its pixels")
         raise NotAnImage(f"{path} is a DICOM file that holds no image")
+    for name in NEEDED + NEEDED_FOR_INTEGERS * ("PixelData" in header):
+        if header.get(name) in (None, ""):
+            raise ValueError(f"it lacks the tag {name}")
+    if _is_mosaic(header):
+        raise NotAnImage(
+            f"{path} is a Siemens mosaic, a sheet of several slices; convert it to NIfTI with "
+            "dcm2niix first"
+        )
     if "TransferSyntaxUID" not in header.file_meta:
         is_implicit, is_little = header.original_encoding
         uid = pydicom.uid
@@ -130,38 +119,11 @@ def _shape(header: Any) -> Shape:
     return (int(header.Rows), int(header.Columns), *(3,) * is_colour)
 
 
-def _stack_axis(header: Any) -> str:
-    return "T" if "FrameTime" in header or "FrameTimeVector" in header else "Q"
-
-
-def _value(header: Any, frame: int, group: str, name: str) -> Any:
-    """An attribute of one frame. An enhanced file keeps it in a functional `group`."""
-    own = header.get("PerFrameFunctionalGroupsSequence") or []
-    for groups in (*own[frame : frame + 1], *(header.get("SharedFunctionalGroupsSequence") or [])):
-        if (items := groups.get(f"{group}Sequence")) and name in items[0]:
-            return items[0].get(name)
-    return header.get(name)
-
-
-def _frames(path: Path, header: Any) -> list[Frame]:
-    frames, offsets = [], header.get("GridFrameOffsetVector")  # of a dose
-    for number in range(int(header.get("NumberOfFrames") or 1)):
-        slope, intercept = (
-            _value(header, number, "PixelValueTransformation", f"Rescale{name}")
-            for name in ("Slope", "Intercept")
-        )
-        position = _value(header, number, "PlanePosition", "ImagePositionPatient")
-        directions = _value(header, number, "PlaneOrientation", "ImageOrientationPatient")
-        if position and directions:
-            position, directions = np.array(position, float), np.reshape(directions, (2, 3)) * 1.0
-            if np.ndim(offsets) and number < len(offsets):
-                position += (offsets[number] - offsets[0]) * np.cross(*directions)
-        else:
-            position = directions = None
-        scaling = float(slope or header.get("DoseGridScaling") or 1), float(intercept or 0)
-        instance = int(header.get("InstanceNumber") or 0)
-        frames.append(Frame(path, number, instance, *scaling, position, directions))
-    return frames
+def _is_mosaic(header: Any) -> bool:
+    """Siemens says so in the image's type, and counts the slices in a private tag."""
+    count = header.get((0x0019, 0x100A)) if "SIEMENS" in str(header.get((0x0019, 0x10))) else None
+    is_counted = count is not None and isinstance(count.value, int) and count.value > 1
+    return is_counted or "MOSAIC" in (header.get("ImageType") or ())
 
 
 def _dtype(header: Any, frames: list[Frame]) -> np.dtype[Any]:
@@ -182,43 +144,6 @@ def _dtype(header: Any, frames: list[Frame]) -> np.dtype[Any]:
         if np.iinfo(dtype).min <= min(values) and max(values) <= np.iinfo(dtype).max:
             return dtype
     return np.promote_types(stored, np.float32)
-
-
-def _ordered(frames: list[Frame]) -> tuple[list[Frame], Shape]:
-    """The frames in order, and the shape of their stack: times by depths, if each has all."""
-    by_time = sorted(frames, key=lambda frame: (frame.instance, frame.number))
-    by_depth = sorted(by_time, key=lambda frame: round(frame.depth / SAME_PLACE))
-    places = [
-        list(g) for _, g in itertools.groupby(by_depth, lambda f: round(f.depth / SAME_PLACE))
-    ]
-    if len({len(place) for place in places}) > 1:
-        return by_depth, (len(frames),)
-    shape = tuple(n for n in (len(places[0]), len(places)) if n > 1)
-    ordered = [frame for time in zip(*places, strict=True) for frame in time]
-    # One file keeps the order of its frames, unless it must be unravelled.
-    return by_time if len(shape) < 2 and frames[0].path == frames[-1].path else ordered, shape
-
-
-def _metadata(header: Any, slices: list[Frame]) -> Metadata:
-    sizes = _value(header, 0, "PixelMeasures", "PixelSpacing") or header.get("ImagerPixelSpacing")
-    spacing = {a: float(size) for a, size in zip("YX", sizes or (), strict=False) if size}
-    if header.get("FrameTime"):
-        spacing["T"] = float(header.FrameTime) / 1000
-    metadata = Metadata(spacing or None, profile=header.get("ICCProfile"), lost=("DICOM tags",))
-    first, positions = slices[0], [s.position for s in slices if s.position is not None]
-    if first.directions is None or len(positions) < len(slices) or "X" not in spacing:
-        return metadata
-    thickness = float(_value(header, 0, "PixelMeasures", "SliceThickness") or 1)
-    steps = (
-        np.diff(positions, axis=0) if slices[1:] else np.cross(*first.directions)[None] * thickness
-    )
-    step, (across, down) = steps.mean(0), first.directions
-    if np.abs(steps - step).max() > UNEVEN * np.linalg.norm(step):
-        return dataclasses.replace(metadata, lost=(*metadata.lost, "uneven places of the slices"))
-    affine = np.eye(4)
-    affine[:3] = np.stack([down * spacing["Y"], across * spacing["X"], step, positions[0]], 1)
-    spacing["Z"] = float(np.linalg.norm(step))
-    return dataclasses.replace(metadata, spacing=spacing, affine=RAS_OF_LPS @ affine)
 
 
 def _padding(header: Any) -> list[Array]:
@@ -249,10 +174,30 @@ def _in_units(header: Any, frame: Frame, values: Array) -> Array:
     from pydicom import pixels
 
     if header.PhotometricInterpretation == "PALETTE COLOR":
-        return np.asarray(pixels.apply_color_lut(values, header)[..., :3])
+        return _colours(header, values)
     if "ModalityLUTSequence" in header:
         return np.asarray(pixels.apply_modality_lut(values, header))
     return values * frame.slope + frame.intercept
+
+
+def _colours(header: Any, indices: Array) -> Array:
+    """Through the palette. pydicom reads one that is not segmented in the machine's byte order."""
+    from pydicom import pixels
+
+    if "RedPaletteColorLookupTableData" not in header:
+        return np.asarray(pixels.apply_color_lut(indices, header)[..., :3])
+    count, first, bits = header.RedPaletteColorLookupTableDescriptor
+    count, word = (
+        count or 2**16,
+        "<u2" if header.file_meta.TransferSyntaxUID.is_little_endian else ">u2",
+    )
+    data = (header.get(f"{name}PaletteColorLookupTableData") for name in ("Red", "Green", "Blue"))
+    table = np.stack([np.frombuffer(entries, word) for entries in data]).astype("<u2")
+    if table.shape[1] < count:  # two entries to a word
+        table = table.view(np.uint8).astype(np.uint16) * (257 if bits == 16 else 1)
+    elif bits == 8 and table.max() > 255:  # in the high byte of each word
+        table >>= 8
+    return table.T[np.clip(indices.astype(int) - first, 0, count - 1)]
 
 
 def _stored(header: Any, frame: Frame) -> Array:
@@ -268,7 +213,10 @@ def _stored(header: Any, frame: Frame) -> Array:
         if is_out_of_memory(error) or not syntax.is_compressed:
             raise
     if "JPEG" not in syntax.name:
-        raise Refusal(f"{frame.path} is compressed as {syntax.name}, which cannot be decoded")
+        raise Refusal(
+            f"{frame.path} is compressed as {syntax.name}, which cannot be decoded; unpack it "
+            "with gdcmconv --raw first, or a video with ffmpeg"
+        )
     # Without plug-ins, pydicom lacks JPEG-LS, lossless JPEG and JPEG of 12 bits.
     count = int(header.get("NumberOfFrames") or 1)
     data = encaps.get_frame(header.PixelData, frame.number, number_of_frames=count)

@@ -17,8 +17,11 @@ from torchpd.training._files.values import cast
 AXES = "YXZTCQQ"
 GZIP = b"\x1f\x8b"
 UNITS = {"meter": 1e3, "micron": 1e-3, "msec": 1e-3, "usec": 1e-6}  # in millimetres or seconds
-SECOND_VERSION = (b"\x1c\x02\0\0", b"\0\0\x02\x1c")  # the size of its header
+# A header starts with its size, in either byte order. Analyze's has that of the first version.
+FIRST_VERSION = (b"\x5c\x01\0\0", b"\0\0\x01\x5c")
+SECOND_VERSION = (b"\x1c\x02\0\0", b"\0\0\x02\x1c")
 CIFTI_INTENTS = range(3000, 3100)
+QFORM_TOLERANCE = 0.1  # pixels at the far corner: chosen above the rounding of DICOM's cosines
 
 
 def read(request: Request) -> Raster:
@@ -33,7 +36,10 @@ def read(request: Request) -> Raster:
     finally:
         nibabel.imageglobals.logger.disabled = was
     if int(header["intent_code"]) in CIFTI_INTENTS:
-        raise NotAnImage(f"{path} is a CIFTI file, which holds a matrix and no image")
+        raise NotAnImage(
+            f"{path} is a CIFTI file, which holds a matrix and no image; take its volume out with "
+            "wb_command -cifti-separate first"
+        )
     if header["magic"].item().startswith(b"ni"):
         image = path.with_name(path.name.replace(".hdr", ".img"))
         if image == path or not image.is_file():
@@ -115,7 +121,11 @@ def write(file: IO[bytes], raster: Raster, target: Path) -> set[str]:
 def _in_order(raster: Raster, is_rgb: bool) -> Raster:
     """With the image first, as NIfTI has it."""
     last = "S" * is_rgb
-    stacks = "".join(axis for axis in "ZQTCSR" if axis not in last)
+    stacks = "".join(axis for axis in "ZTQCSR" if axis not in last)
+    # Readers take the third axis for depth and the fourth for time, whatever they hold.
+    is_placed_stack = raster.metadata.affine is not None and len(raster.shape) - is_rgb > 2
+    if "Z" not in raster.names and ("T" in raster.names or is_placed_stack):
+        raster = raster.with_axis("Z")
     return raster.arranged("YX" + stacks + last)
 
 
@@ -128,11 +138,14 @@ def _new_header(nibabel: Any, raster: Raster, is_rgb: bool) -> Any:
     dtype = {"?": "u1", "e": "f4"}.get(raster.dtype.char, raster.dtype)
     header.set_data_dtype("RGBA"[: raster.size("S")] if is_rgb else dtype)
     sizes = [spacing.get(axis, 1.0) for axis in raster.names[: len(shape)]]
-    if (affine := raster.metadata.affine) is None:
-        header.set_sform(np.diag([*[*sizes, 1.0][:3], 1.0]), "aligned")
-    else:
-        header.set_qform(affine, "scanner")
+    # Without an affine both codes stay 0, by which NIfTI claims no orientation.
+    if (affine := raster.metadata.affine) is not None:
         header.set_sform(affine, "scanner")
+        header.set_qform(affine, "scanner")
+        # A qform cannot shear, as a tilted gantry does.
+        drift = np.abs(header.get_qform() - affine)[:3, :3] @ [raster.size(a) for a in "YXZ"]
+        if drift.max() > QFORM_TOLERANCE * min(sizes[:2]):
+            header.set_qform(None, "unknown")
     header.set_zooms(sizes)
     header.set_xyzt_units("mm" if "X" in spacing else None, "sec" if "T" in spacing else None)
     return header

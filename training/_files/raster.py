@@ -176,6 +176,15 @@ class Raster:
         pixels = Pixels(shape, self.dtype, lambda index: read((*index[:at], 0, *index[at:])))
         return self.replace(pixels=pixels, axes=self.names.replace(axis, ""))
 
+    def with_axis(self, axis: str) -> Self:
+        """With a first `axis` of length 1."""
+
+        def read(index: Index) -> Array:
+            return self.pixels.read(index[1:])[None][index[0]]
+
+        pixels = Pixels((1, *self.shape), self.dtype, read)
+        return self.replace(pixels=pixels, axes=axis + self.names)
+
     def in_parts(self, dtype: np.dtype[Any]) -> Self:
         """With a last axis `R` in place of complex numbers."""
 
