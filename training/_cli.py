@@ -206,7 +206,8 @@ def _eval_flags(add: Callable[..., Any]) -> None:
 
 def _reconstruct_flags(add: Callable[..., Any]) -> None:
     add("input", type=Path, nargs="+", help="files, folders or globs")
-    add("--out", type=Path, help="a file or folder (beside the input, named ...-restored)")
+    # As text, since a Path drops the slash that marks a folder.
+    add("--out", help="a file, or a folder/ (beside the input, named ...-restored)")
     formats = [suffix[1:] for suffix in WRITERS]
     add("--format", choices=formats, metavar="SUFFIX", help=f"{', '.join(formats)} (by the input)")
     add("--overwrite", action="store_true", help="replace results that exist")

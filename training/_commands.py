@@ -2,7 +2,9 @@
 
 import dataclasses
 import json
+import os
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from torchpd.layers import LearnedTV
@@ -97,7 +99,9 @@ def reconstruct(arguments: Namespace) -> None:
         int(arguments.max_pixels),
     )
     suffix = arguments.format and f".{arguments.format}"
-    how = arguments.out, suffix, arguments.dataset, arguments.overwrite
+    out = None if arguments.out is None else Path(arguments.out)
+    is_folder = out is not None and os.path.basename(arguments.out) in ("", ".")
+    how = out, suffix, arguments.dataset, arguments.overwrite, is_folder
     Reconstruction(restorer_for, flags, *how).run(arguments.input)
 
 

@@ -57,7 +57,7 @@ class Found:
 def sources_in(root: Path, reading: Reading, paths: Sequence[Path] | None = None) -> list[Source]:
     """Those of a folder, or of `paths` in it, or the one file that `root` names."""
     single = Source.named(root)
-    found = [single] if single.path.is_file() else grouped(paths or files_in(root))
+    found = [single] if single.path.is_file() else grouped(paths or files_in(root, say))
     return [Source(s.path, s.dataset or reading.dataset, s.series) for s in found]
 
 

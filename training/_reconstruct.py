@@ -1,6 +1,7 @@
 """Reconstructs files, folders and globs: where each result goes, and what is skipped."""
 
 import dataclasses
+import functools
 import glob
 import os
 from collections import Counter
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchpd._core.files import check_writable, partials_in, remove_abandoned, writing_to
 from torchpd.training._files import writing
 from torchpd.training._files.errors import NotAnImage, Refusal, is_out_of_memory
 from torchpd.training._files.opening import (
@@ -46,7 +48,10 @@ class _Done(FileExistsError):
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """`restorer_for` gives the restorer of a file, whose layout may name its task."""
+    """`restorer_for` gives the restorer of a file, whose layout may name its task.
+
+    `out_is_folder` says that `out` ended in a slash, so that no suffix makes it a file.
+    """
 
     restorer_for: Callable[[Raster], Restorer]
     flags: Flags
@@ -54,6 +59,12 @@ class Reconstruction:
     suffix: str | None = None
     dataset: str | None = None
     overwrite: bool = False
+    out_is_folder: bool = False
+
+    @functools.cached_property
+    def _partials_in(self) -> Callable[[Path], list[Path]]:
+        """Each folder is listed once, and not for each of its many results."""
+        return functools.cache(partials_in)
 
     def run(self, names: Sequence[Path]) -> None:
         inputs = list(dict.fromkeys(path for name in names for path in _expanded(name)))
@@ -65,24 +76,20 @@ class Reconstruction:
 
     def _jobs(self, inputs: list[Path]) -> list[Job]:
         out, folders = self.out, [path for path in inputs if path.is_dir()]
-        files = [Source.named(path) for path in inputs if path not in folders]
+        files = [Source.named(path) for path in inputs if not path.is_dir()]
         loose = grouped([s.path for s in files if s.dataset is None]) + [
             s for s in files if s.dataset
         ]
         # An earlier result that a glob finds beside its source is no input.
         stems = {stem_of(source.path) for source in loose} | {source.path for source in loose}
         loose = [s for s in loose if out or not _is_result(s.path, stems)]
-        is_file = out is not None and not out.is_dir() and suffix_of(out).lower() in writing.WRITERS
-        jobs = list(self._loose_jobs(loose))
+        jobs, every_folder = list(self._loose_jobs(loose)), set(folders)
         for folder, name in zip(folders, _told_apart([f.resolve() for f in folders]), strict=True):
             if out is not None:
                 jobs += self._folder_jobs(folder, out / name if inputs[1:] else out)
-            elif not _is_result(folder, set(folders)):
+            elif not _is_result(folder, every_folder):
                 jobs += self._folder_jobs(folder, Path(f"{folder.resolve()}{MARK}"))
-        is_named = (
-            out is not None and len(inputs) == len(loose) == 1 and out.suffix and not out.is_dir()
-        )
-        if out is not None and (is_file or is_named):
+        if out is not None and self._names_a_file(out, len(inputs) == len(loose) == 1):
             jobs = jobs if len(jobs) == 1 else [j for j in jobs if j.source.series] or jobs
             if len(jobs) != 1:
                 raise Refusal(f"--out {out} names one file, for {len(jobs)} inputs; name a folder")
@@ -101,6 +108,17 @@ class Reconstruction:
             for job in jobs
         ]
 
+    def _names_a_file(self, out: Path, is_for_one_file: bool) -> bool:
+        if self.out_is_folder or out.is_dir():
+            return False
+        is_format = suffix_of(out).lower() in writing.WRITERS
+        if is_for_one_file and out.suffix and not is_format:
+            raise Refusal(
+                f"--out {out} names no format that is written; end it in "
+                f"{', '.join(writing.WRITERS)}, or in / for a folder"
+            )
+        return is_format
+
     def _loose_jobs(self, sources: list[Source]) -> Iterator[Job]:
         stems = _stems(sources)
         if self.out is None:
@@ -110,10 +128,11 @@ class Reconstruction:
         return (Job(source, stem, self.suffix) for source, stem in zip(sources, stems, strict=True))
 
     def _folder_jobs(self, folder: Path, out: Path) -> list[Job]:
-        if out.resolve() == folder.resolve():
+        results = out.resolve()
+        if results == folder.resolve():
             raise ValueError(f"--out must not be the input folder {folder}")
         sources = grouped(
-            [p for p in files_in(folder) if not p.resolve().is_relative_to(out.resolve())]
+            [p for p in files_in(folder, say) if not p.resolve().is_relative_to(results)]
         )
         return [
             Job(source, out / stem.relative_to(folder), self.suffix)
@@ -125,7 +144,7 @@ class Reconstruction:
         taken = {job.source.path.resolve() for job in jobs}
         for job in jobs:
             try:
-                taken.add(self._restore(job, taken - {job.source.path.resolve()}).resolve())
+                taken.add(self._restore(job, taken).resolve())
                 written += 1
             except _Done as error:
                 say(f"skipped: {error}")
@@ -170,9 +189,10 @@ class Reconstruction:
             raster.replace(axes=None) if is_scan else raster
         )
         target = job.stem.with_name(job.stem.name + suffix)
-        if target.exists() and not self.overwrite:
+        if os.path.lexists(target) and not self.overwrite:
             raise _Done(f"{target} exists; pass --overwrite to replace it")
-        if target.resolve() in taken:
+        check_writable(target)
+        if target.resolve() in taken and target.resolve() != job.source.path.resolve():
             raise Refusal(
                 f"{target}, the result of {raster.path}, would replace another of the files"
             )
@@ -182,17 +202,24 @@ class Reconstruction:
             )
         notes: list[str] = []
         stack = Stack(raster, restorer, self.flags, notes.append)
-        writing.format_of(target)
         if not is_scan:
             writing.check_holds(target, stack.source)
         as_tensor = raster.is_picture and not is_scan and writing.format_of(target) == "NumPy"
         for note in notes:
             say(note)
         stack.say = say
-        result, span = stack.restored(target.parent, resources)
+        remove_abandoned(target, self._partials_in(target.parent))
+        with writing_to(target):
+            result, span = stack.restored(target.parent, resources)
         if as_tensor:
             result = _as_tensor(result, target)
-        writing.write(target, result, span, say)
+        try:
+            writing.write(target, result, span, say, replace=self.overwrite)
+        except FileExistsError:
+            raise FileExistsError(
+                f"{target} was written by something else meanwhile, so the result of "
+                f"{raster.path} is not; pass another --out, or --overwrite to replace it"
+            ) from None
         return target
 
 

@@ -1,6 +1,10 @@
 """The start of a run: new, from another model, resumed or extended."""
 
 import dataclasses
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -68,6 +72,27 @@ def stored_in(out: Path, resume: bool, overwrite: bool) -> dict[str, Any] | None
     if resume:
         say(f"{out} has no checkpoint yet, so training starts from the beginning")
     return None
+
+
+@contextmanager
+def claimed(out: Path, must_be_new: bool) -> Iterator[None]:
+    """Keep other runs out of the folder `out`. One may have come and gone since it was checked."""
+    out.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as resources:
+        if sys.platform != "win32":
+            import fcntl
+
+            # The system releases such a lock however its process ends, and it leaves no file.
+            resources.callback(os.close, folder := os.open(out, os.O_RDONLY))
+            try:
+                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise FileExistsError(f"another run is training in {out} now") from None
+            except OSError:  # a network's file system may have no locks for folders
+                pass
+        if must_be_new:
+            stored_in(out, resume=False, overwrite=False)
+        yield
 
 
 def fresh(given: dict[str, Any], model: LearnedTV | None) -> Start:

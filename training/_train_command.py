@@ -3,11 +3,12 @@
 import json
 import os
 from argparse import Namespace
+from contextlib import ExitStack
 from pathlib import Path
 
 import torch.distributed as dist
 
-from torchpd._core.files import atomically
+from torchpd._core.files import atomically, check_writable, partials_in
 from torchpd.training import _data, _evaluate, _flags, _pairs, _picture, _runs
 from torchpd.training._devices import pick_device, process_group
 from torchpd.training._folders import Reading, say
@@ -24,6 +25,7 @@ REPORT_CROP = 256
 def train(arguments: Namespace) -> None:
     device = pick_device(arguments.device)
     (options, model, stored), out = _start(arguments)
+    check_writable(out / CHECKPOINT)
     reading = _flags.reading(options, arguments)
     if not options.stages:
         for name in ("built_in", "bfloat16"):
@@ -40,19 +42,21 @@ def train(arguments: Namespace) -> None:
         data = _pairs.PairedSet(pairs, options)
     if options.task in ("denoise", CAMERA):
         _flags.say_if_idle(arguments.smoothing, "smoothing", "a denoiser starts from its input")
-    with process_group(device):
-        trainer = Trainer(options, data, device, arguments.backend, model)
-        if stored is not None:
-            trainer.resume(stored)
+    with ExitStack() as claim:
+        with process_group(device):
+            trainer = Trainer(options, data, device, arguments.backend, model)
+            if stored is not None:
+                trainer.resume(stored)
+            if trainer.rank == 0:
+                claim.enter_context(_runs.claimed(out, stored is None and not arguments.overwrite))
+                for stale in (out / METRICS, out / PICTURE, *partials_in(out)):
+                    stale.unlink(missing_ok=True)
+                ranks = f", {trainer.ranks} ranks" * dist.is_initialized()
+                kind = "images" if pairs is None else "pairs"
+                say(f"training {options.task} on {len(data.names)} {kind} ({device}{ranks})")
+            trainer.run(out / CHECKPOINT, arguments.checkpoint_every)
         if trainer.rank == 0:
-            for stale in (out / METRICS, out / PICTURE, *out.glob(".*.partial")):
-                stale.unlink(missing_ok=True)
-            ranks = f", {trainer.ranks} ranks" * dist.is_initialized()
-            kind = "images" if pairs is None else "pairs"
-            say(f"training {options.task} on {len(data.names)} {kind} ({device}{ranks})")
-        trainer.run(out / CHECKPOINT, arguments.checkpoint_every)
-    if trainer.rank == 0:
-        _report(trainer, data, out)
+            _report(trainer, data, out)
 
 
 def _start(arguments: Namespace) -> tuple[_runs.Start, Path]:

@@ -1,5 +1,6 @@
 """Opens a file of any format, which its content decides."""
 
+import os
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,7 @@ from PIL import UnidentifiedImageError
 from torchpd.training._files import arrays, dicom, hdf5, nifti, photos, tiff
 from torchpd.training._files.errors import NotAnImage, Refusal, decoding
 from torchpd.training._files.pixels import Array, Index, Pixels
-from torchpd.training._files.raster import PICTURE_FORMATS, PIXEL_LIMIT, Raster, Request
+from torchpd.training._files.raster import PICTURE_FORMATS, PIXEL_LIMIT, Raster, Request, Say
 
 FORMATS = (*PICTURE_FORMATS, "DICOM", "NIfTI", "HDF5", ".npy", ".npz", ".mat")
 DOUBLE_SUFFIXES = (".nii.gz", ".ome.tif", ".ome.tiff")
@@ -24,11 +25,26 @@ SUFFIXES = (
 )
 HDF5 = b"\x89HDF\r\n\x1a\n"
 HEAD = 4096  # bytes
+MRC = "an MRC file; convert it to TIFF with IMOD's mrc2tif"
+BART = "one of BART's .cfl and .hdr files; save its array as .npy with BART's cfl.readcfl"
 UNREAD = {  # sound files that need another program first
-    "a camera's raw file; develop it to a TIFF of 16 bits": ".cr3 .crw .orf .raf .rw2 .x3f",
-    "a HEIF picture; convert it to PNG or AVIF": ".heic .heif .hif",
-    "in a microscope maker's own format; export it as OME-TIFF": ".czi .lif .nd2 .oib .oir .vsi",
-    "in a scan format that is not read; convert it to NIfTI": ".mgh .mgz .mha .mnc .nrrd .par .rec",
+    "a camera's raw file; develop it to a TIFF of 16 bits with darktable": (
+        ".cr3 .crw .orf .raf .rw2 .x3f"
+    ),
+    "a HEIF picture; convert it to PNG with heif-convert": ".heic .heif .hif",
+    "a picture in a format that is not read; convert it to TIFF with ImageMagick": (
+        ".exr .fit .fits .j2k .jp2 .jxl .psd .tga .xcf"
+    ),
+    "in a microscope maker's own format; convert it to OME-TIFF with Bio-Formats' bfconvert": (
+        ".czi .dm3 .dm4 .dv .lif .nd2 .oib .oif .oir .vsi .zvi"
+    ),
+    MRC: ".ccp4 .mrc .mrcs",
+    BART: ".cfl",
+    "a Philips PAR/REC file; convert it to NIfTI with dcm2niix": ".par .rec",
+    "a MINC file; convert it to NIfTI with mnc2nii": ".mnc",
+    "in a scan format that is not read; convert it to NIfTI with 3D Slicer": (
+        ".mgh .mgz .mha .mhd .nhdr .nrrd"
+    ),
     "compressed; unpack it": ".bz2 .gz .xz .zip",
 }
 
@@ -60,12 +76,25 @@ def stem_of(path: Path) -> Path:
     return path.with_name(path.name.removesuffix(suffix_of(path)))
 
 
-def files_in(folder: Path) -> list[Path]:
-    """Every file below `folder` that is not hidden, in order."""
+def files_in(folder: Path, say: Say) -> list[Path]:
+    """Every file below `folder` that is not hidden, in order. What it cannot look into is said."""
     if not folder.is_dir():
         raise FileNotFoundError(f"there is no folder at {folder}")
-    found = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
-    return sorted(folder / p for p in found if not any(part.startswith(".") for part in p.parts))
+
+    def unlisted(error: OSError) -> None:
+        say(f"skipped: the folder {error.filename} cannot be read: {error.strerror}")
+
+    found = []
+    for parent, folders, files in os.walk(folder, onerror=unlisted):
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        for path in (Path(parent, name) for name in folders + files if not name.startswith(".")):
+            if path.is_file():
+                found.append(path)
+            elif path.is_symlink() and path.is_dir():  # which may lead anywhere, or in a circle
+                say(f"skipped: {path} is a link to a folder; give it as an input of its own")
+            elif path.is_symlink():
+                say(f"skipped: {path} is a link to {path.readlink()}, where there is no file")
+    return sorted(found)
 
 
 def grouped(paths: Sequence[Path]) -> list[Source]:
@@ -132,15 +161,30 @@ def _read(request: Request, series: Sequence[Path]) -> Raster:
     try:
         return photos.read(request)
     except UnidentifiedImageError:
-        if dicom.is_dicom(head):
-            return dicom.read(request, series)
-    for cause, suffixes in UNREAD.items():
-        if suffix in suffixes.split():
-            raise NotAnImage(f"{path} is {cause} first")
+        if cause := _unread(path, head):
+            raise NotAnImage(f"{path} is {cause} first") from None
+    if dicom.is_dicom(head):  # last, since other files can start as one without a preamble does
+        return dicom.read(request, series)
     if suffix in (".npy", ".npz"):
         raise Refusal(f"{path} is damaged or pickled; it must hold plain arrays of numbers")
-    kind = Refusal if suffix in SUFFIXES else NotAnImage
-    raise kind(f"{path} is not a readable image ({', '.join(FORMATS)})")
+    message = f"{path} is not a readable image ({', '.join(FORMATS)})"
+    if suffix in SUFFIXES:
+        raise Refusal(f"{message}; it is truncated, damaged or misnamed")
+    raise NotAnImage(message)
+
+
+def _unread(path: Path, head: bytes) -> str | None:
+    """What a file of a known format that is not read is, and what converts it."""
+    if head[208:212] == b"MAP ":
+        return MRC
+    if head.startswith(b"# Dimensions"):
+        return BART
+    suffix = suffix_of(path).lower()
+    if suffix in (".hdr", ".img") and (header := path.with_suffix(".hdr")).is_file():
+        start = _head(header)
+        if start[:4] in nifti.FIRST_VERSION and not nifti.is_nifti(start):
+            return "one of Analyze's .hdr and .img files; convert it to NIfTI with nib-convert"
+    return next((cause for cause, suffixes in UNREAD.items() if suffix in suffixes.split()), None)
 
 
 def _holds_arrays(path: Path) -> bool:

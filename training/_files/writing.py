@@ -1,8 +1,6 @@
 """Fits a raster to the format that a name asks for, writes it, and says what did not fit."""
 
 import dataclasses
-import glob
-import os
 from pathlib import Path
 
 import numpy as np
@@ -75,13 +73,15 @@ def check_holds(target: Path, raster: Raster) -> None:
         raise Refusal(f"{target} cannot hold the image's alpha; end its name in .png or .tif")
 
 
-def write(target: Path, raster: Raster, span: Range, say: Say) -> None:
-    """Atomically. A picture's format shows `span` as black to white, if it must convert."""
+def write(target: Path, raster: Raster, span: Range, say: Say, replace: bool = True) -> None:
+    """Atomically, and over another file only with `replace`.
+
+    A picture's format shows `span` as black to white, if it must convert.
+    """
     check_holds(target, raster)
     kind = format_of(target)
     changes: list[str] = []
-    _remove_abandoned(target)
-    with atomically(target) as file:
+    with atomically(target, replace) as file:
         if kind == "NumPy":
             kept = arrays.write(file, raster)
         elif kind == "NIfTI":
@@ -98,18 +98,6 @@ def write(target: Path, raster: Raster, span: Range, say: Say) -> None:
         changes.append(f"it does not keep the source's {', '.join(lost)}")
     if changes:
         say(f"{target}: {'; '.join(changes)}")
-
-
-def _remove_abandoned(target: Path) -> None:
-    """What a command that was killed had written of `target`."""
-    for partial in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
-        try:
-            if os.name == "posix":  # elsewhere this would end the writer, and not just find it
-                os.kill(int(partial.suffixes[-2][1:]), 0)
-        except ProcessLookupError:
-            partial.unlink(missing_ok=True)
-        except (ValueError, PermissionError):
-            continue
 
 
 def _real(raster: Raster, changes: list[str]) -> Raster:
