@@ -1,7 +1,7 @@
 """HDF5: any dataset, MATLAB 7.3, fastMRI's k-space, and Data Exchange's projections."""
 
-import re
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -12,20 +12,27 @@ from torchpd.training._files.raster import Metadata, Raster, Request, Scan, othe
 
 K_SPACE, PROJECTIONS = "kspace", "exchange/data"
 FASTMRI_IMAGES = ("reconstruction_rss", "reconstruction_esc")
+COMPANIONS = {  # what is read with a scan's measurements
+    K_SPACE: ("mask", "ismrmrd_header"),
+    PROJECTIONS: ("exchange/data_white", "exchange/data_dark", "exchange/theta"),
+}
+READOUT = frozenset(("head", "traj", "data"))  # the fields of an acquisition in ISMRMRD
 LEAST_TRANSMISSION = 1e-6  # where a ray has no counts above the dark field's
 
 
 def read(request: Request, is_matlab: bool = False) -> Raster:
     h5py = library("h5py", request.path, "an HDF5 file")
-    file, found = request.resources.enter_context(h5py.File(request.path, "r")), {}
+    file = request.resources.enter_context(h5py.File(request.path, "r"))
     if "minc-2.0" in file:  # whose slices each have their own scale
-        raise NotAnImage(f"{request.path} is a MINC file; convert it to NIfTI first")
-
-    def note(name: str, entry: Any) -> None:
-        if isinstance(entry, h5py.Dataset) and not name.startswith("#"):
-            found[name] = entry
-
-    file.visititems(note)
+        raise NotAnImage(f"{request.path} is a MINC file; convert it to NIfTI with mnc2nii first")
+    found = _datasets(h5py, file, request)
+    if request.dataset is None and any(
+        READOUT.issubset(d.dtype.names or ()) for d in found.values()
+    ):
+        raise NotAnImage(
+            f"{request.path} is an ISMRMRD file of single readouts; sort them into an array of "
+            "k-space with the Python package ismrmrd first, and save that as .npy"
+        )
     shapes = {name: entry.shape for name, entry in found.items() if _is_numeric(entry)}
     name = None if request.dataset else _by_layout(request, shapes)
     name = name or request.choose(shapes)
@@ -44,7 +51,32 @@ def read(request: Request, is_matlab: bool = False) -> Raster:
     sizes = np.ravel(dataset.attrs.get("element_size_um", ()))  # as Fiji and ilastik write it
     spacing = {axis: float(size) / 1000 for axis, size in zip("XYZ", sizes[::-1], strict=False)}
     axes = "ZYX" if name in FASTMRI_IMAGES and dataset.ndim == 3 else raster.axes
-    return raster.replace(axes=axes, metadata=Metadata(spacing or None, lost=lost))
+    raster = raster.replace(axes=axes, metadata=Metadata(spacing or None, lost=lost))
+    fill = np.ravel(dataset.attrs.get("_FillValue", ()))  # as netCDF declares it
+    return raster.lacking(float(fill[0])) if fill.size == 1 and fill.dtype.kind in "iuf" else raster
+
+
+def _datasets(h5py: Any, file: Any, request: Request) -> dict[str, Any]:
+    """By name, through any kind of link. A second name counts only if it means something."""
+    meant = [request.dataset.lstrip("/")] if request.dataset else []
+    meant += FASTMRI_IMAGES
+    for scan, companions in COMPANIONS.items():
+        meant += (scan, *companions) if scan in file else ()
+    names: list[str] = []
+    file.visit(names.append)  # each object once, by a name of its own
+    file.id.links.visit(lambda name: names.append(_text(name)))
+    found, seen = {}, set()
+    for name in dict.fromkeys(filter(None, meant + names)):
+        entry = file.get(name)
+        if entry is None and name in meant and name in file:
+            link = file.get(name, getlink=True)
+            target = ":".join(filter(None, (getattr(link, "filename", ""), link.path)))
+            raise Refusal(f"{request.path} has {name} as a link to {target}, which is missing")
+        is_dataset = isinstance(entry, h5py.Dataset) and not name.startswith("#")
+        if is_dataset and (name in meant or entry not in seen):
+            found[name] = entry
+            seen.add(entry)
+    return found
 
 
 def _by_layout(request: Request, shapes: dict[str, Any]) -> str | None:
@@ -94,16 +126,30 @@ def _axes(dataset: Any) -> str | None:
 def _fastmri(raster: Raster, found: dict[str, Any]) -> Raster:
     mask = found["mask"][()] if "mask" in found else None
     header = _text(found["ismrmrd_header"][()]) if "ismrmrd_header" in found else ""
-    spacing = None
-    # The encoded space comes first: the size of its matrix, then its field of view.
-    sizes = [float(size) for size in re.findall(r"<(?:\w+:)?[xyz]>([\d.]+)<", header)[:6]]
-    if len(sizes) == 6 and all(sizes):
-        spacing = {"Y": sizes[3] / sizes[0], "X": sizes[4] / sizes[1], "Z": sizes[5] / sizes[2]}
     return raster.replace(
         axes="ZNYX" if len(raster.shape) == 4 else "ZYX",
         scan=Scan("mri", mask=mask),
-        metadata=Metadata(spacing, lost=raster.metadata.lost),
+        metadata=Metadata(_voxel_size(header), lost=raster.metadata.lost),
     )
+
+
+def _voxel_size(header: str) -> dict[str, float] | None:
+    """From ISMRMRD's XML. A plane has the grid that was encoded, and a slice its own thickness."""
+
+    def size(space: str, axis: str) -> float:
+        paths = (
+            f".//{{*}}{space}/{{*}}{name}/{{*}}{axis}" for name in ("fieldOfView_mm", "matrixSize")
+        )
+        length, count = (float(root.findtext(path) or 0) for path in paths)
+        return length / count if count else 0
+
+    try:
+        root = ElementTree.fromstring(header.strip("\0 \n"))
+        sizes = {"Y": size("encodedSpace", "x"), "X": size("encodedSpace", "y")}
+        sizes["Z"] = size("reconSpace", "z") or size("encodedSpace", "z")
+    except (ElementTree.ParseError, ValueError):
+        return None
+    return sizes if all(sizes.values()) else None
 
 
 def _data_exchange(raster: Raster, found: dict[str, Any]) -> Raster:

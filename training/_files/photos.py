@@ -233,8 +233,9 @@ def write(file: IO[bytes], raster: Raster, kind: str) -> set[str]:
         options["extra"] = metadata.jpeg or b""
         if len(metadata.exif or b"") > JPEG_SEGMENT or len(metadata.xmp or b"") > JPEG_SEGMENT:
             options, kept = options | {"exif": b"", "xmp": b""}, kept - {"exif", "xmp"}
-        if set(metadata.text or ()) == {"Comment"}:
-            options["comment"], kept = (metadata.text or {})["Comment"], kept | {"text"}
+        text = metadata.text or {}
+        if set(text) == {"Comment"} and len(text["Comment"].encode()) <= JPEG_SEGMENT:
+            options["comment"], kept = text["Comment"], kept | {"text"}
     if pixels.dtype == np.uint16:
         file.write(_deep_png(pixels, options) if kind == "PNG" else _deep_ppm(pixels))
         return kept - {"table"}

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from torchpd.training._files.raster import Metadata, Raster, Request
 from torchpd.training._files.values import is_look_up_table
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+HEADER = 8  # bytes
 COPIED_KINDS = ("shaped", "imagej", "ome", "generic", "uniform")  # others hold offsets in tags
 GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
 SENSOR_DATA = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
@@ -119,12 +121,17 @@ def read(request: Request) -> Raster:
 
 @contextmanager
 def _strictly() -> Iterator[None]:
-    """tifffile logs a broken chain of pages, and goes on with those before the break."""
+    """tifffile logs a broken chain of pages or a tag beyond the end, and goes on without them."""
     faults = []
 
     def note(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR and "TiffTag" not in record.getMessage():
-            faults.append(record.getMessage().rpartition("> ")[2])
+        message = record.getMessage()
+        # Writers often leave a tag malformed, but only a cut file has one beyond its end.
+        cut = re.search(r"TiffTag (\d+) .*invalid value offset (\d+)", message)
+        if cut and int(cut[2]) >= HEADER:
+            faults.append(f"it ends before the value of its tag {cut[1]} does")
+        elif record.levelno >= logging.ERROR and "TiffTag" not in message:
+            faults.append(message.rpartition("> ")[2])
         return False
 
     tifffile.logger().addFilter(note)
@@ -143,7 +150,7 @@ def _refuse_raw(request: Request, file: Any) -> None:
     if is_raw or any(page.keyframe.photometric in SENSOR_DATA for page in pages):
         raise NotAnImage(
             f"{request.path} is a camera's raw file, of sensor data and at most a preview; "
-            "develop it to a TIFF of 16 bits first"
+            "develop it to a TIFF of 16 bits with darktable first"
         )
 
 
@@ -193,6 +200,10 @@ def _pixels(request: Request, layout: Layout) -> Pixels:
     split = max(n for n in range(len(shape)) if math.prod(shape[n:]) == first.size)
     if any(page is None for page in layout.pages) or len(layout.pages) < math.prod(shape[:split]):
         raise EOFError("some of its pages are missing")
+    if first.compression != 1:  # JPEG's codec would fill in what is missing
+        ends = (np.add(page.dataoffsets, page.databytecounts).max() for page in layout.pages)
+        if max(ends) > layout.file.filehandle.size:
+            raise EOFError("it ends before its last pixel")
     return in_parts(shape[:split], shape[split:], series.dtype, lambda n: layout.pages[n].asarray())
 
 

@@ -16,7 +16,7 @@ from torchpd.training._files.axes import MOST_SAMPLES
 from torchpd.training._files.photos import INCH
 from torchpd.training._files.pixels import Array
 from torchpd.training._files.raster import Raster
-from torchpd.training._files.tiff import EXIF_DIRECTORIES, EXIF_TEXTS, XMP, Layout
+from torchpd.training._files.tiff import EXIF_DIRECTORIES, EXIF_TEXTS, GDAL_NODATA, XMP, Layout
 
 LARGEST_CLASSIC = 2**32 - 2**27  # bytes of pixels, beyond which offsets need BigTIFF
 DESCRIPTION, LONG = 270, 4
@@ -24,6 +24,7 @@ DESCRIPTION, LONG = 270, 4
 NOT_COPIED = {254, 255, 274, 282, 283, 288, 289, 296, 320, 347, 34675, XMP, *range(512, 533)}
 NOT_COPIED |= tifffile.TIFF.TAG_FILTERED
 LOSSLESS = (5, 8, 32773, 32946, 34925, 50000)  # LZW, deflate, PackBits, LZMA and Zstandard
+LAYOUT_KEYS = ("shape", "axes", "truncated")  # in tifffile's description
 OME_TYPES = "bBhHiIfd"
 Tag = tuple[int, int, int, Any, bool]
 
@@ -44,7 +45,7 @@ def write(file: IO[bytes], raster: Raster, target: Path) -> set[str]:
     is_ome = layout is None and _needs_ome(raster, target)
     with tifffile.TiffWriter(file, bigtiff=is_big, byteorder=order, ome=is_ome) as writer:
         if layout is None:
-            _write_new(writer, raster, tags, exif, is_ome)
+            kept -= _write_new(writer, raster, tags, exif, is_ome)
         else:
             _write_alike(writer, raster, tags, layout)
     if directories:
@@ -81,7 +82,8 @@ def _pages(raster: Raster, size: int) -> Iterator[Array]:
     return raster.pixels.parts(rank)
 
 
-def _write_new(writer: Any, raster: Raster, tags: list[Tag], exif: Any, is_ome: bool) -> None:
+def _write_new(writer: Any, raster: Raster, tags: list[Tag], exif: Any, is_ome: bool) -> set[str]:
+    """Returns the fields of the metadata that did not fit."""
     metadata, axes, spacing = raster.metadata, raster.names, raster.metadata.spacing or {}
     samples = raster.shape[-1] if axes[-1] != "X" else raster.size("S")
     grey = "miniswhite" if raster.inverted else "minisblack"
@@ -93,10 +95,18 @@ def _write_new(writer: Any, raster: Raster, tags: list[Tag], exif: Any, is_ome: 
             f"PhysicalSize{a}": 1e3 * spacing[a] for a in "XYZ" if a in spacing
         }
         stated |= {"TimeIncrement": spacing["T"]} if "T" in spacing else {}
+    else:
+        # tifffile would take the keys of a layout for its own. OME's keys all have a meaning.
+        for key, text in (metadata.text or {}).items():
+            stated[f"text:{key}" if key in LAYOUT_KEYS else key] = text
     texts = {code: str(exif[code]) for code in EXIF_TEXTS if code in exif}
-    tags += [
-        (code, 2, 0, text.encode(), True) for code, text in texts.items() if code != DESCRIPTION
-    ]
+    description = texts.pop(DESCRIPTION, "")
+    # A picture that was once a stack may still describe that, and readers would believe it.
+    is_outdated = _is_replaced(description, True) or description.startswith("ImageJ=")
+    lost = {"exif"} if description and (is_ome or is_outdated) else set()
+    tags += [(code, 2, 0, text.encode(), True) for code, text in texts.items()]
+    if raster.no_data is not None and raster.no_data[0] == raster.no_data[1]:
+        tags.append((GDAL_NODATA, 2, 0, f"{raster.no_data[0]:.17g}".encode(), True))
     writer.write(
         _pages(raster, raster.size("Y") * raster.size("X") * samples),
         shape=raster.shape,
@@ -104,14 +114,15 @@ def _write_new(writer: Any, raster: Raster, tags: list[Tag], exif: Any, is_ome: 
         photometric="palette" if metadata.table is not None else photometric,
         planarconfig=None if samples == 1 else "separate" if axes[-1] == "X" else "contig",
         extrasamples=[*extra[1:], "unassalpha"] if raster.alpha else extra or None,
-        description=None if is_ome else texts.get(DESCRIPTION, "").encode() or None,
+        description=None if lost else description.encode() or None,
         software=False,
-        metadata=stated | dict(metadata.text or {}),
+        metadata=stated,
         extratags=tags,
         iccprofile=metadata.profile,
         colormap=metadata.table,
         **_resolution(spacing),
     )
+    return lost | {"text"} if is_ome else lost
 
 
 def _resolution(spacing: Mapping[str, float]) -> dict[str, Any]:
