@@ -25,12 +25,9 @@ def equilibrated(program: Program, x: Tensor, y: Tensor, reads: bool = True) -> 
     if program.objective is None and program.f is not None:
         by_column = x.new_zeros(x.shape[1], dtype=torch.long)
 
-    present = K.values > 0
-    if reads:
-        shares = K.scaled(1 / or_else(K(columns), 1), columns).values
-        present = (shares > NEGLIGIBLE) | (
-            K.scaled(rows, 1 / or_else(K.adjoint(rows), 1)).values > NEGLIGIBLE
-        )
+    of_row = K.scaled(1 / or_else(K(columns), 1), columns).values
+    of_column = K.scaled(rows, 1 / or_else(K.adjoint(rows), 1)).values
+    present = (of_row > NEGLIGIBLE) | (of_column > NEGLIGIBLE)
     pattern = K.with_values(present.to(rows.dtype)).ready()
     roots = K.with_values(torch.where(present, K.values, 1).sqrt() * present).ready()
     row_counts = _pooled(pattern(columns), by_row)

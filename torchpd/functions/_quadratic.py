@@ -22,6 +22,7 @@ from torchpd._core.checks import as_point, as_weight, check_sign, check_tensor, 
 from torchpd._core.devices import widest
 from torchpd._core.linalg import ShiftedSystem
 from torchpd._core.term import prepared
+from torchpd._core.tracing import surely
 from torchpd._core.vmap import opaque
 from torchpd.functions._base import Function, QuadraticForm, Sizes
 from torchpd.functions._convexity import check_convex
@@ -109,9 +110,10 @@ class SquaredL2(Function):
         A = stated_entries(self.operator, x) if self.operator is not None and x.ndim == 2 else None
         if A is None or A.values.is_complex() or self._output_shape is None:
             return None
-        if max(A.blocks, len(weight)) * x.shape[1] * max(A.shape) > LARGEST_NORMAL_MATRIX:
+        entries = max(A.blocks, weight.shape[0]) * x.shape[1] * max(A.shape)
+        if surely(entries > LARGEST_NORMAL_MATRIX):
             return None
-        target, weight = (flat(v.expand(len(v), *self._output_shape[1:])) for v in (target, weight))
+        target, weight = (flat(v.expand(-1, *self._output_shape[1:])) for v in (target, weight))
         matrix = widest(A.dense())  # the normal equations square the condition number
         linear = -((weight * target)[:, None] @ matrix)[:, 0]
         return QuadraticForm(linear, None, matrix.mT @ (weight[:, :, None] * matrix))
