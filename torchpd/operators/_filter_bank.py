@@ -40,7 +40,7 @@ class FilterBank(Operator):
             filters = self._fitted(x, axis=1)
             planes = x.reshape(-1, filters.shape[1], *x.shape[2:])
             patches = F.unfold(planes, filters.shape[2:], padding=self._padding())
-            return matmul(filters.flatten(1), patches).reshape(len(x), -1, *x.shape[2:])
+            return matmul(filters.flatten(1), patches).reshape(x.shape[0], -1, *x.shape[2:])
         filters, groups = self._grouped(x, axis=1)
         return F.conv2d(x, filters, padding=self._padding(), groups=groups)
 
@@ -51,7 +51,7 @@ class FilterBank(Operator):
             filters = self._fitted(y, axis=0)
             patches = matmul(filters.flatten(1).T, y.reshape(-1, len(filters), y[0, 0].numel()))
             planes = F.fold(patches, y.shape[2:], filters.shape[2:], padding=self._padding())
-            return planes.reshape(len(y), -1, *y.shape[2:])
+            return planes.reshape(y.shape[0], -1, *y.shape[2:])
         filters, groups = self._grouped(y, axis=0)
         return F.conv_transpose2d(y, filters, padding=self._padding(), groups=groups)
 

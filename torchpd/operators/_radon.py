@@ -202,7 +202,7 @@ class Radon(Operator):
         check_real("Radon", x)
         if x.shape[-2:] != size:
             raise ValueError(f"this Radon needs shape {layout}, got {tuple(x.shape)}")
-        if self._samples not in (1, len(x)):
+        if self._samples not in (1, x.shape[0]):
             raise ValueError(f"this Radon has {self._samples} geometries, for a batch of {len(x)}")
         return working_precision(x).flatten(1, -3)
 
