@@ -3,10 +3,10 @@
 import math
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._core.batch import constant, safe_sqrt, smallest_square, squared
+from torchpd._core.devices import average_pool
 from torchpd.operators._base import Operator
 
 PHASE_WINDOW, PHASE_PASSES = 7, 2
@@ -47,7 +47,7 @@ class Basis(Operator):
 def _phase(image: Tensor) -> Tensor:
     parts = torch.cat([image.real, image.imag], 1)
     for _ in range(PHASE_PASSES):
-        parts = F.avg_pool2d(parts, PHASE_WINDOW, 1, PHASE_WINDOW // 2)
+        parts = average_pool(parts, PHASE_WINDOW, 1, PHASE_WINDOW // 2)
     smooth = torch.complex(*parts.chunk(2, 1))
     energy = squared(smooth)
     return torch.where(energy > smallest_square(energy.dtype), smooth / safe_sqrt(energy), 1)

@@ -4,7 +4,8 @@ It has "format", "settings" (the model's arguments) and "model" (its `state_dict
 trained model adds "run" (the options, and so the task, of its training), and the checkpoint of a
 run "images" (their names), "optimiser" and "losses". Earlier formats only lack keys: in format 1
 that which `LearnedSteps` marks its units with, in format 2 those of volumes, of stages, of the
-filtered start, of even weight maps and of later options, and in format 3 "gated".
+filtered start, of even weight maps and of later options, in format 3 "gated", and in format 4
+that which marks a staged network's limit on contrast.
 """
 
 import os
@@ -18,7 +19,7 @@ from torch import nn
 
 from torchpd._core.files import atomically
 
-FORMAT = 4
+FORMAT = 5
 PATHS = ("data", "measured", "init")  # among the options of a run
 Model = TypeVar("Model", bound=nn.Module)
 

@@ -19,7 +19,6 @@ from torchpd._core.checks import (
     check_sign,
     check_tensor,
 )
-from torchpd._core.devices import without_reads
 from torchpd._core.tracing import without_autocast
 from torchpd._engine.method_plan import MethodPlan
 from torchpd._result import Result
@@ -29,7 +28,7 @@ from torchpd.layers import _checkpoint
 from torchpd.layers._anchored_tv import AnchoredTV, Prior
 from torchpd.layers._filter_solver import FilterSolver
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import estimate_noise, grain_of, noise_in_measurements
+from torchpd.layers._noise import estimate_noise, grain_of, noise_in_measurements, robust_noise
 from torchpd.layers._prior_net import PriorNet
 from torchpd.layers._regulariser import Regulariser
 from torchpd.layers._smooth_fit import smooth_fit
@@ -206,7 +205,7 @@ class LearnedTV(nn.Module):
         """
         if self._lacks_batch(y, operator):
             return self.forward(y[None], operator, noise=noise, iterations=iterations)[0]
-        with without_autocast(y), without_reads():
+        with without_autocast(y):
             given = self._measured(y, operator)
             if isinstance(self.solver, AnchoredTV):
                 return self.solver.image(given, self._prior(given, noise), iterations)
@@ -224,7 +223,7 @@ class LearnedTV(nn.Module):
         if self._lacks_batch(y, operator):
             result = self.solve(y[None], operator, noise=noise, iterations=iterations)
             return dataclasses.replace(result, x=result.x[0], dual=result.dual[0])
-        with without_autocast(y), without_reads():
+        with without_autocast(y):
             given = self._measured(y, operator)
             if isinstance(self.solver, AnchoredTV):
                 return self.solver.result(given, self._prior(given, noise), iterations)
@@ -234,7 +233,7 @@ class LearnedTV(nn.Module):
         """The last `w`: `(B, C, maps, *space)` for differences, `(B, F, H, W)` for filters."""
         if self._lacks_batch(y, operator):
             return self.weights(y[None], operator, noise=noise)[0]
-        with without_autocast(y), without_reads():
+        with without_autocast(y):
             given = self._measured(y, operator)
             return self._prior(given, noise).weight if self.stages else self._weights(given, noise)
 
@@ -304,11 +303,13 @@ class LearnedTV(nn.Module):
 
     def _level(self, given: Measurements, start: Tensor, noise: Scalar | None) -> Tensor:
         """The noise `(B,)`, in the units of the image."""
+        robust = isinstance(self.network, PriorNet) and self.network.limits_contrast
         if noise is not None:
             level = as_sample_weight("noise", check_sign("noise", noise), start).flatten()
             level = finite_part(level) / given.norm
         elif given.operator is None:
-            level = grain_of(start).level if self.blind else estimate_noise(start)
+            white = robust_noise if robust else estimate_noise
+            level = grain_of(start, robust).level if self.blind else white(start)
         elif self.stages:
             level = noise_in_measurements(given) / given.norm
         else:
@@ -317,4 +318,4 @@ class LearnedTV(nn.Module):
                 peak = torch.where((least < peak) & (peak < most), 1, peak)
             level = NOMINAL_NOISE * peak
         # The network divides by the level, and a clean image has none.
-        return level.maximum(1e-5 * largest(start) + 1e-12)
+        return level.maximum((1e-12 if robust else 1e-5) * largest(start) + 1e-12)

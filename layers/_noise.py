@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._core.batch import finite_part, flat, largest, per_sample, ratio, working_precision
 from torchpd._core.checks import check_tensor
+from torchpd._core.devices import average_pool
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._smooth_fit import smooth_fit
 from torchpd.operators._probing import probe
@@ -21,7 +21,15 @@ SOFT, CRISP = 0.23, 0.3
 GRAIN_GAIN = 2.5  # cameras smooth quiet blocks most, so these show too little of the grain
 SEED = 918_273  # not a common one, or the known noise would follow a user's random mask
 BLOCK, QUIET = 8, 0.1  # the side of a block, and the part of them that counts as quiet
-MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
+MEDIAN_OF_HALF_NORMAL, TWENTIETH_OF_HALF_NORMAL = 0.6744897501960817, 0.06270677794321378
+SAMPLED = 2**18  # differences, from which a robust level is taken
+OUTLYING = 8.0  # deviations; derived: noise stays below this even if the first guess is half of it
+# Fine detail of the median block over that of a quiet one; all tuned. Noise alone gives 1.2 to
+# 1.4, a camera's strong grain up to 1.7, and most textures more.
+EVEN, UNEVEN, TEXTURED = 1.35, 1.5, 1.75
+# Fine detail over coarse in quiet blocks; measured on white noise over a photograph, and on
+# noise that is correlated over 0.7 pixels.
+WHITE, SMOOTH = 0.85, 0.25
 
 
 def estimate_noise(y: Tensor) -> Tensor:
@@ -34,14 +42,35 @@ def estimate_noise(y: Tensor) -> Tensor:
     check_tensor("y", y, "(B, C, H, W), (B, C, T, H, W) or (C, H, W)", (3, 4, 5))
     if y.ndim == 3:
         return estimate_noise(y[None])[0]
+    detail, gain = _finest_detail(y)
+    return _median(detail) / (MEDIAN_OF_HALF_NORMAL * gain)
+
+
+def robust_noise(y: Tensor, most_flat: float = 0.5) -> Tensor:
+    """`estimate_noise` without strong edges and flat areas, however much of `y` they cover.
+
+    The smallest differences give a first guess, and those far above it are left out. If more than
+    the part `most_flat` is exactly flat, the picture counts as a drawing without noise.
+    """
+    detail, gain = _finest_detail(y)
+    ordered = detail[:, :: detail.shape[1] // SAMPLED | 1].sort(dim=1).values
+    size, zeros = ordered.shape[1], (ordered == 0).sum(1, keepdim=True)
+
+    def quantile(part: float, end: Tensor | int) -> Tensor:
+        return ordered.gather(1, (zeros + part * (end - zeros - 1)).long().clamp(0, size - 1))
+
+    guess = quantile(0.05, size) / TWENTIETH_OF_HALF_NORMAL
+    middle = quantile(0.5, (ordered <= OUTLYING * guess).sum(1, keepdim=True))
+    return (middle * (zeros <= most_flat * size))[:, 0] / (MEDIAN_OF_HALF_NORMAL * gain)
+
+
+def _finest_detail(y: Tensor) -> tuple[Tensor, float]:
+    """The sizes `(B, n)` of sixth differences, and the deviation that unit noise has in them."""
     detail, variance = working_precision(y).real, 1.0
     for axis in (-2, -1):
         order = min(ORDER, y.shape[axis] - 1)
         detail, variance = detail.diff(order, axis), variance * math.comb(2 * order, order)
-    if variance == 1:
-        detail = torch.zeros_like(detail)
-    middle = _median(flat(detail).abs())
-    return middle / (MEDIAN_OF_HALF_NORMAL * math.sqrt(variance))
+    return flat(detail).abs() * (variance > 1), math.sqrt(variance)
 
 
 def brightness(y: Tensor) -> Tensor:
@@ -66,17 +95,32 @@ class Grain(NamedTuple):
         return self.fine.maximum(GRAIN_GAIN * self.softness * self.coarse)
 
 
-def grain_of(y: Tensor) -> Grain:
-    """For `y` `(B, C, H, W)`. White noise has its deviation as the level."""
+def grain_of(y: Tensor, robust: bool = True) -> Grain:
+    """For `y` `(B, C, H, W)`. White noise has its deviation as the level.
+
+    Strong edges make a picture look crisp whatever its noise. So a `robust` estimate also asks
+    how evenly the finest detail is spread: noise is the same everywhere, and texture is not.
+    Models stored up to format 4 learned without that.
+    """
     y = working_precision(brightness(y))
-    level = estimate_noise(y)
+    level = robust_noise(y) if robust else estimate_noise(y)
     if min(y.shape[2:]) <= ORDER:
         return Grain(level, level, torch.zeros_like(level))
-    fine, coarse = (v.diff(2, 2).diff(2, 3).abs() for v in (y, F.avg_pool2d(y, 2)))
+    fine, coarse = (v.diff(2, 2).diff(2, 3).abs() for v in (y, average_pool(y, 2)))
     fine, coarse = fine / 6, coarse / 3  # so that white noise keeps its deviation
-    crispness = ratio(flat(fine).mean(1), flat(coarse).mean(1))
-    softness = ((CRISP - crispness) / (CRISP - SOFT)).clamp(0, 1)
-    return Grain(level, _block_quantile(coarse, coarse > 0, GRAINY), softness)
+    softness = _ramp(ratio(flat(fine).mean(1), flat(coarse).mean(1)), CRISP, SOFT)
+    (grain,) = _block_quantiles(coarse, coarse > 0, GRAINY)
+    if robust:
+        quiet, grainy, median = _block_quantiles(fine, fine > 0, QUIET, GRAINY, 0.5)
+        unevenness = ratio(median, quiet).clamp(min=1)
+        softness = softness * (TEXTURED / unevenness).square().clamp(1 / GRAIN_GAIN, 1)
+        is_noise = _ramp(unevenness, UNEVEN, EVEN) * _ramp(ratio(grainy, grain), WHITE, SMOOTH)
+        softness = softness.maximum(is_noise)
+    return Grain(level, grain, softness)
+
+
+def _ramp(value: Tensor, zero_at: float, one_at: float) -> Tensor:
+    return ((value - zero_at) / (one_at - zero_at)).clamp(0, 1)
 
 
 def noise_in_measurements(given: Measurements) -> Tensor:
@@ -99,7 +143,7 @@ def noise_in_measurements(given: Measurements) -> Tensor:
         return values
 
     def compared(values: Tensor, known: Tensor, part: float) -> Tensor:
-        return ratio(*(_block_quantile(v.abs(), counts, part) for v in (values, known)))
+        return ratio(*(_block_quantiles(v.abs(), counts, part)[0] for v in (values, known)))
 
     known = probe(y[:1], SEED) * is_measured * (math.sqrt(2) if y.is_complex() else 1)
     left = unexplained(y), unexplained(known)
@@ -113,19 +157,19 @@ def noise_in_measurements(given: Measurements) -> Tensor:
     return torch.where(is_whole, level.minimum(estimate_noise(y)), level)
 
 
-def _block_quantile(values: Tensor, counts: Tensor, part: float) -> Tensor:
-    """Of the means `(B,)` over blocks of the entries that count."""
+def _block_quantiles(values: Tensor, counts: Tensor, *parts: float) -> list[Tensor]:
+    """Quantiles `(B,)` of the means over blocks of the entries that count."""
     is_planar = values.ndim > 2 and min(values.shape[-2:]) >= BLOCK
     shape = values.shape[-2:] if is_planar else (1, values.shape[1:].numel())
     block = (BLOCK, BLOCK) if is_planar else (1, min(BLOCK**2, shape[1]))
     sums, sizes = (
-        flat(F.avg_pool2d(v.reshape(len(v), -1, *shape), block))
+        flat(average_pool(v.reshape(len(v), -1, *shape), block))
         for v in (values * counts, counts.to(values.dtype))
     )
     is_filled = sizes > sizes.mean(1, keepdim=True) / 2
     ordered = ratio(sums, sizes).where(is_filled, -1).sort(dim=1, descending=True).values
-    place = ((1 - part) * is_filled.sum(1, keepdim=True)).long()
-    return ordered.gather(1, place)[:, 0].clamp(min=0)
+    places = (((1 - part) * is_filled.sum(1, keepdim=True)).long() for part in parts)
+    return [ordered.gather(1, place)[:, 0].clamp(min=0) for place in places]
 
 
 def _median(values: Tensor) -> Tensor:

@@ -8,21 +8,32 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpd._core.batch import per_sample
+from torchpd._core.devices import average_pool
+from torchpd.layers._marks import Marked
 
 STRIDE = 8  # of the coarsest level
 WEIGHT_UNIT = 0.1
 FAINTEST = 1e-3  # features; below this, gates stay half open
+# The largest difference between two pixels that the network sees, in units of the level. Tuned:
+# photographs lose from about 8 down, and the errors that an edge causes grow with its height.
+CONTRAST_LIMIT = 16.0
 
 
-class PriorNet(nn.Module):
+class PriorNet(Marked):
     """A residual U-Net at a half, a quarter and an eighth of the resolution.
 
     It sees only local detail, and has no biases. So it ignores an offset in its image, and
     scaling the image and the level scales its outputs: it has no units.
 
+    For the same reason, its errors beside an edge grow with the edge: a part in a thousand of a
+    skull is a line in the brain. So it `limits_contrast`: each edge counts as at most
+    `CONTRAST_LIMIT` times the level. Networks stored up to format 4 see edges as they are.
+
     A `gated` one has gates in place of ReLUs and more blocks, with twice the parameters in all.
     """
 
+    marks = ("limits_contrast",)
+    limits_contrast = False
     in_bfloat16 = False  # training may ask for it; the parameters keep their precision
 
     def __init__(self, channels: int, width: int, gated: bool) -> None:
@@ -84,11 +95,12 @@ class PriorNet(nn.Module):
 
     def _padded(self, image: Tensor, level: Tensor, cue: Tensor) -> tuple[Tensor, Tensor]:
         channels, dtype = image.shape[1], self.head.weight.dtype
-        detail = _detail(image, 7)
+        limit = per_sample(CONTRAST_LIMIT * level, image) if self.limits_contrast else None
+        detail = _detail(image, limit, reach=3, block=1)
         blocks = [detail[..., i::2, j::2] for i in (0, 1) for j in (0, 1)]
         planes = [per_sample(n, image).expand_as(blocks[0][:, :1]) for n in (level, cue)]
         fine = _channels_last([*blocks, *planes]).to(dtype)
-        broad = _channels_last([_detail(F.avg_pool2d(image, STRIDE), 3)]).to(dtype)
+        broad = _channels_last([_detail(image, limit, reach=1, block=STRIDE)]).to(dtype)
         lowered = self.in_bfloat16 and torch.autocast(image.device.type, torch.bfloat16)
         with lowered or contextlib.nullcontext():
             maps = self._maps(fine, broad).to(image.dtype)
@@ -136,12 +148,27 @@ def _convolution(before: int, after: int) -> nn.Conv2d:
     return nn.Conv2d(before, after, 3, padding=1, bias=False)
 
 
-def _detail(image: Tensor, size: int) -> Tensor:
-    """The image less its mean over squares of `size`."""
-    mean = image
-    for kernel in ((size, 1), (1, size)):
-        mean = F.avg_pool2d(mean, kernel, 1, [n // 2 for n in kernel], count_include_pad=False)
-    return image - mean
+def _detail(image: Tensor, limit: Tensor | None, reach: int, block: int) -> Tensor:
+    """The means over squares of `block` pixels, each less the mean of those within `reach`.
+
+    That is a mean of differences between pixels, and each of these is clipped at `limit`. Noise
+    beside a strong edge then stays visible, as it would not if the result were clipped.
+    """
+    across = _detail_along_rows(image, limit, reach, block)
+    down = _detail_along_rows(image.mT, limit, reach, block).mT
+    return across + average_pool(down, (1, 2 * reach + 1), 1, (0, reach), count_include_pad=False)
+
+
+def _detail_along_rows(image: Tensor, limit: Tensor | None, reach: int, block: int) -> Tensor:
+    total = torch.zeros_like(image)
+    for lag in range(block, min(block * reach + 1, image.shape[-1]), block):
+        step = image[..., lag:] - image[..., :-lag]
+        step = step if limit is None else step.clamp(-limit, limit)
+        total[..., lag:] += step
+        total[..., :-lag] -= step
+    total = total if block == 1 else average_pool(total, block)
+    before = torch.arange(total.shape[-1], device=image.device).clamp(max=reach)
+    return total / (before + 1 + before.flip(0))
 
 
 def _mirrored(image: Tensor, margins: tuple[int, ...]) -> Tensor:

@@ -13,7 +13,7 @@ from torchpd._core.term import prepared
 from torchpd.layers._anchored_tv import AnchoredTV, Prior
 from torchpd.layers._basis import Basis
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import brightness, estimate_noise
+from torchpd.layers._noise import brightness, estimate_noise, robust_noise
 from torchpd.layers._prior_net import PriorNet
 
 FINEST_LEVEL = 0.04  # of the image's spread: where the levels end if there is no noise
@@ -24,6 +24,7 @@ LARGEST_FIDELITY = 2.0  # the last stage takes gradient steps on the data, which
 FITTING_ITERATIONS = 12
 LARGEST_CORRECTION, LARGEST_BLIND_CORRECTION = 8.0, 20.0  # in units of the level
 LOG_RANGE = 4.0
+NETWORK_UNIT = 8.0  # levels; any number would do that keeps features near 1
 
 
 class Parts(NamedTuple):
@@ -53,8 +54,7 @@ class Stages(nn.Module):
         """The last stage's problem, for `noise` `(B,)` in the units of each real plane."""
         x = finite_part(given.start)
         if given.operator is None:
-            cue = estimate_noise(brightness(x)) if parts.blind else torch.zeros_like(noise)
-            prior = _predicted(parts, x, noise, cue, range(parts.views))
+            prior = _predicted(parts, x, noise, _finest_level(parts, x, noise), range(parts.views))
             # A sample with a NaN stays marked.
             return prior._replace(anchor=prior.anchor + per_sample(_zero_or_nan(given.y), x))
         spread = _spread(x).hypot(noise)
@@ -73,6 +73,15 @@ class Stages(nn.Module):
         return prior._replace(fidelity=given.norm**-2 / (LAST_DOUBT * slack + 1 / LARGEST_FIDELITY))
 
 
+def _finest_level(parts: Parts, image: Tensor, level: Tensor) -> Tensor:
+    """A denoiser's cue. Beside the `level`, it tells a blind one how far from white the noise is."""
+    if not parts.blind:
+        return torch.zeros_like(level)
+    if not parts.network.limits_contrast:
+        return estimate_noise(brightness(image))
+    return robust_noise(brightness(image), most_flat=1).minimum(2 * level)
+
+
 def _predicted(parts: Parts, image: Tensor, level: Tensor, cue: Tensor, views: range) -> Prior:
     basis = Basis(image, parts.channels == image.shape[1] == 3)
     planes = basis.adjoint(image)
@@ -81,7 +90,8 @@ def _predicted(parts: Parts, image: Tensor, level: Tensor, cue: Tensor, views: r
     size = 1 if is_grey else parts.channels
     groups = planes.shape[1] // size
     # The network has no units, and these keep it within the range of any precision.
-    unit = _spread(planes).hypot(level).detach().repeat_interleave(groups)
+    unit = NETWORK_UNIT * level if parts.network.limits_contrast else _spread(planes).hypot(level)
+    unit = unit.detach().repeat_interleave(groups)
     inputs = planes.unflatten(1, (groups, size)).flatten(0, 1)
     inputs = inputs / per_sample(unit, inputs)
     level, cue = (value.repeat_interleave(groups) / unit for value in (level, cue))

@@ -52,10 +52,10 @@ def _shot(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
         # The photographs have grain of their own, which a model would learn to keep.
         scene = TVLayer(20, None)(scene[None], weight=draws.between(0.001, 0.045))[0]
         if draws.chance(0.85):  # at full size, a camera's pixels are finer than its lens can fill
-            scene = _blurred(_enlarged(scene, draws.between(1.2, 3)), draws.between(0.3, 1))
+            scene = blurred(_enlarged(scene, draws.between(1.2, 3)), draws.between(0.3, 1))
         scene = scene.clamp(0, 1) * draws.between(0.35, 1)
         y = scene.lerp(_through_mosaic(scene), draws.between(0, 1) ** 2)
-        halos = 0.5 * draws.between(0, 1) ** 2 * (scene - _blurred(scene, 1.0))
+        halos = 0.5 * draws.between(0, 1) ** 2 * (scene - blurred(scene, 1.0))
         y = y + halos + _sensor_noise(scene, draws)
         y = _jpeg(y, draws.between(70, 98), draws) if draws.chance(0.65) else _bytes(y) / 255
     return (_grey(y), _grey(scene)) if is_grey else (y, scene)
@@ -71,22 +71,22 @@ def _sensor_noise(scene: Tensor, draws: Draws) -> Tensor:
     luma = _grey(noise)[:1]
     chroma = (noise - luma) * draws.around(0.4, 2)
     if draws.chance(0.75):  # the camera's own noise reduction leaves the coarse grain
-        luma = _blurred(luma, draws.between(0.3, 1.3)).lerp(luma, draws.between(0, 0.4))
+        luma = blurred(luma, draws.between(0.3, 1.3)).lerp(luma, draws.between(0, 0.4))
         width = draws.around(0.7, 4)
-        blotches = _blurred(chroma, width) * width ** draws.between(0, 1)
+        blotches = blurred(chroma, width) * width ** draws.between(0, 1)
         chroma = blotches.lerp(chroma, draws.between(0, 0.7) ** 2)
     noise = luma + chroma
     if draws.chance(0.3):  # sharpening
-        noise = noise + draws.between(0, 1.5) * (luma - _blurred(luma, 1.2))
+        noise = noise + draws.between(0, 1.5) * (luma - blurred(luma, 1.2))
     noise = _resized(noise, [round(zoom * rows), round(zoom * columns)])
     noise = transforms.center_crop(noise, list(size))
     # The tone curve `light^(1/gamma)` multiplies the noise by its slope.
     gamma, toe = draws.between(1.6, 2.4), draws.around(0.03, 0.3)
-    shown = _blurred(scene, 0.7).lerp(_grey(scene), draws.between(0.3, 1)) + toe
+    shown = blurred(scene, 0.7).lerp(_grey(scene), draws.between(0.3, 1)) + toe
     deviation = (shown**gamma + draws.around(1e-3, 0.1)).sqrt() * shown ** (1 - gamma)
     noise = noise * deviation * (1.05 - shown + toe).clamp(0.05, 1) ** draws.between(0, 0.7)
     if draws.chance(0.8):  # the camera smooths flat parts most, and leaves grain along edges
-        edges = _blurred(_grey(scene - _blurred(scene, 1.5))[:1].abs(), 2.0)
+        edges = blurred(_grey(scene - blurred(scene, 1.5))[:1].abs(), 2.0)
         noise = noise * (1 + draws.between(0, 5) * edges / (edges + draws.around(0.003, 0.03)))
     level = draws.around(3, 13) if draws.chance(0.92) else draws.between(13, 24)
     return noise * (level / 255 / noise.square().mean().sqrt())
@@ -121,7 +121,7 @@ def _counted(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
     if draws.chance(0.6):
         scene = (scene - scene.median() * draws.between(0.5, 1.1)).clamp(min=0)
         scene = scene / scene.max().clamp(min=0.05) + draws.around(0.005, 0.1)
-    scene = _blurred(scene, draws.between(0.3, 2)) * draws.between(0.3, 0.9)
+    scene = blurred(scene, draws.between(0.3, 2)) * draws.between(0.3, 0.9)
     photons = draws.around(10, 1000)
     y = torch.poisson(scene * photons, draws.generator) + draws.around(0.1, 3) * draws.normal(
         scene.shape
@@ -145,7 +145,7 @@ def _grey(image: Tensor) -> Tensor:
     return torch.einsum("c,chw->hw", LUMA, image).expand_as(image)
 
 
-def _blurred(image: Tensor, deviation: float) -> Tensor:
+def blurred(image: Tensor, deviation: float) -> Tensor:
     side = 2 * min(math.ceil(2.5 * deviation), min(image.shape[1:]) - 1) + 1
     for size in ([side, 1], [1, side]):
         image = transforms.gaussian_blur(image, size, [deviation, deviation])

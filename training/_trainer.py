@@ -78,6 +78,10 @@ class Trainer:
         truth, share = batch.truth.to(self.device), slice(self.rank, None, self.ranks)
         if batch.y is None or batch.noise is None:
             y, operator, truth, noise = self._simulated(truth, denoises_too, generator)
+            if operator is None and getattr(self.model.network, "limits_contrast", False):
+                from torchpd.training._scenes import with_scenes  # torchvision is slow to import
+
+                y, truth, noise = with_scenes(y, truth, noise, options.task == CAMERA, generator)
             y = y[share]
         else:
             y, noise = batch.y[share].to(self.device), batch.noise
