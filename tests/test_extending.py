@@ -3,6 +3,7 @@
 import ast
 import copy
 import dataclasses
+import inspect
 import io
 import re
 from pathlib import Path
@@ -12,7 +13,7 @@ import torch
 from support import close, rand, randn, tensor, zeros
 from torch import nn
 
-from torchpd import Problem, solve
+from torchpd import Problem, functions, operators, solve
 from torchpd.functions import (
     L1,
     L21,
@@ -160,6 +161,48 @@ def test_an_operator_may_be_written_as_a_module(bases):
     K = Gain()
     solve(Problem(f=SquaredL2(1.0, operator=K)), zeros(1, 1)).x.sum().backward()
     close(next(K.parameters()).grad, -0.25)
+
+
+def test_signatures_show_the_arguments():
+    assert list(inspect.signature(operators.Radon).parameters)[:2] == ["size", "angles"]
+    public = [getattr(part, name) for part in (functions, operators) for name in part.__all__]
+    for kind in [Problem, *public]:
+        if isinstance(kind, type) and issubclass(kind, nn.Module):
+            shown = inspect.signature(kind).parameters
+            assert list(shown) == list(inspect.signature(kind.__init__).parameters)[1:]
+            assert not any(each.kind is each.VAR_KEYWORD for each in shown.values()), kind
+
+
+def test_a_subclass_may_call_its_bases_late_and_with_arguments():
+    class Mixed(Operator, nn.Linear):
+        shift = None
+
+        def __init__(self):
+            self.shift, self.parts = nn.Parameter(torch.ones(1)), (L1(nn.Parameter(rand(1))),)
+            super().__init__(2, 3, bias=False)
+
+    mixed = Mixed()
+    assert set(mixed.state_dict()) == {"shift", "weight", "members.0.weight"}
+    assert mixed.shift is mixed.get_parameter("shift")
+    mixed.shift, mixed.parts = None, ()
+    assert mixed.shift is None and list(mixed.state_dict()) == ["weight"]
+
+
+def test_new_terms_reuse_a_compiled_graph():
+    @dataclasses.dataclass(frozen=True)
+    class Slope(Function):
+        c: torch.Tensor
+
+        def gradient(self, x):
+            return self.c * x
+
+    graphs = []
+    compiled = torch.compile(
+        lambda p, x: p.f.gradient(x) + p.K(x), backend=lambda g, _: graphs.append(g) or g
+    )
+    for _ in range(3):
+        compiled(Problem(f=Slope(rand(3)), h=Zero(), K=rand(3, 3)), rand(2, 3))
+    assert len(graphs) == 1
 
 
 class Deblurrer(nn.Module):

@@ -1,5 +1,6 @@
 """The base of functions, operators and problems: modules that hold a problem's tensors."""
 
+import inspect
 from abc import ABCMeta
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -16,18 +17,13 @@ _TUPLES = "members"  # the submodule that shows a model the terms in a term's tu
 
 
 class _TermType(ABCMeta):
+    """Admits two kinds of subclass that a plain module would not."""
+
     def __new__(cls, name: str, bases: tuple[type, ...], *rest: Any, **options: Any) -> Any:
         # `class Own(nn.Module, Operator)` would have no order, since an operator is a module.
         if any(isinstance(base, _TermType) for base in bases):
             bases = tuple(base for base in bases if base is not nn.Module)
         return super().__new__(cls, name, bases, *rest, **options)
-
-    def __call__(cls, *arguments: Any, **options: Any) -> Any:
-        term = super().__call__(*arguments, **options)
-        # `torch.compile` sets up any module that it is given, and would not know the next one.
-        if not (term._is_internal or torch.compiler.is_compiling()):
-            term._set_up()
-        return term
 
     def __setattr__(cls, name: str, value: Any) -> None:
         # A dataclass takes away the hash, by which a model tells its modules apart.
@@ -37,7 +33,7 @@ class _TermType(ABCMeta):
 class Term(Node, nn.Module, metaclass=_TermType):
     """A module whose Parameters are trained, saved and moved by a model that holds it.
 
-    It is set up as a module after its `__init__`, so a subclass may be a frozen dataclass or leave
+    Unlike other modules, it is set up when first needed, so a subclass may be a dataclass or leave
     out `super().__init__()`. The copies that a solve makes wait until they are used as modules.
     """
 
@@ -46,6 +42,22 @@ class Term(Node, nn.Module, metaclass=_TermType):
     # For each hook, the methods that it is a shortcut for. A subclass that overrides one of them,
     # but not the hook, gets the hook of the class that has this table.
     _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        if torch.compiler.is_compiling():
+            super().__init__(*arguments, **options)
+            return
+        earlier = dict(self._fields())
+        super().__init__(*arguments, **options)  # which forgets the Parameters assigned so far
+        self._register(earlier | self._fields())
+
+    # The arguments are for a subclass's other bases, such as `nn.Conv2d`. A term takes none.
+    __init__.__signature__ = inspect.signature(lambda self: None)  # type: ignore[attr-defined]
+
+    def __post_init__(self, *_: Any) -> None:
+        """A frozen dataclass assigns its fields without `__setattr__`."""
+        if not torch.compiler.is_compiling():
+            self._set_up()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -77,12 +89,17 @@ class Term(Node, nn.Module, metaclass=_TermType):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # The compiler sets up its stand-in for a new module, but not the module itself.
-        is_set_up = not torch.compiler.is_compiling() and "_modules" in self.__dict__
-        if is_set_up and (name in self._parameters or name in self._modules):
-            is_kept = value is None or isinstance(value, nn.Parameter | nn.Module)
-            if not is_kept:  # a module would refuse a plain value in that place
-                delattr(self, name)
-        (nn.Module if is_set_up else object).__setattr__(self, name, value)
+        if torch.compiler.is_compiling() or (self._is_internal and "_modules" not in self.__dict__):
+            object.__setattr__(self, name, value)
+            return
+        # Left until later, the set-up would make `torch.compile` start afresh for each new term.
+        self._set_up()
+        if name in self._buffers or isinstance(value, nn.Buffer):
+            super().__setattr__(name, value)
+        else:  # a module would refuse a plain value in the place of a Parameter
+            object.__setattr__(self, name, value)
+            if name in self.__dict__:  # or else a property has stored it
+                self._register({name: value})
 
     def __copy__(self) -> Self:
         copy = object.__new__(type(self))
@@ -107,17 +124,24 @@ class Term(Node, nn.Module, metaclass=_TermType):
         return self
 
     def _set_up(self) -> None:
-        if "_modules" in self.__dict__:
-            return
-        fields = dict(self.__dict__)
-        self.__dict__.update(vars(nn.Module()) | fields)
+        if "_modules" not in self.__dict__:
+            fields = dict(self.__dict__)
+            self.__dict__.update(vars(nn.Module()) | fields)
+            self._register(fields)
+
+    def _register(self, fields: dict[str, Any]) -> None:
+        """Put the Parameters and modules among `fields` where a model looks for them."""
+        own = self.__dict__
         for name, value in fields.items():
-            if isinstance(value, nn.Parameter | nn.Module):
-                registry = "_parameters" if isinstance(value, Tensor) else "_modules"
-                self.__dict__[registry][name] = value
-                if not hasattr(type(self), name):  # a dataclass's default would hide it
-                    del self.__dict__[name]
-        if held := members(value for value in fields.values() if type(value) is tuple):
+            for kind, registry in ((nn.Parameter, "_parameters"), (nn.Module, "_modules")):
+                if isinstance(value, kind):
+                    own[registry][name] = value
+                    if not hasattr(type(self), name):  # a dataclass's default would hide it
+                        own.pop(name, None)
+                elif name in own:
+                    own[registry].pop(name, None)
+        self._modules.pop(_TUPLES, None)  # it stays last, for the order of the parameters
+        if held := members(value for value in own.values() if type(value) is tuple):
             self._modules[_TUPLES] = nn.ModuleList(t for t in held if isinstance(t, Term))
 
     def _fields(self) -> dict[str, Any]:
