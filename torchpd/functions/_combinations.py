@@ -1,5 +1,6 @@
 """Functions that are built from others."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -124,7 +125,7 @@ class Shifted(Wrapper):
         return self.function(x - self._shift(x))
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return self._shift(v) + self.function.prox(v - self._shift(v), step)
+        return self._around_shift(lambda u: self.function.prox(u, step), v)
 
     def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
         return self.function.prox_conjugate(v - per_sample(step, v) * self._shift(v), step)
@@ -167,7 +168,15 @@ class Shifted(Wrapper):
         return as_point("shift", self.shift, x)
 
     def project_domain(self, x: Tensor) -> Tensor:
-        return self._shift(x) + self.function.project_domain(x - self._shift(x))
+        return self._around_shift(self.function.project_domain, x)
+
+    def _around_shift(self, move: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """`shift + move(x − shift)`. An entry that does not move keeps the digits that a huge shift
+        would round away."""
+        shift = self._shift(x)
+        moved = move(relative := x - shift)
+        result = shift + moved
+        return result + torch.where(moved == relative, x - result, 0).detach()
 
 
 class SmoothSum(Function):

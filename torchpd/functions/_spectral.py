@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpd._core.batch import Scalar, finite_part, per_sample, ratio, total
 from torchpd._core.checks import as_sample_weight, check_sign, check_tensor
+from torchpd._core.devices import matmul
 from torchpd.functions._base import Function, Sizes
 from torchpd.functions._sets import Indicator
 
@@ -64,7 +65,9 @@ class _PositivePart(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(finite_part(x))
-        return (vectors * values.relu().unsqueeze(-2)) @ vectors.mH + 0 * x
+        part = matmul(vectors * values.relu().unsqueeze(-2), vectors.mH) + 0 * x
+        # Inside the cone nothing may move, or a huge diagonal would blur the other entries.
+        return torch.where((values >= 0).all(-1)[..., None, None], x, part)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
@@ -73,8 +76,8 @@ class _PositivePart(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(finite_part(ctx.saved_tensors[0]))
-        inner = vectors.mH @ gradient @ vectors
-        return vectors @ (positive_slopes(values.unsqueeze(-2)) * inner) @ vectors.mH
+        inner = matmul(matmul(vectors.mH, gradient), vectors)
+        return matmul(matmul(vectors, positive_slopes(values.unsqueeze(-2)) * inner), vectors.mH)
 
 
 class _ShrinkSingularValues(torch.autograd.Function):
@@ -84,7 +87,7 @@ class _ShrinkSingularValues(torch.autograd.Function):
     def forward(x: Tensor, threshold: Tensor) -> Tensor:
         # A NaN would make the decomposition fail for the whole batch; `0 * x` hands it on.
         U, values, Vh = torch.linalg.svd(finite_part(x), full_matrices=False)
-        return (U * (values.unsqueeze(-2) - threshold).relu()) @ Vh + 0 * x
+        return matmul(U * (values.unsqueeze(-2) - threshold).relu(), Vh) + 0 * x
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
@@ -96,13 +99,14 @@ class _ShrinkSingularValues(torch.autograd.Function):
         U, values, Vh = torch.linalg.svd(finite_part(x), full_matrices=False)
         values = values.unsqueeze(-2)
         excess = values - threshold
-        kept, left, right = excess.relu(), U.mH @ gradient, gradient @ Vh.mH
-        inner = left @ Vh.mH
+        kept, left, right = excess.relu(), matmul(U.mH, gradient), matmul(gradient, Vh.mH)
+        inner = matmul(left, Vh.mH)
         symmetric, skew = (inner + inner.mH) / 2, (inner - inner.mH) / 2
         core = (
             positive_slopes(excess) * symmetric + ratio(kept + kept.mT, values + values.mT) * skew
         )
         gain = ratio(kept, values)
-        to_x = (U @ core + (right - U @ inner) * gain) @ Vh + (U * gain) @ (left - inner @ Vh)
+        to_x = matmul(matmul(U, core) + (right - matmul(U, inner)) * gain, Vh)
+        to_x = to_x + matmul(U * gain, left - matmul(inner, Vh))
         diagonal = inner.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2)
         return to_x, -(diagonal * (excess > 0)).sum(-1, keepdim=True)
