@@ -11,12 +11,14 @@ import torch
 
 from torchpd._autodiff.active_set import ActiveSet
 from torchpd._autodiff.cone_program import ConeProgram
+from torchpd._autodiff.edits import may_capture
 from torchpd._autodiff.implicit import Conditions
 from torchpd._autodiff.saddle_point import SaddlePoint
-from torchpd._autodiff.unrolled import in_segments, recomputed
+from torchpd._autodiff.unrolled import Checkpointed
+from torchpd._backends.compiled import Compiled
 from torchpd._backends.selection import BACKENDS, backend_for, program_backend_for
 from torchpd._core.checks import check_choice, check_count
-from torchpd._core.tracing import plain, untraced, without_autocast
+from torchpd._core.tracing import plain, refuse_export, untraced, without_autocast
 from torchpd._core.vmap import opaque
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import default_tolerance
@@ -25,7 +27,7 @@ from torchpd._engine.metric_plan import MetricPlan, metric_plan
 from torchpd._engine.plan import Outcome, Plan
 from torchpd._engine.program import Program
 from torchpd._engine.run import Settings
-from torchpd._engine.stepping import Backend, in_turn
+from torchpd._engine.stepping import Backend, Loop, in_turn
 from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem
 from torchpd._result import Result, Status
@@ -100,25 +102,33 @@ class Options:
         check_tolerance(self.tol)
         check_count("max_iter", self.max_iter)
         check_choice("backward", self.backward, BACKWARDS)
+        if not self.is_fixed_length:
+            refuse_export()
 
     @property
     def is_fixed_length(self) -> bool:
         return self.tol == 0 and not (self.history or self.progress)
 
     def settings(self, instance: Instance) -> Settings:
-        saving = in_segments if self.is_fixed_length else recomputed
         return Settings(
             self.tol or default_tolerance(instance.x.dtype),
             self.max_iter,
             instance.precision,
             self.backend,
-            saving if self.backward == "checkpoint" else in_turn,
+            self._loop(instance),
             stops=self.tol != 0,
             ergodic=self.ergodic,
             history=self.history,
             progress=self.progress,
             may_omit=plain(instance.x),
         )
+
+    def _loop(self, instance: Instance) -> Loop:
+        if self.backward != "checkpoint":
+            return in_turn
+        # Looking for captured tensors would make the compiler build each graph twice.
+        looks = may_capture(instance.terms) and not isinstance(self.backend, Compiled)
+        return Checkpointed(instance.inputs, looks, in_segments=self.is_fixed_length)
 
 
 def check_tolerance(tol: Any) -> float | None:

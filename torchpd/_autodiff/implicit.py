@@ -8,17 +8,20 @@ exact. Autograd sees `F` as ordinary operations, so captured tensors get gradien
 import inspect
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchpd._autodiff.edits import Watch, may_capture
 from torchpd._core.batch import Pair, choose
-from torchpd._core.tracing import plain, readable, transformed, untraced
-from torchpd._core.tree import Node, map_tensors
+from torchpd._core.tracing import plain, readable, surely, transformed, untraced
+from torchpd._core.tree import Node, leaves, map_tensors, members
 from torchpd._core.vmap import detached, opaque
 from torchpd._engine.loop import Answer
 from torchpd._result import ConvergenceWarning, Status
+from torchpd.operators._snapshot import LARGEST_CLONE
 
 
 class Conditions(Node):
@@ -38,8 +41,8 @@ class Conditions(Node):
         return answer._replace(x=x, y=y)
 
     def frozen(self) -> Self:
-        """What `solve` needs, without gradients."""
-        return detached(self)
+        """What `solve` needs, without gradients, and safe from later edits of the caller's data."""
+        return map_tensors(lambda t: t if _is_large(t) else t.clone(), detached(self))
 
     def residual(self, x: Tensor, y: Tensor) -> Pair:
         raise NotImplementedError
@@ -54,19 +57,27 @@ def attach(conditions: Conditions) -> Pair:
     solution = conditions.x, conditions.y
     if not torch.is_grad_enabled():
         return solution
-    residual = conditions.residual(*solution)
+    watch, terms = Watch(), members(conditions._fields().values())
+    with watch.adding_reads(conditions) if any(map(may_capture, terms)) else nullcontext():
+        residual = conditions.residual(*solution)
     if not (transformed() or any(part.requires_grad for part in residual)):
         return solution
-    link = _Link(conditions.frozen())
+    link = _Link(conditions.frozen(), watch)
     first = _Chord.apply(link, False, *solution, *residual)
     return _Chord.apply(link, True, *first, *conditions.residual(*first))
+
+
+def _is_large(tensor: Tensor) -> bool:
+    """Whether it is watched for edits, and not cloned."""
+    return surely(tensor.numel() > LARGEST_CLONE)
 
 
 class _Link:
     """What the two chord steps of one solve share."""
 
-    def __init__(self, conditions: Conditions) -> None:
-        self.conditions = conditions
+    def __init__(self, conditions: Conditions, watch: Watch) -> None:
+        self.conditions, self.watch = conditions, watch
+        watch.add([tensor for tensor in leaves(conditions) if _is_large(tensor)])
         self.already_solved = False
 
 
@@ -89,6 +100,7 @@ class _Chord(torch.autograd.Function):
         if ctx.second and not torch.is_grad_enabled():
             # No second derivative can follow, so the first chord step does it all.
             return None, None, to_x, to_y, None, None
+        link.watch.check()
         if link.already_solved:
             # What arrives is the last solve's error. Only its derivative matters.
             to_x, to_y = to_x - to_x.detach(), to_y - to_y.detach()

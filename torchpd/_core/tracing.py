@@ -28,7 +28,14 @@ _IS_TRANSFORMED = _private("torch._C:_are_functorch_transforms_active", _SLOW)
 _IS_BATCHED = _private("torch._C._functorch:is_legacy_batchedtensor", _SLOW)
 _KNOWS_DUALS = _private("torch.autograd.forward_ad:_current_level", _SLOW) is not None
 _TRANSFORMS = _private("torch._C._functorch:get_interpreter_stack", "torchpd may fail under vmap")
-_ASSERT = _private("torch:_assert_async", "torchpd reads values back from a GPU to check them")
+_ASSERT = _private("torch:_assert_async", "a CUDA graph checks no values")
+_HOOKS = _private(
+    "torch._C._autograd:_top_saved_tensors_default_hooks", "Smooth fails inside a checkpoint"
+)
+_NO_EXPORT = (
+    "a solve to a tolerance cannot be exported, since its length depends on the data; export a "
+    "layer with a fixed number of iterations: TVLayer, or an UnrolledLayer without tol"
+)
 
 
 def transformed() -> bool:
@@ -45,16 +52,20 @@ def forward_mode() -> bool:
     return not _KNOWS_DUALS or bool(torch.autograd.forward_ad._current_level >= 0)
 
 
-def assert_on_device(holds: Tensor, message: str) -> bool:
-    """Have the device stop with `message` unless `holds`, and say whether it will."""
+def has_saved_tensor_hooks() -> bool:
+    """Whether an activation checkpoint, or its like, handles what autograd saves."""
+    return not torch.compiler.is_compiling() and bool(_HOOKS and _HOOKS(False))
+
+
+def assert_on_device(holds: Tensor, message: str) -> None:
+    """Have the device stop with `message` unless `holds`."""
     if _ASSERT is not None:
         _ASSERT(holds, message)
-    return _ASSERT is not None
 
 
 def readable(x: Tensor) -> bool:
     """Whether Python may branch on the values of `x`."""
-    if torch.compiler.is_compiling() or x.is_meta or vmapped():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta or vmapped():
         return False
     if _IS_FAKE is None or (type(x) is Tensor and not transformed()):
         return True  # only a subclass or a transform's wrapper can be fake, and asking is slow
@@ -73,9 +84,37 @@ def cheap_to_read(x: Tensor) -> bool:
     return x.is_cpu and plain(x)
 
 
-def capturing(device: torch.device) -> bool:
-    """Whether a CUDA graph is being recorded, which forbids reading values."""
-    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+def exporting() -> bool:
+    """Whether the call is being recorded to run without Python."""
+    return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())
+
+
+def refuse_export() -> None:
+    """For a solve whose length depends on the data."""
+    if exporting():
+        raise RuntimeError(_NO_EXPORT)
+
+
+def exportable(derivative: Callable[[Any], Any], x: Any) -> Any:
+    """`derivative(x)`, for a function that calls `torch.func.grad` or `vjp`.
+
+    `torch.export` would silently record what those save as constants without values. So the
+    function is first traced on its own, down to plain operations.
+    """
+    if not torch.compiler.is_exporting():
+        return derivative(x)
+    if torch.compiler.is_dynamo_compiling():
+        raise RuntimeError("export a gradient or an adjoint from autograd with strict=False")
+    from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, make_fx
+
+    with disable_proxy_modes_tracing(), torch._C.DisableTorchFunction():
+        operations = make_fx(derivative)(x)
+    return operations(x)
+
+
+def surely(condition: Any) -> bool:
+    """A condition on sizes, and False for a symbolic size, which asking would restrict."""
+    return not isinstance(condition, torch.SymBool) and bool(condition)
 
 
 def compiled_graph() -> bool:
@@ -131,5 +170,5 @@ def constant_in_graphs(function: Marked) -> Marked:
 def untraced(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` outside any graph that `torch.compile` is building."""
     if torch.compiler.is_compiling():
-        function = torch.compiler.disable(function)
+        function = torch.compiler.disable(function, reason=_NO_EXPORT)
     return function(*arguments)

@@ -79,6 +79,11 @@ class Instance:
         """The relative rounding of the data."""
         return torch.finfo(torch.promote_types(self.dtype, torch.float32)).eps
 
+    @property
+    def inputs(self) -> tuple[Terms, Tensor, Tensor]:
+        """All that the iterations read."""
+        return self.terms, self.x, self.y
+
     def rescale(self, scaling: Scaling, scaled: tuple[Terms, Tensor, Tensor]) -> None:
         """Go on with the terms and start that are `scaled` by `scaling`."""
         self.terms, self.x, self.y = scaled
@@ -142,7 +147,8 @@ def _check_start(x0: Any, block_steps: tuple[float, ...] | None) -> None:
         raise ValueError("a tuple x0 needs at least two blocks; pass a single tensor as it is")
     for block in _blocks(x0):
         check_tensor("x0", block, "(B, ...), batch first (x0[None] for one sample)")
-    if len({(b.shape[0], b.real.dtype, b.device) for b in _blocks(x0)}) > 1:
+    first, *others = ((b.shape[0], b.real.dtype, b.device) for b in _blocks(x0))
+    if any(other != first for other in others):
         came = [(tuple(b.shape), b.dtype, str(b.device)) for b in x0]
         raise ValueError(f"the blocks of x0 need one batch size, precision and device, got {came}")
     if block_steps is not None and (isinstance(x0, Tensor) or len(block_steps) != len(x0)):

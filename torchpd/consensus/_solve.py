@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpd._core.batch import constant, largest, per_sample, ratio
 from torchpd._core.checks import check_choice, check_count
-from torchpd._core.tracing import untraced, without_autocast
+from torchpd._core.tracing import refuse_export, untraced, without_autocast
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import Answer, Run, answer_at, converge, default_tolerance
 from torchpd._engine.stepping import Backend, Iterate
@@ -85,9 +85,9 @@ class Nodes:
         run = _NodesRun(self.problem, method, x, steps, tol or default_tolerance(x.dtype))
         if tol == 0:
             run.advance(0, count)
-        return self.instance.result(
-            run.review(count, True) if tol == 0 else untraced(converge, run, count)[0]
-        )
+            return self.instance.result(run.review(count, True))
+        refuse_export()
+        return self.instance.result(untraced(converge, run, count)[0])
 
 
 class _NodesRun(Run):

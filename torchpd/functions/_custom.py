@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchpd._core.batch import Scalar, constant, per_sample
 from torchpd._core.checks import check_sign
+from torchpd._core.tracing import exportable, has_saved_tensor_hooks
+from torchpd._core.tree import filled, leaves, map_tensors, merged
 from torchpd.functions._base import Function
 
 
@@ -26,10 +28,25 @@ class Smooth(Function):
         return self._value(x)
 
     def gradient(self, x: Any) -> Any:
-        return torch.func.grad(lambda point: self._value(point).sum())(x)
+        if has_saved_tensor_hooks():
+            return self._gradient_by_backward(x)
+        return exportable(torch.func.grad(lambda point: self._value(point).sum()), x)
 
     def lipschitz(self, x: Any) -> Tensor:
         return constant(self._lipschitz, x)
+
+    def _gradient_by_backward(self, x: Any) -> Any:
+        """For an activation checkpoint, inside which `torch.func` does not run."""
+        is_tracked = torch.is_grad_enabled()
+        # The checkpoint must not drop what is needed here at once.
+        kept = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+        with torch.enable_grad(), kept:
+            moves = map_tensors(lambda block: torch.zeros_like(block, requires_grad=True), x)
+            value = self._value(merged(torch.add, x, moves)).sum()
+            slopes = torch.autograd.grad(
+                value, leaves(moves), create_graph=is_tracked, materialize_grads=True
+            )
+        return filled(x, slopes)
 
 
 class Proximable(Function):
