@@ -8,7 +8,7 @@ from torchpd._core.batch import constant
 from torchpd._core.devices import fails
 from torchpd._core.term import Term
 from torchpd._core.tree import Node
-from torchpd.functions._base import Function, check_function
+from torchpd.functions._base import Function, Sizes, check_function
 from torchpd.functions._separable import SeparableSum
 from torchpd.operators._base import Operator
 from torchpd.operators._custom import as_operator
@@ -63,6 +63,9 @@ class Terms(Node):
     """
 
     batch_fields: tuple[str, ...] = ()
+    # The typical sizes of the data and the unit of 1/τ, where the terms do not give them.
+    _sizes: tuple[Sizes, ...] | None = None
+    _rate: Tensor | None = None
 
     def __init__(
         self, f: Function | None, g: Function, h: Function, K: Operator, l: Function | None
@@ -90,7 +93,7 @@ class BoundProblem(Terms):
     bound the Lipschitz constants of `∇f` and `∇l*`, and `g` is `convexity`-strongly convex.
     """
 
-    batch_fields = ("L", "Lf", "Ll", "convexity")
+    batch_fields = ("L", "Lf", "Ll", "convexity", "_sizes", "_rate")
 
     def __init__(
         self,

@@ -22,7 +22,13 @@ from torchpd._engine.run import Settings, Solve, if_feasible
 from torchpd._engine.scaling import equilibrated, evened, spread_of
 from torchpd._engine.steering import Balanced, Scheduled
 from torchpd._engine.stepping import Iterate, Sum, part_of
-from torchpd._engine.units import data_of, natural_rate, overall_units, units_by_part
+from torchpd._engine.units import (
+    data_of,
+    natural_rate,
+    overall_units,
+    units_by_part,
+    with_units_of,
+)
 from torchpd._problem import BoundProblem, bound
 from torchpd._result import History, Status
 from torchpd.methods._base import Method, Steps
@@ -32,6 +38,9 @@ from torchpd.operators._entries import Sparse
 
 # The spread of scales below which a problem is left as it is: when solved, and when unrolled.
 WORTH_SCALING, WORTH_SCALING_UNROLLED = 10.0, 100.0
+# Below this spread an unrolled problem also keeps the units of its own terms. Learned steps are
+# stored in those units, so it cannot change.
+EVEN_SPREAD = WORTH_SCALING_UNROLLED / 3
 LONGEST_VECTOR = 512  # without entries, a longer one is judged as an image is
 
 
@@ -133,26 +142,28 @@ def fitted_method(
     problem = bound(instance.terms, instance.x, instance.y)
     method = fitting_method(method, problem)
     scaling = method._scaling(problem, instance.x, instance.y)
-    if scaling is not None:
-        instance.rescale(scaling, scaling.apply(problem, instance.x, instance.y))
-    elif not (evens and _evened(instance)):
-        return method, problem, False
-    return method, bound(instance.terms, instance.x, instance.y), scaling is not None
+    if scaling is None:
+        return method, _evened(instance, problem) if evens else problem, False
+    instance.rescale(scaling, scaling.apply(problem, instance.x, instance.y))
+    return method, bound(*instance.inputs), True
 
 
-def _evened(instance: Instance) -> bool:
+def _evened(instance: Instance, stated: BoundProblem) -> BoundProblem:
+    """An even sample runs as `stated`, whatever the others do and whether or not it can be read."""
     x, y = instance.x, instance.y
     program = as_program(instance.terms, x, y)
     if program is None or any(isinstance(M, Sparse) for M in (program.K, program.P)):
-        return False
+        return stated
     if cheap_to_read(x):
         with torch.no_grad():
-            if (spread_of(*equilibrated(program, x, y)) < WORTH_SCALING_UNROLLED / 3).all():
-                return False
-    rows, columns = evened(program, x, y, WORTH_SCALING_UNROLLED, reads=False)
+            if not (spread_of(*equilibrated(program, x, y, reads=False)) > EVEN_SPREAD).any():
+                return stated
+    scales = evened(program, x, y, EVEN_SPREAD, reads=False)
+    spread = spread_of(*scales)  # 1 for the even samples
+    rows, columns = (choose(spread > WORTH_SCALING_UNROLLED, side, 1.0) for side in scales)
     scaled = program.scaled(rows, columns), x / columns, y / rows
     instance.rescale(Scaling(by_entry(columns), by_entry(rows)), scaled)
-    return True
+    return with_units_of(stated, (x, y), spread == 1, bound(*scaled), scaled[1:])
 
 
 @torch.no_grad()

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import flat, or_else, per_sample, ratio, real_dtype
-from torchpd._engine.parts import Parts, nonzero_quantile, sampled
+from torchpd._core.batch import Pair, flat, or_else, per_sample, ratio, real_dtype
+from torchpd._engine.parts import Parts, nonzero_quantile, sampled, without_huge
 from torchpd._engine.program import Program
 from torchpd._problem import BoundProblem, Terms
 from torchpd.functions._base import Sizes
@@ -39,6 +39,8 @@ class Data(NamedTuple):
 
 
 def data_of(terms: Terms, x: Tensor, y: Tensor) -> Data:
+    if terms._sizes is not None:
+        return Data(*terms._sizes)
     pairs = (terms.f, x), (terms.g, x), (terms.h, y)
     return Data(*(Sizes() if f is None else f.typical_sizes(like) for f, like in pairs))
 
@@ -60,12 +62,15 @@ def typical(values: Tensor, exact: bool = False) -> Tensor:
 
 def overall_units(problem: BoundProblem, data: Data, x: Tensor, y: Tensor) -> Units:
     """One size and one force for each sample. Nothing is read back, and gradients are exact."""
-    zero, norm = x.new_zeros(len(x), dtype=real_dtype(x)), positive_norm(problem)
+    zero, norm = x.new_zeros(x.shape[0], dtype=real_dtype(x)), positive_norm(problem)
 
     def of(values: Tensor | None, exact: bool = False) -> Tensor:
         return zero if values is None else zero + typical(values, exact)
 
-    size = _least([of(data.f.point), of(data.g.point), of(data.h.point) / norm])
+    def of_bounds(values: Tensor | None) -> Tensor:
+        return of(values if values is None or values.ndim != 2 else without_huge(values.abs()))
+
+    size = _least([of(data.f.point), of_bounds(data.g.point), of_bounds(data.h.point) / norm])
     force = _least([of(data.f.slope, x.ndim == 2), of(data.g.slope, x.ndim == 2)])
     size = or_else(size, ratio(force, problem.Lf + problem.convexity))
     force = or_else(force, of(data.h.slope, True) * norm)
@@ -74,6 +79,8 @@ def overall_units(problem: BoundProblem, data: Data, x: Tensor, y: Tensor) -> Un
 
 def natural_rate(problem: BoundProblem, x: Tensor, y: Tensor) -> Tensor:
     """The unit `(B,)` of `1/τ`: the curvature, or else the force over the size."""
+    if problem._rate is not None:
+        return problem._rate
     units = overall_units(problem, data_of(problem, x, y), x, y)
     size, force = units.size.flatten(), units.force.flatten()
     convexity = problem.convexity + (0 if problem.f is None else _convexity(problem, x))
@@ -83,10 +90,34 @@ def natural_rate(problem: BoundProblem, x: Tensor, y: Tensor) -> Tensor:
     return or_else(rate, or_else(force, 1) / size)
 
 
+def with_units_of(
+    stated: BoundProblem, start: Pair, where: Tensor, problem: BoundProblem, scaled_start: Pair
+) -> BoundProblem:
+    """`problem`, in which the samples `where` `(1 or B,)` have the constants and units of `stated`.
+
+    For them it is the same problem, but rewritten, and a rewritten term reports other sizes.
+    """
+
+    def either(ours: Tensor | None, other: Tensor | None) -> Tensor | None:
+        if (like := other if ours is None else ours) is None:
+            return None
+        first, second = (torch.zeros_like(like) if v is None else v for v in (ours, other))
+        return torch.where(per_sample(where, first + second), first, second)
+
+    sides = zip(data_of(stated, *start), data_of(problem, *scaled_start), strict=True)
+    return problem._replace(
+        L=either(stated.L, problem.L),
+        Lf=either(stated.Lf, problem.Lf),
+        convexity=either(stated.convexity, problem.convexity),
+        _sizes=tuple(Sizes(*map(either, *side)) for side in sides),
+        _rate=either(natural_rate(stated, *start), natural_rate(problem, *scaled_start)),
+    )
+
+
 def units_by_part(program: Program, parts: Parts, data: Data, x: Tensor) -> Units:
     """The lower quartile of the data in each independent part of `program`."""
     lengths = or_else(program.K.absolute(2)(torch.ones_like(x.real[: program.K.blocks])), 1).sqrt()
-    zero = x.real.new_zeros(len(x), parts.number)
+    zero = x.real.new_zeros(x.shape[0], parts.number)
 
     def of(values: Tensor | None, labels: Tensor, factor: Tensor | float = 1.0) -> Tensor:
         if values is None:
@@ -95,10 +126,13 @@ def units_by_part(program: Program, parts: Parts, data: Data, x: Tensor) -> Unit
         junk = JUNK * parts.spread(parts.largest(sizes, labels), labels)
         return zero + parts.quantile(sizes * (sizes > junk), labels, 0.25)
 
+    def of_bounds(values: Tensor | None, labels: Tensor, factor: Tensor | float = 1.0) -> Tensor:
+        return zero if values is None else of(parts.ordinary(values * factor, labels), labels)
+
     curvature = None if program.P is None else program.P.diagonal()
     reach = None if curvature is None else or_else(curvature, torch.inf).reciprocal()
-    sizes = [of(data.h.point, parts.rows, 1 / lengths), of(data.g.point, parts.columns)]
-    sizes += [of(data.f.point, parts.columns)]
+    sizes = [of_bounds(data.h.point, parts.rows, 1 / lengths)]
+    sizes += [of_bounds(data.g.point, parts.columns), of(data.f.point, parts.columns)]
     sizes += [] if reach is None else [of(data.f.slope, parts.columns, reach)]
     size = _least(sizes)
     forces = [of(data.f.slope, parts.columns), of(data.g.slope, parts.columns)]
