@@ -11,7 +11,6 @@ from torchpd._backends.denoising import Denoiser
 from torchpd._backends.selection import IMAGE_BACKENDS, check_fit, denoiser_for
 from torchpd._core.batch import Pair, Scalar, constant, finite_part, flat
 from torchpd._core.checks import check_choice, check_sign
-from torchpd._core.devices import without_reads
 from torchpd._core.tracing import cheap_to_read, without_autocast
 from torchpd._engine.instance import Instance
 from torchpd._engine.method_plan import MethodPlan
@@ -110,7 +109,7 @@ class TVLayer(Regulariser):
     ) -> Tensor:
         """The reconstruction, started from `x0` or else from the back-projection of `y`, which
         for CT is filtered. With an operator that gives several tensors, `y` is as many."""
-        with without_autocast(y), without_reads():
+        with without_autocast(y):
             return self.reconstructed(
                 *self._inputs(y, operator, weight, time_weight, x0), iterations
             )
@@ -126,7 +125,7 @@ class TVLayer(Regulariser):
         time_weight: Scalar | None = None,
     ) -> Result:
         """The same call, with the dual, the status and the residual."""
-        with without_autocast(y), without_reads():
+        with without_autocast(y):
             return self.solved(*self._inputs(y, operator, weight, time_weight, x0), iterations)
 
     def responses(self, images: Tensor) -> tuple[Tensor, float]:

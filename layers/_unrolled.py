@@ -6,7 +6,6 @@ from torch import Tensor, nn
 
 from torchpd._backends.selection import BACKENDS, backend_for
 from torchpd._core.checks import check_choice, check_count, check_sign
-from torchpd._core.devices import without_reads
 from torchpd._core.tracing import without_autocast
 from torchpd._engine.instance import Instance
 from torchpd._engine.method_plan import MethodPlan, fitted_method
@@ -123,7 +122,7 @@ class UnrolledLayer(Unrolling):
             result = self.solve(problem, x0, dual0, iterations=iterations)
             warn_unless_converged(result, type(self).__name__)
             return result.x
-        with without_autocast(x0), without_reads():
+        with without_autocast(x0):
             instance = Instance(problem, x0, dual0)
             return self._unrolled(instance, self._plan(instance), iterations)
 
@@ -133,7 +132,7 @@ class UnrolledLayer(Unrolling):
         """The same call, with the dual, the status and the residual."""
         if self.tol and iterations is None:
             iterations = self.max_iter
-        with without_autocast(x0), without_reads():
+        with without_autocast(x0):
             instance = Instance(problem, x0, dual0)
             return self._solved(instance, self._plan(instance), iterations, self.tol or 0.0)
 

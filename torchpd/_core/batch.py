@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpd._core.devices import moved
+
 Scalar = float | Tensor
 Pair = tuple[Tensor, Tensor]
 
@@ -22,7 +24,7 @@ def constant(value: Scalar, like: Tensor | tuple[Tensor, ...]) -> Tensor:
         return torch.full((), value, dtype=dtype, device=like.device)
     if value.is_complex():
         dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
-    return value.to(device=like.device, dtype=dtype)
+    return moved(value, like, dtype)
 
 
 def as_tensor(value: Scalar) -> Tensor:

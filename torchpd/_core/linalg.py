@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._core.batch import (
@@ -16,14 +15,18 @@ from torchpd._core.batch import (
     or_else,
     per_sample,
     ratio,
+    real_dtype,
     safe_sqrt,
     squared,
 )
+from torchpd._core.devices import matmul
 from torchpd._core.reads import maybe_any
+from torchpd._core.tracing import exporting
 from torchpd._core.tree import Node
 
 LinearFunction = Callable[[Tensor], Tensor]
-SQUARINGS = 20  # leaves the bound at most log(n)·1e-6 too high
+# Derived: k squarings leave a bound at most log(n)/2^k too high, which is near each rounding.
+SQUARINGS, DOUBLE_SQUARINGS = 20, 40
 
 
 def matvec(matrix: Tensor, x: Tensor) -> Tensor:
@@ -32,9 +35,9 @@ def matvec(matrix: Tensor, x: Tensor) -> Tensor:
         dtype = torch.promote_types(matrix.dtype, x.dtype)
         matrix, x = matrix.to(dtype), x.to(dtype)
     if matrix.ndim == 2 or matrix.shape[0] == 1:
-        return F.linear(x, matrix if matrix.ndim == 2 else matrix[0])
+        return matmul(x, (matrix if matrix.ndim == 2 else matrix[0]).mT)
     rows = x.unsqueeze(1).flatten(1, -2)
-    return (rows @ matrix.mT).reshape(*x.shape[:-1], matrix.shape[1])
+    return matmul(rows, matrix.mT).reshape(*x.shape[:-1], matrix.shape[1])
 
 
 def compressed_rows(index: Tensor, values: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -65,27 +68,32 @@ def spectral_norm(matrix: Tensor) -> Tensor:
     if 0 in matrix.shape[-2:]:
         return matrix.abs().sum((-2, -1))
     matrix = finite_part(matrix)
-    if matrix.is_cpu:
+    if _may_decompose(matrix):
         top: Tensor = torch.linalg.svdvals(matrix)[..., 0]
     else:
         size = or_else(matrix.detach().abs().amax((-2, -1), keepdim=True), 1)
         tall = (matrix if matrix.shape[-2] >= matrix.shape[-1] else matrix.mH) / size
-        top = safe_sqrt(top_eigenvalue(tall.mH @ tall)) * size[..., 0, 0]
+        top = safe_sqrt(top_eigenvalue(matmul(tall.mH, tall))) * size[..., 0, 0]
     return top * (1 + 64 * torch.finfo(top.dtype).eps)
 
 
 def top_eigenvalue(matrix: Tensor) -> Tensor:
-    """Of semidefinite `(..., n, n)`. A GPU's decomposition reads back, so there it is the upper
-    bound `‖M^k‖^(1/k)` in Frobenius's norm, by repeated squaring."""
-    if matrix.is_cpu:
+    """Of semidefinite `(..., n, n)`. Without a decomposition it is the upper bound `‖M^k‖^(1/k)`
+    in Frobenius's norm, by repeated squaring."""
+    if _may_decompose(matrix):
         return torch.linalg.eigvalsh(matrix)[..., -1]
     sizes = []
-    for _ in range(SQUARINGS):
-        sizes.append(safe_sqrt(squared(matrix).sum((-2, -1))))
-        matrix = matrix / sizes[-1][..., None, None]
-        matrix = matrix @ matrix
-    shares = 0.5 ** torch.arange(SQUARINGS, device=matrix.device, dtype=sizes[0].dtype)
-    return (torch.stack(sizes, -1).log() * shares).sum(-1).exp()
+    for _ in range(DOUBLE_SQUARINGS if real_dtype(matrix) == torch.float64 else SQUARINGS):
+        sizes.append(safe_sqrt(squared(matrix).sum((-2, -1), keepdim=True)))
+        matrix = matrix / sizes[-1]
+        matrix = matmul(matrix, matrix)
+    shares = 0.5 ** torch.arange(len(sizes), device=matrix.device, dtype=sizes[0].dtype)
+    return (torch.cat(sizes, -1)[..., 0, :].log() * shares).sum(-1).exp()
+
+
+def _may_decompose(matrix: Tensor) -> bool:
+    """A GPU's decompositions read back, and ONNX has none."""
+    return matrix.is_cpu and not exporting()
 
 
 def cholesky(matrix: Tensor, shift: float) -> Tensor:
@@ -112,7 +120,7 @@ def inverse_from(lower: Tensor) -> Tensor:
         return torch.cholesky_inverse(lower)
     identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
     half: Tensor = torch.linalg.solve_triangular(lower, identity, upper=False)
-    return half.mT @ half
+    return matmul(half.mT, half)
 
 
 def conjugate_gradients(apply: LinearFunction, b: Tensor, iterations: int) -> Tensor:

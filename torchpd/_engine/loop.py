@@ -88,7 +88,7 @@ def converge(
             run.adapt(done)
     if not history:
         return final, None
-    return final, History(torch.tensor(checks), torch.stack(residuals).to(device))
+    return final, History(torch.tensor(checks, device="cpu"), torch.stack(residuals).to(device))
 
 
 def answer_at(
@@ -97,7 +97,7 @@ def answer_at(
     """The answer whose status follows from its residual alone."""
     status = torch.where(residual <= tol, int(Status.CONVERGED), int(Status.MAX_ITER))
     status = torch.where(residual.isnan(), int(Status.NONFINITE), status)
-    steps = {name: value.expand(len(x)) for name, value in steps.items()}
+    steps = {name: value.expand(x.shape[0]) for name, value in steps.items()}
     return Answer(x, y, residual, status, torch.full_like(status, done), steps)
 
 

@@ -22,7 +22,7 @@ class Sum(NamedTuple):
 
     @classmethod
     def empty(cls, x: Tensor, y: Tensor) -> "Sum":
-        return cls(torch.zeros_like(x), torch.zeros_like(y), x.real.new_zeros(len(x)))
+        return cls(torch.zeros_like(x), torch.zeros_like(y), x.real.new_zeros(x.shape[0]))
 
     def plus(self, x: Tensor, y: Tensor, weight: Tensor | None) -> "Sum":
         if weight is None:

@@ -29,7 +29,7 @@ class ProcessNetwork(Network):
             raise ValueError(
                 f"{network.size} nodes need as many ranks, got {dist.get_world_size()}"
             )
-        super().__init__(torch.eye(network.size) - network.laplacian)
+        super().__init__(torch.eye(network.size, device="cpu") - network.laplacian)
         self.rank, self.exchanges = dist.get_rank(), 0
         self.timeout = float(check_sign("timeout", timeout, positive=True))
         row = self.laplacian[self.rank].tolist()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpd._core.batch import constant, flat
 from torchpd._core.checks import check_count, check_tensor
+from torchpd._core.devices import matmul
 
 ROUNDING = 1e-6  # a mixing matrix may have been made in single precision
 
@@ -47,7 +48,8 @@ class Network:
     @classmethod
     def from_edges(cls, size: int, edges: Iterable[tuple[int, int]]) -> Self:
         """An undirected graph with Metropolis weights, `1/(1 + the larger degree)`."""
-        adjacent = torch.zeros((check_count("size", size, 2),) * 2, dtype=torch.float64)
+        size = check_count("size", size, 2)
+        adjacent = torch.zeros(size, size, dtype=torch.float64, device="cpu")
         for i, j in edges:
             if i == j or not (0 <= i < size and 0 <= j < size):
                 raise ValueError(f"an edge joins two different nodes below {size}, got {(i, j)}")
@@ -68,7 +70,8 @@ class Network:
     def disagreement(self, x: Tensor) -> Tensor:
         """`(I − W)x`: one exchange between neighbours."""
         # Removing a common part first keeps the columns' sums zero in single precision.
-        return (constant(self.laplacian, x).to(x.dtype) @ flat(x - x[:1].detach())).reshape(x.shape)
+        centred = flat(x - x[:1].detach())
+        return matmul(constant(self.laplacian, x).to(x.dtype), centred).reshape(x.shape)
 
     def _largest(self, values: Tensor) -> Tensor:
         """The maximum of `(nodes, ...)` over all nodes, as `(1, ...)`."""
@@ -76,7 +79,7 @@ class Network:
 
 
 def _unreached(links: Tensor) -> list[int]:
-    reached = torch.arange(len(links)) == 0
+    reached = torch.arange(len(links), device=links.device) == 0
     while not torch.equal(wider := reached | (links[reached] != 0).any(0), reached):
         reached = wider
     return (~reached).nonzero()[:, 0].tolist()

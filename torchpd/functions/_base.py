@@ -132,7 +132,7 @@ class Function(Term):
         like = leaves(x)[0]
         step = constant(torch.finfo(real_dtype(like)).tiny ** 0.5, like)
         try:
-            return self.prox(x, step.expand(len(like)))
+            return self.prox(x, step.expand(like.shape[0]))
         except torch.linalg.LinAlgError:  # a conjugate's prox may fail at so long a step
             return x
 

@@ -36,7 +36,7 @@ class FastGAFBA(GAFBA):
         return refusal(problem, "fl")
 
     def init(self, problem: BoundProblem, x: Tensor, y: Tensor, steps: Steps) -> State:
-        return super().init(problem, x, y, steps) | {"count": x.real.new_ones(len(x))}
+        return super().init(problem, x, y, steps) | {"count": x.real.new_ones(x.shape[0])}
 
     def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
         K, x, y, count = problem.K, state["next_x"], state["next_y"], state["count"] + 1

@@ -84,7 +84,7 @@ class AcceleratedPDHG(Method):
         return 1 / state["decay"]
 
     def init(self, problem: BoundProblem, x: Tensor, y: Tensor, steps: Steps) -> State:
-        return {"x": x, "y": y, "ahead": x, "decay": x.real.new_ones(len(x))}
+        return {"x": x, "y": y, "ahead": x, "decay": x.real.new_ones(x.shape[0])}
 
     def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
         x, y, decay = state["x"], state["y"], state["decay"]

@@ -60,7 +60,7 @@ class Relaxed(Method):
 
     def init(self, problem: BoundProblem, x: Tensor, y: Tensor, steps: Steps) -> State:
         start = self.method.init(problem, x, y, steps)
-        age = x.real.new_full((len(x),), 2.0)
+        age = x.real.new_full((x.shape[0],), 2.0)
         return {"x": x, "y": y, "relaxation": Relaxation(start, start, start, age)}
 
     def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:

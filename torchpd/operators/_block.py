@@ -104,7 +104,7 @@ class Concatenation(Operator):
     def adjoint(self, y: Tensor) -> tuple[Tensor, ...]:
         parts = y.split([math.prod(shape) for shape in self.shapes], 1)
         return tuple(
-            (part if is_complex else part.real).reshape(len(y), *shape)
+            (part if is_complex else part.real).reshape(y.shape[0], *shape)
             for part, shape, is_complex in zip(parts, self.shapes, self.are_complex, strict=True)
         )
 

@@ -25,7 +25,7 @@ class Entries(Operator):
 
     @property
     def blocks(self) -> int:
-        return len(self.values)
+        return self.values.shape[0]
 
     def scaled(self, rows: Tensor, columns: Tensor) -> Self:
         """`diag(rows)·self·diag(columns)`, for `(1 or B, m)` and `(1 or B, n)`."""
@@ -256,12 +256,13 @@ def _by_rows(rows: Tensor, columns: Tensor, m: int, n: int) -> tuple[Tensor, Ten
 
 def _at(x: Tensor, index: Tensor) -> Tensor:
     """`x[b, index[b]]`, where either may have one row for all."""
-    batch = len(x) if len(index) == 1 else len(index)
+    batch = x.shape[0] if index.shape[0] == 1 else index.shape[0]
     return x.expand(batch, -1).gather(1, index.expand(batch, -1))
 
 
 def _summed(values: Tensor, index: Tensor, length: int) -> Tensor:
-    return values.new_zeros(len(values), length).scatter_add(1, index.expand_as(values), values)
+    zeros = values.new_zeros(values.shape[0], length)
+    return zeros.scatter_add(1, index.expand_as(values), values)
 
 
 def _by_sample(index: Tensor, values: Tensor, shape: Sequence[int]) -> Sparse:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpd._core.batch import Scalar, constant
 from torchpd._core.checks import check_tensor
+from torchpd._core.devices import matmul
 from torchpd._core.linalg import ShiftedSystem, matvec, spectral_norm
 from torchpd.operators._base import Operator
 from torchpd.operators._entries import Diagonal, Entries, wrapped
@@ -55,7 +56,7 @@ class Matrix(Operator):
     def with_resolvent(self) -> Self:
         if self._normal is not None:
             return self
-        return self._replace(_normal=ShiftedSystem(self.A.mH @ self.A))
+        return self._replace(_normal=ShiftedSystem(matmul(self.A.mH, self.A)))
 
     def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
         normal = self.fitted_to(b).with_resolvent()._normal
@@ -77,7 +78,7 @@ class Matrix(Operator):
 def _product(A: Tensor, x: Tensor) -> Tensor:
     if not A.is_sparse:
         return matvec(A, x)
-    if A.ndim == 2 or len(A) == 1:
+    if A.ndim == 2 or A.shape[0] == 1:
         return wrapped(A)(x.flatten(0, -2)).reshape(*x.shape[:-1], A.shape[-2])
     check_tensor("the input of a batch of sparse matrices", x, "(B, n)", (2,))
     return wrapped(A)(x)
@@ -122,4 +123,4 @@ def _times(factor: Entries, matrix: Tensor, transposed: bool) -> Tensor:
     if isinstance(factor, Diagonal):
         return factor.values[:, :, None] * matrix
     values = factor.dense().to(matrix.dtype)
-    return (values.mT if transposed else values) @ matrix
+    return matmul(values.mT if transposed else values, matrix)
