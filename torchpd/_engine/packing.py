@@ -58,7 +58,7 @@ class Layout(Node):
 
     def spread(self, values: Sequence[Tensor], power: int = -1) -> Tensor:
         """Real `values` that broadcast against the blocks, packed."""
-        batch = max((value.shape[0] for value in values), key=lambda size: bool(size != 1))
+        batch = next((value.shape[0] for value in values if value.shape[0] != 1), 1)
         parts = [
             flat(value.expand(batch, *shape)).repeat(1, 1 + c)
             for value, shape, c in zip(values, self.shapes, self.complex, strict=True)
@@ -116,7 +116,7 @@ class PackedFunction(Function):
         known = [target for target in targets if target is not None]
         if len(known) < len(self.layout.shapes):
             return None
-        batch = max((target.shape[0] for target in known), key=lambda size: bool(size != 1))
+        batch = next((target.shape[0] for target in known if target.shape[0] != 1), 1)
         pairs = zip(known, self.layout.shapes, self.layout.complex, strict=True)
         blocks = tuple((b + 0j if c else b).expand(batch, *shape) for b, shape, c in pairs)
         return self.layout.pack(blocks[0] if self.layout.is_single else blocks)
