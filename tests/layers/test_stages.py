@@ -59,7 +59,7 @@ def test_the_last_stage_converges_to_the_stated_problem(name):
         matrix = operator(torch.eye(64).double().view(64, 1, 8, 8)).flatten(1).T.numpy()
         error = matrix @ cp.vec(x, order="C") - y.flatten().numpy()
         cost += prior.fidelity.item() / 2 * cp.sum_squares(error)
-    cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
     assert np.abs(x.value - prior.anchor[0, 0].numpy()).max() > 0.01
     short, long = (model.solve(y, operator, noise=0.2, iterations=n) for n in (3, 1000))
     close(long.x[0, 0], torch.tensor(x.value), 1e-5)
