@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from torchpd.layers import _legacy
 from torchpd.layers._consensus import ConsensusLayer
+from torchpd.layers._consistency import ConsistencyWarning, make_consistent
 from torchpd.layers._learned_tv import LearnedTV
 from torchpd.layers._noise import estimate_noise
 from torchpd.layers._qp import QPLayer
@@ -12,6 +14,7 @@ from torchpd.layers._unrolled import GAFBALayer, PAPCLayer, UnrolledLayer
 
 __all__ = [
     "ConsensusLayer",
+    "ConsistencyWarning",
     "GAFBALayer",
     "LearnedTV",
     "PAPCLayer",
@@ -20,7 +23,10 @@ __all__ = [
     "TVProx",
     "UnrolledLayer",
     "estimate_noise",
+    "make_consistent",
 ]
+
+_legacy.restore_module_names()
 
 
 def __getattr__(name: str) -> Any:

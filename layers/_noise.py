@@ -42,7 +42,7 @@ def estimate_noise(y: Tensor) -> Tensor:
     check_tensor("y", y, "(B, C, H, W), (B, C, T, H, W) or (C, H, W)", (3, 4, 5))
     if y.ndim == 3:
         return estimate_noise(y[None])[0]
-    detail, gain = _finest_detail(y)
+    detail, gain = sixth_differences(y)
     return _median(detail) / (MEDIAN_OF_HALF_NORMAL * gain)
 
 
@@ -52,8 +52,13 @@ def robust_noise(y: Tensor, most_flat: float = 0.5) -> Tensor:
     The smallest differences give a first guess, and those far above it are left out. If more than
     the part `most_flat` is exactly flat, the picture counts as a drawing without noise.
     """
-    detail, gain = _finest_detail(y)
-    ordered = detail[:, :: detail.shape[1] // SAMPLED | 1].sort(dim=1).values
+    detail, gain = sixth_differences(y)
+    return robust_level(detail[:, :: detail.shape[1] // SAMPLED | 1], most_flat) / gain
+
+
+def robust_level(sizes: Tensor, most_flat: float = 0.5) -> Tensor:
+    """The deviation `(B,)` of the normal values among `sizes` `(B, n)`, zeros and outliers."""
+    ordered = sizes.sort(dim=1).values
     size, zeros = ordered.shape[1], (ordered == 0).sum(1, keepdim=True)
 
     def quantile(part: float, end: Tensor | int) -> Tensor:
@@ -61,10 +66,10 @@ def robust_noise(y: Tensor, most_flat: float = 0.5) -> Tensor:
 
     guess = quantile(0.05, size) / TWENTIETH_OF_HALF_NORMAL
     middle = quantile(0.5, (ordered <= OUTLYING * guess).sum(1, keepdim=True))
-    return (middle * (zeros <= most_flat * size))[:, 0] / (MEDIAN_OF_HALF_NORMAL * gain)
+    return (middle * (zeros <= most_flat * size))[:, 0] / MEDIAN_OF_HALF_NORMAL
 
 
-def _finest_detail(y: Tensor) -> tuple[Tensor, float]:
+def sixth_differences(y: Tensor) -> tuple[Tensor, float]:
     """The sizes `(B, n)` of sixth differences, and the deviation that unit noise has in them."""
     detail, variance = working_precision(y).real, 1.0
     for axis in (-2, -1):
@@ -163,7 +168,7 @@ def _block_quantiles(values: Tensor, counts: Tensor, *parts: float) -> list[Tens
     shape = values.shape[-2:] if is_planar else (1, values.shape[1:].numel())
     block = (BLOCK, BLOCK) if is_planar else (1, min(BLOCK**2, shape[1]))
     sums, sizes = (
-        flat(average_pool(v.reshape(len(v), -1, *shape), block))
+        flat(average_pool(v.reshape(v.shape[0], -1, *shape), block))
         for v in (values * counts, counts.to(values.dtype))
     )
     is_filled = sizes > sizes.mean(1, keepdim=True) / 2

@@ -74,7 +74,7 @@ class Stages(nn.Module):
 
 
 def _finest_level(parts: Parts, image: Tensor, level: Tensor) -> Tensor:
-    """A denoiser's cue. Beside the `level`, it tells a blind one how far from white the noise is."""
+    """A denoiser's cue. With the `level`, it tells a blind one how white the noise is."""
     if not parts.blind:
         return torch.zeros_like(level)
     if not parts.network.limits_contrast:
@@ -104,7 +104,7 @@ def _predicted(parts: Parts, image: Tensor, level: Tensor, cue: Tensor, views: r
         maps = maps[:, :1] / math.sqrt(3) if is_grey else maps
         # So an image without noise stays as it is, whatever it shows.
         maps = maps * (1 + (maps / per_sample(most, maps)) ** 2).rsqrt()
-        return (maps * per_sample(unit, maps)).unflatten(0, (len(image), groups)).flatten(1, 2)
+        return (maps * per_sample(unit, maps)).unflatten(0, (image.shape[0], groups)).flatten(1, 2)
 
     correction, weight = parts.network(inputs, level, cue, views[0] % 8)
     for view in views[1:]:

@@ -14,7 +14,7 @@ from torchpd.training._draws import Draws
 
 KINDS = {"sensor": 0.575, "white": 0.25, "counts": 0.04, "clean": 0.12, "soft": 0.015}
 GREY = 0.2  # the part of the photographs that have no colour
-LUMA = torch.tensor([0.299, 0.587, 0.114])
+LUMA = torch.tensor([0.299, 0.587, 0.114], device="cpu")
 MARGIN = 8  # pixels; noise is made larger and cut, so that its borders are like the rest
 
 

@@ -214,4 +214,9 @@ def _reconstruct_flags(add: Callable[..., Any]) -> None:
     add("--volume", action="store_true", help="restore a stack as a volume, not plane by plane")
     _model_flags(add, "estimated")
     add("--strength", type=AMOUNT, help="a factor on the noise to take away; 0.5 keeps grain (1)")
+    add(
+        "--no-consistency",
+        action="store_true",
+        help="keep the model's result even where it disagrees with the measurements",
+    )
     add("--weight", type=AMOUNT, help="use classical TV with this weight, for a task's operator")

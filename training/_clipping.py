@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchpd.layers._noise_map import saturated
+
 CLIPPED = 1e-3  # the part of the pixels at an end of the range that shows clipping
 LEAST_LEVEL = 3 / 255  # below this, the bias is about one step of eight bits
 ROUNDS = 3  # the full inverse would double the errors at the ends
@@ -15,12 +17,14 @@ def unclipped(x: Tensor, y: Tensor, level: float) -> Tensor:
     if level < LEAST_LEVEL or y.min() < 0 or y.max() > 1:
         return x
     is_dark, is_bright = ((y == end).sum().item() > CLIPPED * y.numel() for end in (0, 1))
-    for rows in x.split(64, -2) if is_dark or is_bright else ():
+    if not (is_dark or is_bright):
+        return x
+    for rows in x.split(64, -2):
         mean = rows.clone()
         for _ in range(ROUNDS):
             bias = is_dark * _excess(rows, level) - is_bright * _excess(1 - rows, level)
             rows.copy_((mean - bias).clamp(0, 1))
-    return x
+    return torch.where(saturated(y), y, x, out=x)  # flat areas have no noise, and so no bias
 
 
 def _excess(margin: Tensor, level: float) -> Tensor:

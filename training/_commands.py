@@ -76,7 +76,13 @@ def reconstruct(arguments: Namespace) -> None:
         options = _amended(trained, task, given)
         # Training wraps its patches by default, which says nothing of a photograph.
         is_crop = arguments.padding is None and options.padding == "circular"
-        how = is_crop, is_classical, arguments.level is not None, strength
+        how = (
+            is_crop,
+            is_classical,
+            arguments.level is not None,
+            strength,
+            not arguments.no_consistency,
+        )
         return Restorer(options, model, device, arguments.depth, *how)
 
     strength = 1.0 if arguments.strength is None else arguments.strength

@@ -15,8 +15,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchpd.layers import LearnedTV
+from torchpd.layers._consistency import ESTIMATE_MARGIN, complaint_about, projected
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._noise import grain_of, noise_in_measurements
+from torchpd.layers._noise_map import noise_map, saturated
 from torchpd.operators import MRI, Convolution, Mask, Operator, Radon, estimate_coils
 from torchpd.training._clipping import unclipped
 from torchpd.training._evaluate import classical_tv, usual_weight
@@ -24,6 +26,7 @@ from torchpd.training._options import RunOptions
 
 TEXTURED = 2.25  # times the fine level: the most that white noise on a texture gives at half size
 TILE, OVERLAP = 512, 48
+TESTED_OVERLAP = 32  # the largest window of the noise tests, so that tiles share their grids
 LARGEST_WHOLE = 2048**2  # pixels of a result; beyond them a local operator is inverted in tiles
 THIN = 12  # a volume with fewer planes has too few rows to denoise from the side
 UNLIKE = 2.0  # colours whose noise differs by more than this factor are denoised one by one
@@ -76,7 +79,9 @@ class Restorer:
 
     With `is_crop`, a blurred image is part of a larger scene, unless it wraps around. `is_told`
     says that the user gave the noise, and `strength` multiplies it. `found` gathers the levels
-    that were given to a model, or that a blind one took away.
+    that were given to a model, or that a blind one took away. If it `is_consistent`, a model's
+    results are made to agree with the measurements, and `complaints` gathers what the user should
+    hear of that, each after its gravity.
     """
 
     options: RunOptions
@@ -87,7 +92,9 @@ class Restorer:
     is_classical: bool = False
     is_told: bool = False
     strength: float = 1.0
+    is_consistent: bool = True
     found: list[float] = field(default_factory=list)
+    complaints: list[tuple[float, str]] = field(default_factory=list)
 
     @property
     def takes_level(self) -> bool:
@@ -136,10 +143,44 @@ class Restorer:
                 [self._denoised(*pair) for pair in zip(y[:, None], noise[:, None], strict=True)]
             )
         if model.blind:
-            return self._denoised_blindly(model, y, level)
+            return self._consistent_plane(self._denoised_blindly(model, y, level), y, noise)
         self.found.append(level)
         x = self._denoised_in_tiles(model, y, self.strength * level)
+        x = self._consistent_plane(x, y, noise)
         return x if self.model else unclipped(x, y, min(1, self.strength) * level)
+
+    def _consistent_plane(self, x: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+        """The denoised `x` `(C, H, W)`, for white `noise` `(C,)` if the user gave it."""
+        if not self.is_consistent:
+            return x
+        correlation: Tensor | float = 1.0
+        if self.is_told:
+            levels = noise[None, :, None, None].expand(1, *y.shape)
+        else:
+            levels, correlation = noise_map(y[None], noise.max().item())
+
+        def in_tile(at: Any) -> Tensor:
+            return self._consistent(x[at][None], y[at][None], None, levels[at], correlation)[0]
+
+        return _in_tiles(in_tile, y, TESTED_OVERLAP)
+
+    def _consistent(
+        self,
+        x: Tensor,
+        y: Tensor,
+        operator: Operator | None,
+        noise: Tensor | float,
+        correlation: Tensor | float = 1.0,
+    ) -> Tensor:
+        if not self.is_consistent:
+            return x
+        factor = max(1, self.strength) if self.takes_level else 1
+        result = projected(x, y, operator, factor * noise, correlation)
+        if (complaint := complaint_about(result)) is not None:
+            self.complaints.append(
+                (result.correction.item() if result.agrees else math.inf, complaint)
+            )
+        return result.x
 
     def _denoised_blindly(self, model: LearnedTV, y: Tensor, hint: float) -> Tensor:
         """It takes a level only as a hint. So a lower strength puts noise back, and a higher one
@@ -147,7 +188,8 @@ class Restorer:
         if not self.is_told:
             hint = max(hint, grain_of(y[None]).level.item())
         x = self._denoised_in_tiles(model, y, hint)
-        self.found.append(level := torch.dist(x, y).item() / math.sqrt(y.numel()))
+        noisy = max(1, y.numel() - int(saturated(y).count_nonzero()))
+        self.found.append(level := torch.dist(x, y).item() / math.sqrt(noisy))
         if self.strength <= 1:
             return x.lerp_(y, 1 - self.strength)
         further = level * math.sqrt(self.strength**2 - 1)
@@ -164,10 +206,14 @@ class Restorer:
 
         x = by_planes(y, 1)
         if y.shape[1] >= THIN:
-            return x.add_(by_planes(y, 2)).add_(by_planes(y, 3)).div_(3)
-        # An orthonormal transform along the depth keeps the noise white.
-        cosines = by_planes(torch.from_numpy(scipy.fft.dct(y.numpy(), axis=1, norm="ortho")), 1)
-        return (x + torch.from_numpy(scipy.fft.idct(cosines.numpy(), axis=1, norm="ortho"))) / 2
+            x.add_(by_planes(y, 2)).add_(by_planes(y, 3)).div_(3)
+        else:
+            # An orthonormal transform along the depth keeps the noise white.
+            cosines = by_planes(torch.from_numpy(scipy.fft.dct(y.numpy(), axis=1, norm="ortho")), 1)
+            x.add_(torch.from_numpy(scipy.fft.idct(cosines.numpy(), axis=1, norm="ortho"))).div_(2)
+        for depth in range(y.shape[1]):
+            x[:, depth] = self._consistent_plane(x[:, depth], y[:, depth], noise)
+        return x
 
     def _learned(
         self, model: LearnedTV, y: Tensor, operator: Operator | None, noise: float | None
@@ -188,14 +234,15 @@ class Restorer:
         if self.is_classical:
             return self._classical(y, operator, given)
         model = self.model or restoring_model(y.shape[1] == 3 and not isinstance(operator, MRI))
-        if not self.takes_level:
-            return self._learned(model, y, operator, None)
-        level = given.noise.median().item()
-        if given.is_floor:
+        level = given.noise.median().item() if self.takes_level else 0.0
+        if given.is_floor or not self.takes_level:
             in_each_part = noise_in_measurements(Measurements(y, operator, None)).item()
             level = max(level, in_each_part * math.sqrt(1 + y.is_complex()))
-        self.found.append(level)
-        return self._learned(model, y, operator, self.strength * level)
+        if self.takes_level:
+            self.found.append(level)
+        x = self._learned(model, y, operator, self.strength * level if self.takes_level else None)
+        margin = 1 if self.is_told and self.takes_level else ESTIMATE_MARGIN
+        return self._consistent(x, y, operator, margin * level)
 
     def _classical(self, y: Tensor, operator: Operator, given: Measured) -> Tensor:
         weight = given.weight

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 from tqdm import tqdm
 
@@ -79,6 +80,9 @@ class Stack:
             levels = (255 * np.sqrt(np.mean(np.square(each))) for each in self.found.values())
             told = ", ".join(f"{level:.3g}" for level in levels)
             self.say(f"{self.data.path}: found noise of {told} (in 255ths of the range)")
+        if self.restorer.complaints:  # the gravest speaks for all of a file's planes
+            self.say(f"{self.data.path}: {max(self.restorer.complaints)[1]}")
+            self.restorer.complaints.clear()
         return result, self.span
 
     def _named(self, raster: Raster) -> Raster:
@@ -212,11 +216,15 @@ class Stack:
     def _restored_block(self, position: Shape) -> Array:
         data, block = self.data, self._read(self.data, position)
         values = block[:-1] if data.alpha else block
+        missing = None
         if self.task in SCANS:
             check_finite(data, values)
-        y = torch.from_numpy(self.span.normalised(values))
-        missing = None if y.isfinite().all() else ~y.isfinite()
-        y = y if missing is None else y.masked_fill_(missing, 0)
+            y = torch.from_numpy(self.span.normalised(values))
+        else:
+            y, gaps = _survey.normalised(data, values, self.span)
+            missing = gaps if gaps.any() else None
+        if missing is not None and self.task in ("deblur", "superres"):
+            y = _filled(y, missing)  # inverting the operator would spread a hole
         # Noise may depend on brightness, so a denoiser gets the picture as it shows.
         is_negative = data.inverted and self.task == "denoise"
         y = 1 - y if is_negative else y
@@ -251,8 +259,9 @@ class Stack:
         self.restorer.found.clear()
         x = x[..., : self.scanner.size, : self.scanner.size] if self.task == "ct" else x
         result = self.span.restored(x.numpy(), self._dtype(), data.white)
-        if missing is not None and self.task != "inpaint" and result.shape == values.shape:
-            result[missing.numpy()] = values[missing.numpy()]
+        if missing is not None and self.task != "inpaint":
+            kept = _resampled(missing.numpy(), result.shape)
+            result[kept] = _resampled(values, result.shape)[kept]
         return (
             np.concatenate([result, _resampled(block[-1:], result.shape)]) if data.alpha else result
         )
@@ -311,10 +320,21 @@ class Stack:
             )
         if self.task in SCANS:
             result = result.replace(white=None, inverted=False)
+        if self.task in (*SCANS, "inpaint"):
+            result = result.replace(no_data=None)
         return result.replace(metadata=metadata)
 
 
-def _resampled(alpha: Array, shape: Shape) -> Array:
-    for axis in range(1, alpha.ndim):
-        alpha = alpha.take(np.arange(shape[axis]) * alpha.shape[axis] // shape[axis], axis)
-    return alpha
+def _filled(y: Tensor, missing: Tensor) -> Tensor:
+    """With the nearest pixel of its channel in place of each missing one."""
+    for plane, gaps in zip(y.numpy(), missing.numpy(), strict=True):
+        if gaps.any() and not gaps.all():
+            nearest = distance_transform_edt(gaps, return_distances=False, return_indices=True)
+            plane[gaps] = plane[tuple(nearest[:, gaps])]
+    return y
+
+
+def _resampled(block: Array, shape: Shape) -> Array:
+    for axis in range(1, block.ndim):
+        block = block.take(np.arange(shape[axis]) * block.shape[axis] // shape[axis], axis)
+    return block

@@ -7,17 +7,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpd.layers import estimate_noise
+from torchpd.layers._noise import robust_noise
 from torchpd.training._files.errors import Refusal
 from torchpd.training._files.pixels import ALL, Array
 from torchpd.training._files.raster import Raster
-from torchpd.training._files.values import Extent, Range
+from torchpd.training._files.values import Extent, Range, markers
 from torchpd.training._images import check_finite
 
 SAMPLED_PLANES = 16  # of each channel
 TILE, SMALL_TILE = 512, 16
 MOSTLY = 0.1  # a plane with this part of its pixels at one extreme has a blank background
 OFF_CENTRE = 10  # times the energy in the middle of k-space
+
+
+def no_data_in(raster: Raster, values: Array) -> Array:
+    """Which of these `values` of `raster` are not finite, are its padding, or mark no data."""
+    missing: Array = ~np.isfinite(values)
+    if raster.no_data is not None and values.dtype.kind != "c":
+        low, high = map(np.float64, raster.no_data)
+        missing |= (low <= values) & (values <= high)
+    marked = markers(values)
+    return missing if marked is None else missing | marked
 
 
 def extent_of(raster: Raster, may_lack: bool) -> Extent:
@@ -28,7 +38,10 @@ def extent_of(raster: Raster, may_lack: bool) -> Extent:
         for block in planes.pixels.parts(2 + ("S" in planes.names)):
             if not may_lack:
                 check_finite(raster, block, "; --task inpaint fills them in")
-            yield block[:-1] if raster.alpha else block
+            values = block[:-1] if raster.alpha else block
+            # A short integer's range is that of its sensor, which float32 resolves in any case.
+            is_short = raster.dtype.kind in "biu" and raster.dtype.itemsize <= 2
+            yield values if is_short else values[~no_data_in(raster, values)]
 
     return Extent.of(blocks())
 
@@ -43,9 +56,19 @@ def noise_of(raster: Raster, span: Range) -> Tensor:
     for channel, sample in np.ndindex(levels.shape):
         own = [at for axis, at in (("C", channel), ("S", sample)) if axis in planes.names]
         indices = ((*map(int, np.unravel_index(n, stack)), *own, ALL, ALL) for n in chosen)
-        found = torch.cat([_levels(span.normalised(planes.pixels.read(i))) for i in indices])
+        found = torch.cat(
+            [_levels(normalised(raster, planes.pixels.read(i), span)[0]) for i in indices]
+        )
         levels[channel, sample] = found.median() if len(found) else 0
     return levels
+
+
+def normalised(raster: Raster, values: Array, span: Range) -> tuple[Tensor, Tensor]:
+    """`values` as parts of `span` with zeros where there is no data, and where that is."""
+    missing = no_data_in(raster, values)
+    with np.errstate(over="ignore"):  # a marker may be the largest number of its type
+        y = torch.from_numpy(span.normalised(values))
+    return y.masked_fill_(torch.from_numpy(missing), 0), torch.from_numpy(missing)
 
 
 def has_plane_for_alpha(raster: Raster) -> bool:
@@ -69,18 +92,17 @@ def check_centred(raster: Raster, k_space: Array) -> None:
         )
 
 
-def _levels(plane: Array) -> Tensor:
+def _levels(plane: Tensor) -> Tensor:
     """The noise in each tile. A blank background has none, and would hide that of the rest."""
-    y = torch.from_numpy(plane).real
-    y = y.nan_to_num(0, 0, 0) if not y.isfinite().all() else y
+    y = plane.real
     commonest = max((y.min(), y.max(), y.new_zeros(())), key=lambda value: int((y == value).sum()))
     if (y == commonest).sum() > MOSTLY * y.numel() and min(y.shape) >= SMALL_TILE:
         tiles = y.unfold(0, SMALL_TILE, SMALL_TILE).unfold(1, SMALL_TILE, SMALL_TILE).flatten(0, 1)
         full = tiles[(tiles == commonest).flatten(1).float().mean(1) < MOSTLY]
         if len(full):
-            return estimate_noise(full[:, None]).median()[None]
+            return robust_noise(full[:, None]).median()[None]
     corners = itertools.product(*(range(0, side, TILE) for side in y.shape))
     levels = torch.cat(
-        [estimate_noise(y[None, None, i : i + TILE, j : j + TILE]) for i, j in corners]
+        [robust_noise(y[None, None, i : i + TILE, j : j + TILE]) for i, j in corners]
     )
     return levels[levels > 0]

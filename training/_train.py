@@ -1,9 +1,12 @@
 """Training from Python, on any torch `Dataset`."""
 
+import functools
 import os
 import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 import torch
 from torch import Tensor
@@ -18,8 +21,21 @@ from torchpd.training._trainer import Trainer
 
 CHECKPOINT_EVERY = 100
 BRIGHTEST = 16  # above what standardising an image of [0, 1] gives
+Arguments = ParamSpec("Arguments")
 
 
+def _drawing_on_the_cpu(function: Callable[Arguments, LearnedTV]) -> Callable[Arguments, LearnedTV]:
+    """Batches come from a CPU generator, whatever `torch.set_default_device` says."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> LearnedTV:
+        with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+            return function(*arguments, **options)
+
+    return wrapped
+
+
+@_drawing_on_the_cpu
 def train(
     dataset: Any,
     model: LearnedTV | str | os.PathLike[str] | None = None,
@@ -108,7 +124,9 @@ def train(
     trainer = Trainer(start.options, data, pick_device(str(device)), model=model, operator=operator)
     if stored is not None:
         trainer.resume(stored)
-    with torch.enable_grad():
+    is_new = stored is None and not resume
+    claim = nullcontext() if folder is None or trainer.rank else _runs.claimed(folder, is_new)
+    with claim, torch.enable_grad():
         trainer.run(folder and folder / _runs.CHECKPOINT, CHECKPOINT_EVERY)
     return trainer.model
 
@@ -136,7 +154,7 @@ def _warn_if_swapped(measured: Tensor, clean: Tensor) -> None:
         warnings.warn(
             "the second image of the first pair is the noisier one, but pairs are (measured, "
             "clean); deepinv's datasets have the other order",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

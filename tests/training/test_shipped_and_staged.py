@@ -11,7 +11,7 @@ import torch
 from pictures import CLEAN, fails, load, noisy, quantised, run, save, score
 
 from torchpd.layers import LearnedTV
-from torchpd.training import _muon, _trainer
+from torchpd.training import _muon, _trainer, train
 from torchpd.training._cli import main
 
 SMALL = "--data photos --width 4 --stages 2 --iterations 2 --patch 16 --batch-size 1"
@@ -95,3 +95,28 @@ def test_a_staged_run_resumes_exactly(task, capsys, monkeypatch):
     assert whole.blind == (task == "camera")
     assert all(map(torch.equal, whole.parameters(), cut.parameters()))
     run(capsys, "reconstruct photos/a.png --checkpoint whole")
+
+
+@pytest.mark.parametrize("in_bfloat16", [False, True])
+def test_muon_descends(in_bfloat16):
+    kernel = torch.nn.Parameter(torch.randn(4, 2, 3, 3))
+    muon, before = _muon.Muon([kernel], weight_decay=0), kernel.norm().item()
+    muon.param_groups[0]["lr"], muon.in_bfloat16 = 0.2, in_bfloat16
+    for _ in range(20):
+        kernel.grad = kernel.detach().clone()
+        muon.step()
+    assert kernel.norm() < before / 2
+
+
+@pytest.mark.parametrize("default_device", ["cpu", "meta"])
+def test_training_a_staged_model_lowers_its_loss(default_device):
+    clean = torch.tensor(CLEAN).float().reshape(1, *CLEAN.shape[-2:])
+    model, y = LearnedTV(2, width=4, stages=1), clean + 0.1 * torch.randn_like(clean)
+    # Only the kernels move, so only Muon can make the difference.
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad_(parameter.ndim == 4 and "head" not in name)
+    model.network.head.weight.data *= 30
+    before = torch.dist(model(y, noise=0.1), clean)
+    with torch.device(default_device):
+        train([clean], model, noise=0.1, patch=16, steps=50, lr=0.05, device="cpu")
+    assert torch.dist(model(y, noise=0.1), clean) < 0.9 * before

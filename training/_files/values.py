@@ -14,6 +14,9 @@ BITS = (8, 10, 12, 14, 16, 20, 24, 32, 64)  # that sensors fill
 FLOAT_WHITES = {1.0: 0.05, 255.0: 0.25}
 OVERSHOOT = 0.6  # how far beyond its range, as a part of it, noise takes the bulk of an image
 SAMPLED = 1 << 14  # values from which the bulk is judged
+# A marker, such as −9999 or a stuck pixel, is one of the few most extreme values, and lies this
+# many times the span of all the others away from them. Both are tuned.
+MARKERS, MARKER_GAP = 3, 5.0
 
 
 class Range(NamedTuple):
@@ -87,6 +90,25 @@ class Extent:
         # Far from zero, float32 would spend its digits on the offset.
         low = self.least if self.least < 0 or self.most > self.least > 0.9 * self.most else 0
         return Range(low, self.most if self.most > low else low + 1)
+
+
+def markers(values: Array) -> Array | None:
+    """Where `values` hold a number that stands for no data, or None if they have none."""
+    if values.dtype.kind not in "iuf" or not values.size:
+        return None
+    finite = values.ravel() if np.isfinite(values).all() else values[np.isfinite(values)]
+    usual = np.unique(finite[:: finite.size // SAMPLED | 1])[MARKERS:-MARKERS]
+    if len(usual) < 2:
+        return None
+    gap, found = MARKER_GAP * (float(usual[-1]) - float(usual[0])), []
+    for is_beyond, edge, outwards in (
+        (finite < usual[0], usual[0], -1),
+        (finite > usual[-1], usual[-1], 1),
+    ):
+        tail = [edge, *np.unique(finite[is_beyond])[::outwards]][-MARKERS - 1 :]
+        jumps = [n for n in range(1, len(tail)) if abs(float(tail[n]) - float(tail[n - 1])) > gap]
+        found += tail[jumps[0] :] if jumps else []
+    return np.isin(values, found) if found else None
 
 
 def full_range(dtype: np.dtype[Any]) -> Range:
