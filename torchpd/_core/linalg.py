@@ -25,8 +25,8 @@ from torchpd._core.tracing import exporting
 from torchpd._core.tree import Node
 
 LinearFunction = Callable[[Tensor], Tensor]
-# Derived: k squarings leave a bound at most log(n)/2^k too high, which is near each rounding.
-SQUARINGS, DOUBLE_SQUARINGS = 20, 40
+# Derived: k squarings leave a bound at most log(n)/2^k too high: 6e-8 or 1e-12 times log(n).
+SQUARINGS, DOUBLE_SQUARINGS = 24, 40
 
 
 def matvec(matrix: Tensor, x: Tensor) -> Tensor:

@@ -32,10 +32,6 @@ _ASSERT = _private("torch:_assert_async", "a CUDA graph checks no values")
 _HOOKS = _private(
     "torch._C._autograd:_top_saved_tensors_default_hooks", "Smooth fails inside a checkpoint"
 )
-_NO_EXPORT = (
-    "a solve to a tolerance cannot be exported, since its length depends on the data; export a "
-    "layer with a fixed number of iterations: TVLayer, or an UnrolledLayer without tol"
-)
 
 
 def transformed() -> bool:
@@ -84,6 +80,13 @@ def cheap_to_read(x: Tensor) -> bool:
     return x.is_cpu and plain(x)
 
 
+def constant_in_graphs(function: Marked) -> Marked:
+    """`torch.compiler.assume_constant_result`, without the second that its import takes."""
+    function.__dict__["_dynamo_marked_constant"] = True
+    return function
+
+
+@constant_in_graphs  # before torch 2.14, the compiler takes `is_exporting()` for true
 def exporting() -> bool:
     """Whether the call is being recorded to run without Python."""
     return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())
@@ -92,7 +95,10 @@ def exporting() -> bool:
 def refuse_export() -> None:
     """For a solve whose length depends on the data."""
     if exporting():
-        raise RuntimeError(_NO_EXPORT)
+        raise RuntimeError(
+            "a solve to a tolerance cannot be exported, since its length depends on the data; "
+            "export a layer of fixed length, such as TVLayer or an UnrolledLayer without tol"
+        )
 
 
 def exportable(derivative: Callable[[Any], Any], x: Any) -> Any:
@@ -101,7 +107,7 @@ def exportable(derivative: Callable[[Any], Any], x: Any) -> Any:
     `torch.export` would silently record what those save as constants without values. So the
     function is first traced on its own, down to plain operations.
     """
-    if not torch.compiler.is_exporting():
+    if not (torch.compiler.is_compiling() and exporting()):
         return derivative(x)
     if torch.compiler.is_dynamo_compiling():
         raise RuntimeError("export a gradient or an adjoint from autograd with strict=False")
@@ -161,14 +167,10 @@ def allow_second_backward(output: Tensor) -> None:
         graph.bw_donated_idxs = []
 
 
-def constant_in_graphs(function: Marked) -> Marked:
-    """`torch.compiler.assume_constant_result`, without the second that its import takes."""
-    function.__dict__["_dynamo_marked_constant"] = True
-    return function
-
-
 def untraced(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` outside any graph that `torch.compile` is building."""
     if torch.compiler.is_compiling():
-        function = torch.compiler.disable(function, reason=_NO_EXPORT)
+        if torch.compiler.is_dynamo_compiling():
+            refuse_export()  # a strict export cannot leave its graph
+        function = torch.compiler.disable(function)
     return function(*arguments)

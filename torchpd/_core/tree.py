@@ -20,7 +20,7 @@ class Node:
 
     def _replace(self, **changes: Any) -> Self:
         fields = self._fields()
-        if all(name in fields and fields[name] is new for name, new in changes.items()):
+        if all(name in fields and _same(fields[name], new) for name, new in changes.items()):
             return self
         copy = object.__new__(type(self))
         for name, value in {**fields, **changes}.items():
@@ -45,6 +45,13 @@ class Node:
 
         changed: Self = change(self._replace(**{k: visit(v) for k, v in self._fields().items()}))
         return changed
+
+
+def _same(first: Any, second: Any) -> bool:
+    """`first is second`, which `torch.compile` cannot ask of tuples."""
+    if type(first) is tuple and type(second) is tuple:
+        return len(first) == len(second) and all(map(_same, first, second))
+    return first is second
 
 
 def members(values: Iterable[Any]) -> list[Node]:
@@ -101,7 +108,7 @@ def map_tensors(change: Callable[[Tensor], Any], tree: Tree) -> Tree:
             mapped = items
     elif isinstance(tree, tuple | list):
         values = [map_tensors(change, item) for item in tree]
-        if any(new is not old for new, old in zip(values, tree, strict=True)):
+        if not all(map(_same, values, tree)):
             mapped = type(mapped)(*values) if hasattr(tree, "_fields") else type(mapped)(values)
     return mapped
 
