@@ -16,7 +16,7 @@ from PIL import Image
 from torch import Tensor
 
 from torchpd.training import psnr, read_image
-from torchpd.training._cli import main
+from torchpd.training._cli.main import main
 
 parser = parser_for(__doc__)
 parser.add_argument("polyu", type=Path, help="NAME_real.JPG beside NAME_mean.JPG")

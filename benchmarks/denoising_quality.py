@@ -10,7 +10,7 @@ import torch
 from measure import now, parser_for
 
 from torchpd.training import psnr, read_image
-from torchpd.training._runs import load
+from torchpd.training._fit.runs import load
 
 
 @torch.no_grad()

@@ -14,7 +14,7 @@ import scipy.ndimage
 import tifffile
 from measure import parser_for
 
-from torchpd.training._cli import main
+from torchpd.training._cli.main import main
 
 SIDE, BLOCK = 192, 32
 CONTRASTS = (1, 10, 1e2, 1e3, 1e4, 1e6)

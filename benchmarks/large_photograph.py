@@ -9,7 +9,7 @@ import skimage.data
 from measure import memory, parser_for
 from PIL import Image
 
-from torchpd.training._cli import main
+from torchpd.training._cli.main import main
 
 device = parser_for(__doc__).parse_args().device
 with tempfile.TemporaryDirectory() as folder:

@@ -15,11 +15,11 @@ from torch import Tensor
 
 from torchpd.layers import LearnedTV
 from torchpd.training import psnr, read_image
-from torchpd.training._evaluate import Case, best_tv, visible
-from torchpd.training._images import with_channels
+from torchpd.training._fit.runs import load
+from torchpd.training._io.images import with_channels
 from torchpd.training._options import default_options
-from torchpd.training._runs import load
-from torchpd.training._tasks import centre_crop
+from torchpd.training._restore.evaluate import Case, best_tv, visible
+from torchpd.training._tasks.base import centre_crop
 
 SIDE, CT_SIDE = 256, 128
 

@@ -53,10 +53,10 @@ def failure(rank):
 def gradients(rank=0):
     import dataclasses
 
-    from torchpd.training._data import TrainingSet
-    from torchpd.training._folders import Reading
+    from torchpd.training._data.examples import TrainingSet
+    from torchpd.training._fit.trainer import Trainer
+    from torchpd.training._io.folders import Reading
     from torchpd.training._options import default_options
-    from torchpd.training._trainer import Trainer
 
     data, found = TrainingSet(None, Reading(), 1, 16, None), []
     for task in ("denoise", "deblur"):

@@ -3,12 +3,12 @@
 import signal
 import sys
 
-from torchpd.training._files.errors import is_out_of_memory
+from torchpd.training._io.errors import is_out_of_memory
 
 
 def run() -> int | str:
     try:
-        from torchpd.training._cli import main
+        from torchpd.training._cli.main import main
 
         # As an exception, which lets a half-written file be removed.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchpd.layers import LearnedTV
-from torchpd.training._tasks import Task
+from torchpd.training._tasks.base import Task
 
 # For each task: its noise (in 255ths), and the settings of `LearnedTV` that suit it.
 DEFAULTS: dict[str, dict[str, Any]] = {

@@ -40,7 +40,8 @@ from torchpd.operators import (
     _probing,
     check_adjoint,
 )
-from torchpd.training import _cli, ssim
+from torchpd.training import ssim
+from torchpd.training._cli import main as _cli
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpd.operators.NormEstimateWarning")
 any_precision = pytest.mark.parametrize("float64", [True, False])
@@ -318,8 +319,8 @@ def test_tf32_does_not_stall_a_solve():
 @any_precision
 def test_the_command(float64, tmp_path, monkeypatch):
     monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: DEVICE)
-    monkeypatch.setattr("torchpd.training._train_command.REPORT_CROP", 16)
-    monkeypatch.setattr("torchpd.training._evaluate.TV_ITERATIONS", 20)
+    monkeypatch.setattr("torchpd.training._cli.train.REPORT_CROP", 16)
+    monkeypatch.setattr("torchpd.training._restore.evaluate.TV_ITERATIONS", 20)
     flags = f"--steps 2 --width 2 --patch 16 --iterations 2 --holdout 1 --out {tmp_path}"
     with stand_in.running(float64):
         image = torch.rand(1, 1, 16, 16).to(DEVICE)

@@ -10,9 +10,9 @@ from support import close
 from torchpd.layers import LearnedTV
 from torchpd.operators import MRI, Convolution, Downsample, Mask, Radon
 from torchpd.training import psnr
-from torchpd.training._camera import _jpeg, _sensor_noise
-from torchpd.training._draws import Draws
-from torchpd.training._evaluate import classical_tv
+from torchpd.training._restore.evaluate import classical_tv
+from torchpd.training._tasks.camera_noise import _jpeg, _sensor_noise
+from torchpd.training._tasks.draws import Draws
 
 PIXELS = skimage.data.stereo_motorcycle()[0][130:194, 330:394]
 COLOUR = torch.tensor(PIXELS / 255).float().permute(2, 0, 1)[None]

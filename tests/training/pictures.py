@@ -9,7 +9,7 @@ import skimage.data
 import tifffile
 from PIL import Image
 
-from torchpd.training._cli import main
+from torchpd.training._cli.main import main
 
 CLEAN = 0.2 + 0.6 * skimage.data.camera()[100:140, 200:248] / 255
 

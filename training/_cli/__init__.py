@@ -1,0 +1,1 @@
+"""The `torchpd` command. Only this package knows its flags."""

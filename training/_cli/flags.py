@@ -1,0 +1,93 @@
+"""What a command's flags come to. Each implies its task, is refused, or is said to be idle."""
+
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from torchpd.training._fit.runs import flag
+from torchpd.training._io.companions import read_kernel
+from torchpd.training._io.folders import Reading, say
+from torchpd.training._io.values import Range
+from torchpd.training._options import ANY, CAMERA, DEFAULTS, STAGED_TASKS, RunOptions
+
+TASKS_OF = {
+    **dict.fromkeys(("kernel", "padding"), ("deblur",)),
+    **dict.fromkeys(("mask", "keep"), ("inpaint", "mri")),
+    **dict.fromkeys(("angles", "size", "centre", "arc"), ("ct",)),
+    "factor": ("superres",),
+    "coils": ("mri",),
+}
+
+
+def possible_tasks(arguments: Namespace, run: RunOptions | None = None) -> tuple[str, ...]:
+    """The tasks that take every flag, likeliest first. That of a model's `run` is binding."""
+    task = arguments.task
+    trained = None if run is None else {CAMERA: "denoise", ANY: None}.get(run.task, run.task)
+    if trained is not None and task not in (None, trained):
+        raise ValueError(f"{arguments.checkpoint} was trained for --task {trained}, not {task}")
+    known = (*DEFAULTS, *STAGED_TASKS) if arguments.action == "train" else DEFAULTS
+    tasks = tuple(t for t in known if (task or trained) in (None, t))
+    cause = f"--task {task}" if task else f"the checkpoint's task, {trained}"
+    for name, takers in TASKS_OF.items():
+        if getattr(arguments, name, None) is None:
+            continue
+        if not set(tasks) & set(takers):
+            raise ValueError(
+                f"{flag(name)} is for --task {' or '.join(takers)}, and does not go with {cause}"
+            )
+        cause = cause if task or trained else flag(name)
+        tasks = tuple(t for t in tasks if t in takers)
+    return tasks
+
+
+def simulated_task(arguments: Namespace, run: RunOptions | None = None) -> str:
+    tasks = possible_tasks(arguments, run)
+    if tasks == TASKS_OF["keep"]:
+        raise ValueError("--keep needs --task inpaint or --task mri")
+    return tasks[0]
+
+
+def given_options(arguments: Namespace) -> dict[str, Any]:
+    """The fields of `RunOptions` that flags set."""
+    names = (field.name for field in dataclasses.fields(RunOptions))
+    given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+    for name in given.keys() & {"data", "measured"}:
+        given[name] = str(given[name].resolve())
+    if "init" in given and Path(given["init"]).exists():
+        given["init"] = str(Path(given["init"]).resolve())
+    if "kernel" in given:
+        given["kernel"] = read_kernel(arguments.kernel, int(arguments.max_pixels))
+        if given["kernel"].ndim == 3 and arguments.action != "reconstruct":
+            raise ValueError(f"the kernel in {arguments.kernel} has 3 axes, and models take images")
+    if "noise" in given:
+        if len(given["noise"]) > 2:
+            raise ValueError("--noise takes one level, or the two ends of a range")
+        given["noise"] = min(given["noise"]), max(given["noise"])
+    if "range" in given:
+        given["range"] = tuple(given["range"])
+        if given["range"][0] >= given["range"][1]:
+            raise ValueError("--range takes the value of black, then the higher one of white")
+    return given
+
+
+def reading(options: RunOptions, arguments: Namespace) -> Reading:
+    if options.data is None and (
+        names := [n for n in ("axes", "range", "dataset") if getattr(options, n)]
+    ):
+        raise ValueError(f"{flag(names[0])} is for the files of --data")
+    span = None if options.range is None else Range(*options.range)
+    return Reading(options.axes, span, options.dataset, int(arguments.max_pixels))
+
+
+def for_pairs(options: RunOptions, arguments: Namespace) -> RunOptions:
+    """No measured image wraps around."""
+    is_unsaid = (
+        arguments.padding is None and options.task == "deblur" and options.padding == "circular"
+    )
+    return dataclasses.replace(options, padding="reflect") if is_unsaid else options
+
+
+def say_if_idle(value: object, name: str, reason: str) -> None:
+    if value is not None:
+        say(f"{flag(name)} has no effect: {reason}")

@@ -1,0 +1,1 @@
+"""Training examples: photographs, pairs, and any torch `Dataset`."""

@@ -1,0 +1,159 @@
+"""The start of a run: new, from another model, resumed or extended."""
+
+import dataclasses
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd.layers import LearnedTV, _checkpoint, _learned_tv
+from torchpd.layers._prior_net import PriorNet
+from torchpd.training._io.folders import say
+from torchpd.training._options import (
+    CAMERA,
+    FINE_TUNING_LR,
+    MODEL_OPTIONS,
+    STAGED_TASKS,
+    RunOptions,
+    default_options,
+)
+
+CHECKPOINT, METRICS, PICTURE = "checkpoint.pt", "metrics.json", "result.png"
+FORWARD_MODEL = ("task", "noise", "kernel", "padding", "keep", "factor", "angles")
+
+
+class Start(NamedTuple):
+    """The options, the model to go on from, and the `stored` checkpoint if the run resumes."""
+
+    options: RunOptions
+    model: LearnedTV | None = None
+    stored: dict[str, Any] | None = None
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def load(name: str | Path, backend: str = "auto") -> LearnedTV:
+    """The model in a checkpoint or a run's folder, or the shipped one of that name."""
+    path = Path(name)
+    if str(name) in _learned_tv.PRETRAINED and not path.exists():
+        return LearnedTV.pretrained(str(name), backend=backend)
+    if not path.exists() and not path.suffix:
+        shipped = ", ".join(_learned_tv.PRETRAINED)
+        raise FileNotFoundError(
+            f"there is no checkpoint at {path}; the shipped models are {shipped}"
+        )
+    return LearnedTV.load(path / CHECKPOINT if path.is_dir() else path, backend=backend)
+
+
+def options_of(model: LearnedTV | None) -> RunOptions | None:
+    run = None if model is None else _checkpoint.run_of(model)
+    return None if run is None else RunOptions(**run)
+
+
+def stored_in(out: Path, resume: bool, overwrite: bool) -> dict[str, Any] | None:
+    """The checkpoint to resume, or None if the run in `out` starts afresh."""
+    existing = [name for name in (CHECKPOINT, METRICS, PICTURE) if (out / name).exists()]
+    if resume and CHECKPOINT in existing:
+        stored = _checkpoint.read(out / CHECKPOINT)
+        if "optimiser" not in stored:
+            raise ValueError(f"{out / CHECKPOINT} holds a model but no training state to resume")
+        return stored
+    if existing and not overwrite:
+        raise FileExistsError(
+            f"{out} already holds a run; pass --resume, --overwrite or a new --out"
+        )
+    if resume:
+        say(f"{out} has no checkpoint yet, so training starts from the beginning")
+    return None
+
+
+@contextmanager
+def claimed(out: Path, must_be_new: bool) -> Iterator[None]:
+    """Keep other runs out of the folder `out`. One may have come and gone since it was checked."""
+    out.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as resources:
+        if sys.platform != "win32":
+            import fcntl
+
+            # The system releases such a lock however its process ends, and it leaves no file.
+            resources.callback(os.close, folder := os.open(out, os.O_RDONLY))
+            try:
+                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise FileExistsError(f"another run is training in {out} now") from None
+            except OSError:  # a network's file system may have no locks for folders
+                pass
+        if must_be_new:
+            stored_in(out, resume=False, overwrite=False)
+        yield
+
+
+def fresh(given: dict[str, Any], model: LearnedTV | None) -> Start:
+    """A `model` brings its settings, and its forward model unless another task is `given`."""
+    earlier = options_of(model)
+    is_staged = bool(given.get("stages") if model is None else model.stages)
+    options = default_options(given.get("task", "denoise"), is_staged)
+    if model is None:
+        return Start(dataclasses.replace(options, **given))
+    if earlier is not None and given.get("task", earlier.task) == earlier.task:
+        inherited = (*FORWARD_MODEL, *("patch",) * (earlier.task == "ct"))
+        options = dataclasses.replace(
+            options, **{name: getattr(earlier, name) for name in inherited}
+        )
+    lr = FINE_TUNING_LR if _checkpoint.has_trained(model) else options.lr
+    options = dataclasses.replace(options.for_model(model), lr=lr)
+    free = ("views", *("channels",) * (model.channels == 1)) if model.stages else ()
+    for name in given.keys() & MODEL_OPTIONS:
+        if given[name] != getattr(options, name) and name not in free:
+            raise ValueError(
+                f"the model has {flag(name)} {getattr(options, name)}, which fine-tuning keeps"
+            )
+    if options.task in STAGED_TASKS and not model.stages:
+        raise ValueError(f"--task {options.task} needs a model with stages, such as restore-gray")
+    options = dataclasses.replace(options, **given)
+    return Start(options, _adapted(model, options) if model.stages else model)
+
+
+def _adapted(model: LearnedTV, options: RunOptions) -> LearnedTV:
+    """A staged model can gain colour, change its views and become blind."""
+    blind = model.blind or options.task == CAMERA
+    settings = model.settings.copy()
+    settings.update(channels=options.channels, views=options.views, blind=blind)
+    if settings == model.settings:
+        return model
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(options.seed)
+        adapted = LearnedTV(**settings, backend=model.solver.backend)
+    assert isinstance(adapted.network, PriorNet) and isinstance(model.network, PriorNet)
+    adapted.network.learn_from(model.network)
+    adapted.solver, adapted.schedule = model.solver, model.schedule
+    return adapted
+
+
+def resumed(stored: dict[str, Any], given: dict[str, Any], out: Path, backend: str) -> Start:
+    """The run as it began, but for more steps, which extend it."""
+    options = RunOptions(**stored["run"])
+    if given.get("steps", 0) > options.steps:
+        options = dataclasses.replace(
+            options, steps=given["steps"], extended_at=len(stored["losses"])
+        )
+    for name, value in given.items():
+        if not _same(old := getattr(options, name), value):
+            was = "another value" if name == "kernel" else old
+            change = "can only add to them" if name == "steps" else "cannot change it"
+            raise ValueError(f"the run in {out} began with {flag(name)} {was}; --resume {change}")
+    model = _checkpoint.restore(LearnedTV, stored, out / CHECKPOINT, {"backend": backend})
+    return Start(options, model, stored)
+
+
+def _same(old: Any, new: Any) -> bool:
+    if isinstance(old, Tensor) and isinstance(new, Tensor):
+        return old.shape == new.shape and torch.allclose(old, new)
+    return not isinstance(new, Tensor) and bool(old == new)

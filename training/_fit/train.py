@@ -1,0 +1,172 @@
+"""Training from Python, on any torch `Dataset`."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, ParamSpec
+
+import torch
+from torch import Tensor
+
+from torchpd._core.checks import check_count, check_sign
+from torchpd.layers import LearnedTV, estimate_noise
+from torchpd.training._data.datasets import WHOLE, DatasetExamples, as_image, first_item, is_image
+from torchpd.training._fit import runs as _runs
+from torchpd.training._fit.devices import pick_device
+from torchpd.training._fit.trainer import Trainer
+from torchpd.training._options import OWN_OPERATOR, RunOptions
+
+CHECKPOINT_EVERY = 100
+BRIGHTEST = 16  # above what standardising an image of [0, 1] gives
+Arguments = ParamSpec("Arguments")
+
+
+def _drawing_on_the_cpu(function: Callable[Arguments, LearnedTV]) -> Callable[Arguments, LearnedTV]:
+    """Batches come from a CPU generator, whatever `torch.set_default_device` says."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> LearnedTV:
+        with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+            return function(*arguments, **options)
+
+    return wrapped
+
+
+@_drawing_on_the_cpu
+def train(
+    dataset: Any,
+    model: LearnedTV | str | os.PathLike[str] | None = None,
+    *,
+    operator: Any = None,
+    noise: float | tuple[float, float] | None = None,
+    paired: bool | None = None,
+    patch: int | None = None,
+    steps: int | None = None,
+    batch_size: int | None = None,
+    lr: float | None = None,
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    device: str | torch.device = "auto",
+) -> LearnedTV:
+    """Train `model` in place, or a new one, to recover images from `operator(x) + noise`.
+
+    `model` may also be the name of a shipped model, or the path of a checkpoint or a run.
+
+    An item of `dataset` is an image, an image with labels (as torchvision's are), or a pair
+    `(measured, clean)`; a dictionary gives these by its keys. An image is a PIL image, or a tensor
+    or array `(C, H, W)` or `(H, W)`: floats of about [0, 1], or unsigned integers. Two images of
+    one type count as a pair, unless `paired` says otherwise. Without pairs, measurements are
+    simulated with Gaussian noise whose deviation is `noise`, or drawn from that range: 25/255 to
+    denoise, and else 1/255 to 4/255.
+
+    A denoiser trains on random crops of `patch` pixels, by default 48 at most. With an
+    `operator`, images are taken whole, unless a `patch` is given and there are no pairs. `lr` is
+    0.008, or 0.001 for a `model` that was loaded or trained before. By default there are 3,000
+    `steps` with a `batch_size` of 8.
+
+    With a folder `out`, the run is saved there every 100 steps. `resume` goes on from that to the
+    result of an uninterrupted run, with the options that it began with, and extends it if `steps`
+    has grown. Returns the model, on `device`.
+    """
+    model = _runs.load(Path(model)) if isinstance(model, str | os.PathLike) else model
+    if model is not None and not isinstance(model, LearnedTV):
+        raise TypeError(f"model must be a LearnedTV, got a {type(model).__name__}")
+    if resume and out is None:
+        raise ValueError("resume=True needs the run's folder, as out")
+    parts = first_item(dataset)
+    paired = _is_pair(parts, operator) if paired is None else paired
+    if paired and (noise is not None or (operator is not None and patch is not None)):
+        name = "patch" if noise is None else "noise"
+        raise ValueError(f"{name} does not apply to these pairs, whose measurements are given")
+    image = as_image(parts[paired and len(parts) > 1])
+    if paired and operator is None and len(parts) > 1:
+        _warn_if_swapped(as_image(parts[0]), image)
+    given: dict[str, Any] = {
+        "task": "denoise" if operator is None else OWN_OPERATOR,
+        "data": type(dataset).__name__,
+    }
+    counts = {"steps": steps, "batch_size": batch_size, "patch": patch, "seed": seed}
+    for name, count in counts.items():
+        if count is not None:
+            given[name] = check_count(name, count, 0 if name == "seed" else 1)
+    if lr is not None:
+        given["lr"] = float(check_sign("lr", lr))
+
+    folder = None if out is None else Path(out)
+    if folder is not None and (folder / _runs.CHECKPOINT).exists() and not resume:
+        raise FileExistsError(f"{folder} already holds a run; pass resume=True, or another out")
+    stored = None if folder is None else _runs.stored_in(folder, resume, overwrite=True)
+    peak = image.abs().max().item()
+    if noise is not None:
+        given["noise"] = _in_255ths(noise)
+        if operator is None and given["noise"][1] > 255 * max(1, peak):
+            raise ValueError(f"noise is in the images' units, as 25 / 255; got {noise}")
+    elif not paired and stored is None and peak > BRIGHTEST:
+        raise ValueError(
+            f"the first image peaks at {peak:g}, and the default noise is for [0, 1]; scale the "
+            "images, or give noise in their units"
+        )
+
+    if folder is None or stored is None:
+        side = min(RunOptions.patch, *image.shape[-2:]) if operator is None else WHOLE
+        given.setdefault("patch", side)
+        if model is None:
+            given["channels"] = 3 if len(image) == 3 else 1
+        start = _runs.fresh(given, model)
+    else:
+        start = _runs.resumed(stored, given, folder, "auto")
+    data = DatasetExamples(dataset, start.options, paired)
+    model = start.model if model is None else model
+    trainer = Trainer(start.options, data, pick_device(str(device)), model=model, operator=operator)
+    if stored is not None:
+        trainer.resume(stored)
+    is_new = stored is None and not resume
+    claim = nullcontext() if folder is None or trainer.rank else _runs.claimed(folder, is_new)
+    with claim, torch.enable_grad():
+        trainer.run(folder and folder / _runs.CHECKPOINT, CHECKPOINT_EVERY)
+    return trainer.model
+
+
+def _is_pair(parts: tuple[Any, ...], operator: Any) -> bool:
+    if len(parts) < 2 or not is_image(parts[1]):
+        return False
+    kinds = {
+        getattr(part, "mode", None) if not hasattr(part, "dtype") else _kind(part)
+        for part in parts[:2]
+    }
+    if len(kinds) > 1 and operator is None:
+        raise ValueError(
+            "each item has two images of different types; pass paired=True if they are "
+            "(measured, clean), or paired=False if the second is a label"
+        )
+    return True
+
+
+def _warn_if_swapped(measured: Tensor, clean: Tensor) -> None:
+    if measured.shape != clean.shape or clean.ndim > 4:
+        return
+    level, apart = estimate_noise(clean[None]), (clean - measured).std()
+    if level > max(2 * estimate_noise(measured[None]), apart / 2):
+        warnings.warn(
+            "the second image of the first pair is the noisier one, but pairs are (measured, "
+            "clean); deepinv's datasets have the other order",
+            stacklevel=4,
+        )
+
+
+def _kind(array: Any) -> str:
+    return "float" if "float" in str(array.dtype) else str(array.dtype)
+
+
+def _in_255ths(noise: Any) -> tuple[float, float]:
+    ends = [
+        float(check_sign("noise", end))
+        for end in (noise if isinstance(noise, tuple | list) else [noise])
+    ]
+    if len(ends) not in (1, 2):
+        raise ValueError(f"noise must be one level or the two ends of a range, got {noise}")
+    return 255 * min(ends), 255 * max(ends)

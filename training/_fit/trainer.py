@@ -1,0 +1,201 @@
+"""The training loop. A step depends only on the options, its number and the state before it."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from torchpd._core.batch import safe_sqrt, squared
+from torchpd.layers import LearnedTV, _checkpoint
+from torchpd.layers._prior_net import PriorNet
+from torchpd.training._data.examples import Examples
+from torchpd.training._fit.muon import Muon
+from torchpd.training._fit.optimiser import optimiser_for
+from torchpd.training._options import ANY, CAMERA, RunOptions
+from torchpd.training._tasks.draws import Draws
+from torchpd.training._tasks.mixture import random_task
+
+# Every so many steps the solver runs this many times deeper, so that the model learns to be good
+# at its limit and not only at its nominal depth.
+DEEPER = {16: 4, 4: 2}
+DEEPER_FOR_TV = {3: 10}  # differences converge more slowly than filters, and cost less
+# TV that is stopped early scores better than its limit, so steps would learn to stand still. On
+# every third step, the distance from the limit therefore counts this many times.
+SETTLING_PERIOD, SETTLING = 3, 20.0
+LARGEST_GRADIENT = 0.05
+# A model for any operator denoises on half of the steps, which costs a stage and so takes more.
+DENOISING_SHARE, DENOISING_BATCHES = 0.5, 5
+
+
+class TrainingStopped(ValueError):
+    """The loss or its gradient was not finite."""
+
+
+class Trainer:
+    """Trains `model`, or a new one. `operator` is a user's own.
+
+    Under `torch.distributed`, each rank takes its share of the batch one process would draw.
+    """
+
+    def __init__(
+        self,
+        options: RunOptions,
+        data: Examples,
+        device: torch.device,
+        backend: str = "auto",
+        model: LearnedTV | None = None,
+        operator: Any = None,
+    ) -> None:
+        self.options, self.data, self.device = options, data, device
+        self.task = dataclasses.replace(options.forward_model(), own=operator)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(options.seed)
+            self.model = (options.model(backend) if model is None else model).to(device)
+        _checkpoint.remember(self.model, dataclasses.asdict(options))
+        self.model._only_denoises = None  # a shipped denoiser learns whatever this task is
+        self.optimiser = optimiser_for(self.model, options.lr, options.steps, options.extended_at)
+        self.losses: list[float] = []
+        self.rank, self.ranks = 0, 1
+        self.replica: nn.Module = self.model
+        if dist.is_initialized():
+            self.rank, self.ranks = dist.get_rank(), dist.get_world_size()
+            if options.batch_size % self.ranks:
+                raise ValueError(f"--batch-size must be a multiple of the {self.ranks} ranks")
+            self.replica = nn.parallel.DistributedDataParallel(
+                self.model, find_unused_parameters=bool(options.stages)
+            )
+
+    def loss(self, step: int) -> Tensor:
+        options = self.options
+        generator = torch.Generator().manual_seed((options.seed * 1_000_003 + step) % 2**63)
+        denoises_too = options.task == ANY and Draws(generator).chance(DENOISING_SHARE)
+        size = options.batch_size * (DENOISING_BATCHES if denoises_too else 1)
+        batch = self.data.batch(size, step, generator)
+        truth, share = batch.truth.to(self.device), slice(self.rank, None, self.ranks)
+        if batch.y is None or batch.noise is None:
+            y, operator, truth, noise = self._simulated(truth, denoises_too, generator)
+            if operator is None and getattr(self.model.network, "limits_contrast", False):
+                from torchpd.training._tasks.scenes import (
+                    with_scenes,  # torchvision is slow to import
+                )
+
+                y, truth, noise = with_scenes(y, truth, noise, options.task == CAMERA, generator)
+            y = y[share]
+        else:
+            y, noise = batch.y[share].to(self.device), batch.noise
+            operator = self.task.operator_of(y)
+        truth, noise = truth[share], noise[share].to(self.device)
+        deeper = DEEPER if options.filter_size or options.stages else DEEPER_FOR_TV
+        depth = options.iterations * next((n for k, n in deeper.items() if step % k == k - 1), 1)
+        is_told = bool(options.stages) or operator is None
+        if self.model.blind:  # only the simulated camera has levels of its kind
+            is_told = options.task == CAMERA and batch.y is None
+        level = noise if is_told else None
+        x = self.replica(y, operator, noise=level, iterations=depth)
+        if x.shape != truth.shape:
+            raise ValueError(
+                f"the measurements give images of {tuple(x.shape[1:])}, but the clean ones are "
+                f"{tuple(truth.shape[1:])}"
+            )
+        errors = squared(x - truth)
+        if deeper is DEEPER_FOR_TV and step % SETTLING_PERIOD == 0:
+            with torch.no_grad():
+                limit = self.model(y, operator, noise=level, iterations=10 * depth)
+            errors = errors + SETTLING * squared(x - limit)
+        if batch.y is not None and options.task == "deblur":
+            # The rim of a measured patch has light from beyond it.
+            rim = min(max(self.task.blur().shape) // 2, min(errors.shape[2:]) // 4)
+            errors = errors[..., rim : -rim or None, rim : -rim or None]
+        errors = errors.mean(tuple(range(1, errors.ndim)))
+        if options.stages:  # easy and hard problems then pull about equally
+            return safe_sqrt(errors).mean()
+        # A denoiser's error grows about as the noise does, so this weighs all levels alike.
+        return (errors / (noise + 0.01) if operator is None else 10 * errors).mean()
+
+    def _simulated(
+        self, truth: Tensor, denoises: bool, generator: torch.Generator
+    ) -> tuple[Tensor, Any, Tensor, Tensor]:
+        """The measurements, their operator, the truth and the noise `(B,)`."""
+        task, (low, high) = self.task, self.options.noise
+        noise = (low + (high - low) * torch.rand(len(truth), generator=generator)) / 255
+        if task.name == CAMERA:
+            from torchpd.training._tasks.camera_noise import (
+                photographed,  # torchvision is slow to import
+            )
+
+            y, truth, noise = photographed(truth, generator)
+            return y, None, truth, noise
+        if task.name == ANY and not denoises:
+            task, level = random_task(task, truth.shape[1], generator)
+            noise = torch.full_like(noise, level)
+        return *task.measure(truth, noise.to(self.device), generator), noise
+
+    def run(self, path: Path | None, every: int) -> None:
+        """Train to the last step, with a checkpoint at `path` after `every` steps."""
+        # Each patch has a random orientation, so more views would only cost time.
+        views, self.model.views = self.model.views, 1
+        self._use_bfloat16(self.options.bfloat16)
+        try:
+            self._run(path, every)
+        finally:
+            self.model.views = views
+            self._use_bfloat16(False)
+
+    def _use_bfloat16(self, is_on: bool) -> None:
+        if isinstance(self.model.network, PriorNet):
+            self.model.network.in_bfloat16 = is_on
+        for part in self.optimiser.parts:
+            if isinstance(part, Muon):
+                part.in_bfloat16 = is_on
+
+    def _run(self, path: Path | None, every: int) -> None:
+        first, total = len(self.losses), self.options.steps
+        bar = tqdm(
+            range(first, total), "train", total, initial=first, disable=self.rank > 0, mininterval=1
+        )
+        for step in bar:
+            loss = self.loss(step)
+            loss.backward()
+            # Gradients are averaged over the ranks, so all stop together.
+            size = nn.utils.clip_grad_norm_(self.model.parameters(), LARGEST_GRADIENT)
+            if not (size.isfinite() and loss.isfinite()):
+                bar.close()
+                kept = f"; {path} keeps the last good state" if path and path.exists() else ""
+                raise TrainingStopped(
+                    f"the loss is not finite at step {step}{kept}. Try a lower --lr"
+                )
+            if step % every == 0:
+                self.save(path)  # only now is this state known to be good
+            self.optimiser.step(step)
+            self.losses.append(loss.item())
+            bar.set_postfix_str(f"loss {self._recent_loss():.4g}", refresh=False)
+        if not all(parameter.isfinite().all() for parameter in self.model.parameters()):
+            kept = f"; {path} keeps the last good state" if path else ""
+            raise TrainingStopped(f"the last update is not finite{kept}")
+        self.save(path)
+
+    def save(self, path: Path | None) -> None:
+        if self.rank == 0 and path is not None:
+            progress = {
+                "run": dataclasses.asdict(self.options),
+                "images": self.data.names,
+                "optimiser": self.optimiser.state_dict(),
+                "losses": torch.tensor(self.losses, dtype=torch.float64),
+            }
+            _checkpoint.write(
+                path, _checkpoint.contents(self.model, self.model.settings) | progress
+            )
+
+    def resume(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint["images"] != self.data.names:
+            raise ValueError("the training images are not those that the run began with")
+        self.model.load_state_dict(checkpoint["model"])
+        self.optimiser.load_state_dict(checkpoint["optimiser"])
+        self.losses = checkpoint["losses"].tolist()
+
+    def _recent_loss(self) -> float:
+        return sum(self.losses[-50:]) / len(self.losses[-50:])

@@ -1,0 +1,254 @@
+"""What a file holds: pixels, named axes, the meaning of their values, and metadata."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Collection, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from torchpd.training._io.errors import NotAnImage, Refusal
+from torchpd.training._io.pixels import ALL, Array, Index, Pixels, Shape
+
+PIXEL_LIMIT = 500_000_000  # pixel-shift cameras reach 400 million
+PICTURE_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "AVIF")
+Say = Callable[[str], None]
+LABELS = {
+    "spacing": "pixel size",
+    "affine": "position in the scanner",
+    "table": "look-up table",
+    "profile": "colour profile",
+    "exif": "EXIF",
+    "xmp": "XMP",
+    "text": "text",
+    "png": "PNG's gamma and chromaticities",
+    "jpeg": "IPTC",
+    "tiff": "TIFF tags",
+    "nifti": "NIfTI header",
+}
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What a file says beside its pixels. A writer keeps the fields that its format can hold.
+
+    `spacing` is by axis, in millimetres or seconds. `affine` takes `(Y, X, Z)` to RAS
+    millimetres. `table` is a look-up table `(3, levels)` of 16 bits. `lost` names what the source
+    has and no result will.
+    """
+
+    spacing: Mapping[str, float] | None = None
+    affine: Array | None = None
+    table: Array | None = None
+    profile: bytes | None = None
+    exif: bytes | None = None
+    xmp: bytes | None = None
+    text: Mapping[str, str] | None = None
+    png: Mapping[bytes, bytes] | None = None
+    jpeg: bytes | None = None
+    tiff: Any = None
+    nifti: Any = None
+    lost: tuple[str, ...] = ()
+
+    def labels(self, but: Collection[str] = ()) -> tuple[str, ...]:
+        """What there is, in words, but for the fields in `but`."""
+        names = (name for name in LABELS if name not in but and getattr(self, name) is not None)
+        return (*(LABELS[name] for name in names), *self.lost)
+
+    def magnified(self, factor: int) -> Self:
+        """For the same field of view with `factor` times the rows and columns."""
+        spacing = self.spacing and {
+            axis: size / factor if axis in "YX" else size for axis, size in self.spacing.items()
+        }
+        affine = None if self.affine is None else self.affine @ finer_grid(factor)
+        return dataclasses.replace(self, spacing=spacing, affine=affine)
+
+
+def finer_grid(factor: float) -> Array:
+    """From the indices of a magnified image to those of the original."""
+    grid = np.diag([1 / factor, 1 / factor, 1, 1])
+    grid[:2, 3] = (1 / factor - 1) / 2
+    return grid
+
+
+@dataclass(frozen=True)
+class Scan:
+    """How the pixels were measured, where they are not an image. `angles` are in radians."""
+
+    task: str
+    mask: Array | None = None
+    angles: Array | None = None
+
+
+@dataclass(frozen=True)
+class Raster:
+    """A file's `pixels`, in its own units, type and order.
+
+    `axes` has a letter of `axes.MEANINGS` for each axis, or is None if the file names none.
+    The samples `S` are the `colours` (RGB or CMYK), then any others, then the `alpha`. `white` is
+    the top of the range, if the file states one, and `inverted` says that it shows as black.
+    `may_lack` lets NaN mark missing pixels. `no_data` is the closed range of values, as `pixels`
+    reads them, that the file declares to be padding or no data. `is_partial` says that the file
+    has further images.
+    """
+
+    path: Path
+    format: str
+    pixels: Pixels
+    axes: str | None = None
+    colours: str | None = None
+    alpha: bool = False
+    white: float | None = None
+    inverted: bool = False
+    may_lack: bool = False
+    is_partial: bool = False
+    metadata: Metadata = Metadata()
+    scan: Scan | None = None
+    no_data: tuple[float, float] | None = None
+
+    @property
+    def shape(self) -> Shape:
+        return self.pixels.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.pixels.dtype
+
+    @property
+    def names(self) -> str:
+        """`axes`, once they are known."""
+        assert self.axes is not None
+        return self.axes
+
+    @property
+    def is_picture(self) -> bool:
+        """One image in a format that viewers show, where the type of a pixel implies a range."""
+        has_depth = self.format in PICTURE_FORMATS and self.axes is not None
+        return has_depth and self.count(but="YXS") == 1 and self.size("S") <= 4
+
+    def size(self, axis: str) -> int:
+        """The length of `axis`, or 1 if there is none."""
+        return self.shape[self.names.index(axis)] if axis in self.names else 1
+
+    def count(self, but: str) -> int:
+        """How many blocks of the axes `but` there are."""
+        return math.prod(n for n, a in zip(self.shape, self.names, strict=True) if a not in but)
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def lacking(self, value: float) -> Self:
+        """With `value`, as its type rounds it, marking the pixels that have no data."""
+        if math.isnan(value):
+            return self.replace(may_lack=True)
+        if self.dtype.kind == "f":
+            # The lowest float32 is often printed with too few digits, and so lies just beyond it.
+            most = float(np.finfo(self.dtype).max)
+            value = (
+                math.copysign(most, value)
+                if math.isclose(abs(value), most, rel_tol=1e-5)
+                else value
+            )
+            value = float(self.dtype.type(value))
+        return self.replace(no_data=(value, value), may_lack=self.may_lack or math.isinf(value))
+
+    def arranged(self, last: str) -> Self:
+        """With those of the axes `last` that it has moved to the end, in that order."""
+        order = sorted(range(len(self.shape)), key=lambda axis: last.find(self.names[axis]))
+        axes = "".join(self.names[axis] for axis in order)
+        return self.replace(pixels=self.pixels.transposed(order), axes=axes)
+
+    def in_order(self, axes: str) -> Self:
+        """With its axes in the order `axes`. Those that share a letter keep theirs."""
+        places = {axis: [n for n, a in enumerate(self.names) if a == axis] for axis in axes}
+        return self.replace(
+            pixels=self.pixels.transposed([places[a].pop(0) for a in axes]), axes=axes
+        )
+
+    def without(self, axis: str) -> Self:
+        """With only the first entry along `axis`, if it has that axis."""
+        if (at := self.names.find(axis)) < 0:
+            return self
+        shape, read = self.shape[:at] + self.shape[at + 1 :], self.pixels.read
+        pixels = Pixels(shape, self.dtype, lambda index: read((*index[:at], 0, *index[at:])))
+        return self.replace(pixels=pixels, axes=self.names.replace(axis, ""))
+
+    def with_axis(self, axis: str) -> Self:
+        """With a first `axis` of length 1."""
+
+        def read(index: Index) -> Array:
+            return self.pixels.read(index[1:])[None][index[0]]
+
+        pixels = Pixels((1, *self.shape), self.dtype, read)
+        return self.replace(pixels=pixels, axes=axis + self.names)
+
+    def in_parts(self, dtype: np.dtype[Any]) -> Self:
+        """With a last axis `R` in place of complex numbers."""
+
+        def read(index: Index) -> Array:
+            values = self.pixels.read(index[:-1])
+            return np.stack([values.real, values.imag], -1)[..., index[-1]].astype(dtype)
+
+        return self.replace(pixels=Pixels((*self.shape, 2), dtype, read), axes=self.names + "R")
+
+    def as_complex(self) -> Self:
+        """With complex numbers in place of an axis `R`."""
+        if "R" not in self.names:
+            return self
+        parts, dtype = self.arranged("R"), np.result_type(self.dtype, np.complex64)
+
+        def read(index: Index) -> Array:
+            pairs = parts.pixels.read((*index, ALL))
+            return np.asarray(pairs[..., 0] + 1j * pairs[..., 1], dtype)
+
+        return self.replace(pixels=Pixels(parts.shape[:-1], dtype, read), axes=parts.names[:-1])
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a reader is asked for. It leaves its open files to `resources`.
+
+    `dataset` picks one of several arrays. With `wants_images`, a scan gives the images that
+    come with its measurements.
+    """
+
+    path: Path
+    resources: ExitStack
+    dataset: str | None = None
+    limit: int = PIXEL_LIMIT
+    wants_images: bool = False
+
+    def check_size(self, *sides: int) -> None:
+        if math.prod(sides) > self.limit:
+            raise Refusal(
+                f"{self.path} has {' × '.join(map(str, sides))} pixels, over the limit of "
+                f"{self.limit:,}; --max-pixels raises it"
+            )
+
+    def choose(self, shapes: Mapping[str, Shape]) -> str:
+        """The name of the array that was asked for, or of the only one that can be an image."""
+        if self.dataset is not None and self.dataset.lstrip("/") in shapes:
+            return self.dataset.lstrip("/")
+        for rank in (2, 1) if self.dataset is None else ():
+            names = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) >= rank]
+            if len(names) == 1:
+                return names[0]
+            if names:
+                break
+        if not shapes:
+            raise NotAnImage(f"{self.path} holds no array of numbers")
+        listed = [f"{name} {shape}" for name, shape in shapes.items()]
+        cause = "several arrays" if self.dataset is None else f"no array {self.dataset!r}"
+        raise Refusal(
+            f"{self.path} holds {cause}; pick one with --dataset NAME or as {self.path}:NAME, "
+            f"of {', '.join(listed[:12])}{', ...' * (len(listed) > 12)}"
+        )
+
+
+def others(names: Collection[str], chosen: str) -> tuple[str, ...]:
+    """For `Metadata.lost`."""
+    rest = [name for name in names if name != chosen]
+    return (f"other entries ({', '.join(rest[:4])}{', ...' * (len(rest) > 4)})",) if rest else ()
