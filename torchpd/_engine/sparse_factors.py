@@ -56,7 +56,9 @@ class Analysis:
             solver.update(matrix, upper=True)
         except (RuntimeError, ValueError):
             return None
-        return solver
+        # Unlike the constructor, `update` stops silently at a zero pivot. The later pivots are then
+        # those of the matrix before.
+        return solver if solver.factors()[1].all() else None
 
     def release(self, solvers: list[Any]) -> None:
         self.idle.extend(solver for solver in solvers if solver is not None)
