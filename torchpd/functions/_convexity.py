@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import dot, largest, ratio, working_precision
+from torchpd._core.batch import choose, dot, largest, ratio, working_precision
 from torchpd._core.devices import widest
 from torchpd._core.tracing import readable
 from torchpd.operators._base import probe
@@ -26,7 +26,8 @@ def check_semidefinite(P: Entries, dtype: torch.dtype) -> None:
         return
     if isinstance(P, Dense) and not torch.linalg.cholesky_ex(P.values, upper=True).info.any():
         return
-    P = P.finite()
+    # A sample that is not finite has no curvature to judge. The solver reports it.
+    P = P.with_values(choose(~P.spoilt(), P.values, 0.0))
     diagonal = P.diagonal().real
     # In each variable's own units, down to what the rounding of the largest entry could leave.
     rounding = 10 * torch.finfo(dtype).eps * largest(diagonal)[:, None]
