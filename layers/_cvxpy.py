@@ -28,8 +28,9 @@ class CvxpySolver(SolverInterface):
     """Solves the problems of a `CvxpyLayer(problem, parameters, variables, solver=CvxpySolver())`.
 
     CVXPY states them as `min ½xᵀPx + qᵀx` subject to `Ax + b` in a `ProductCone`. The options are
-    those of `QPLayer`, and a call's `solver_args` may override them. A sample that does not
-    converge raises a `ConvergenceWarning`, and the others finish.
+    those of `QPLayer`, and a call's `solver_args` may override them; cvxpylayers does not pass on
+    those given to `CvxpyLayer(...)` itself. A sample that does not converge raises a
+    `ConvergenceWarning`, and the others finish. There are no second derivatives.
     """
 
     canon_solver, supports_quad_obj = "SCS", True
@@ -68,6 +69,8 @@ class CvxpySolver(SolverInterface):
             raise TypeError(f"CvxpySolver takes the solver_args {list(options)}, got {unknown}")
         choices = Choices.checked(**options | solver_args)
         form = next(form for form in self._forms if form.dims is dims)
+        if needs_grad and q._base is not None:
+            q._base.register_hook(_refuse_graph)  # `q` is a view of a tensor in the caller's graph
         given = [None if t is None else t.detach().requires_grad_(needs_grad) for t in (P, q, A)]
         with torch.set_grad_enabled(needs_grad), without_autocast(q):
             result = form.statement(*given).solved(choices)
@@ -85,6 +88,15 @@ class CvxpySolver(SolverInterface):
             outputs, inputs, (dprimal, ddual), retain_graph=True, materialize_grads=True
         )
         return None if given[0] is None else gradients[0], gradients[-2], gradients[-1]
+
+
+def _refuse_graph(gradient: Tensor) -> None:
+    """cvxpylayers detaches its gradients, so their derivatives would silently be zero."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "a CvxpyLayer has no second derivatives, so it cannot run backward with "
+            "create_graph=True; state the problem for QPLayer or solve, which have them"
+        )
 
 
 class _Graph(NamedTuple):
