@@ -1,8 +1,13 @@
 """Whether a direction proves that a problem has no solution.
 
 Each test gives a strength `(B,)`: it rules out every solution up to that many times the size of
-the iterate, variable by variable, even if the data were rounded differently.
+each variable and multiplier. That size is the iterate's, plus what the data suggest.
+
+A direction's conditions, such as `Kᵀd = 0`, hold only to rounding. A margin is therefore worth
+nothing unless it exceeds what that rounding could add up to at a distant solution.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,38 +17,65 @@ from torchpd._engine.residuals import ProgramResiduals, Residuals
 from torchpd._engine.units import Units
 from torchpd.functions._base import Function
 
-FLATNESS = 1e4  # with the proof's strength: curvature below 1e-11 of the usual counts as none
+FLATNESS = 100  # tuned: `x` can be this many times further out where only curvature holds it
+
+
+class _Limits(NamedTuple):
+    radius: float  # ruled out under any rounding of the data
+    proof: float  # the strength that counts as proof
+
+
+# The radii are those that docs/guarantee.md promises. In single precision, rounding alone gives
+# `x − y ≥ 1`, `x − y ≤ 0.99` a solution at 1e5, so a radius near that would prove hardly anything.
+# The strengths are tuned: they leave room for sizes that the data understate.
+DOUBLE, SINGLE = _Limits(1e7, 1e9), _Limits(1e2, 1e7)
+
+
+def _limits(residuals: Residuals) -> _Limits:
+    return DOUBLE if residuals.precision <= torch.finfo(torch.float64).eps else SINGLE
 
 
 def proof_for(residuals: Residuals) -> float:
-    """The strength that counts as proof. A solution further out would rest on rounding."""
-    return min(1e7, 0.1 / residuals.precision)
+    """The strength that counts as proof."""
+    return _limits(residuals).proof
 
 
 @torch.no_grad()
-def infeasibility(residuals: Residuals, units: Units, x: Tensor, dy: Tensor) -> Tensor:
-    """Farkas: for `d` normal to the domain of `h` at `p`, a feasible `x` has `⟨d, Kx − p⟩ ≤ 0`."""
-    dy = _cleaned(residuals, dy)
+def infeasibility(
+    residuals: Residuals, units: Units, x: Tensor, dy: Tensor, rounds: int = 1
+) -> Tensor:
+    """Farkas: for `d` normal to the domain of `h` at `p`, a feasible `x` has `⟨d, Kx − p⟩ ≤ 0`.
+
+    `d` starts near `dy`. Each further round takes a projected step that shortens `Kᵀd`.
+    """
     problem, box = residuals.problem, residuals.program and residuals.program.box
-    if box:
-        edge = torch.where(dy > 0, box[1], box[0])
-        d, edge = (torch.where(edge.isfinite(), part, 0) for part in (dy, edge))
-    else:
-        inside = problem.h.project_domain(problem.K(x))
-        d, edge = _normal(problem.h, inside, dy, units.image)
-        d = d * per_sample(norm(d) > residuals.precision**0.5 * norm(dy), d)
-    left, point = problem.K.adjoint(d), x
-    if problem.has_g:
-        held, point = _normal(problem.g, x, -left, units.size)
-        left = left + held
-    row_terms = residuals.row_terms(point) + edge.abs()
-    shortfall = dot(d, problem.K(point) - edge) - _slack(residuals) * total(d.abs() * row_terms)
-    if isinstance(residuals, ProgramResiduals):
-        terms = residuals.K.adjoint(d.abs())
-    else:
-        terms = per_sample(ratio(largest(units.image), largest(units.size)) * largest(d), x)
-    left = _beyond_rounding(residuals, left, terms)
-    return _strength(shortfall, total(left * (x.abs() + units.size)))
+    gain, point, strengths = _gain(residuals, units, x), x, []
+    edge = dy if box else problem.h.project_domain(problem.K(x))
+    while True:
+        dy = _cleaned(residuals, dy)
+        if box:
+            edge = torch.where(dy > 0, box[1], box[0])
+            d, edge = (torch.where(edge.isfinite(), part, 0) for part in (dy, edge))
+        else:
+            d, edge = _normal(problem.h, edge, dy, units.image)
+            # A normal has the rounding of `dy`, and would be mostly that if it were much shorter.
+            d = d * per_sample(norm(d) > 0.1 * norm(dy), d)
+        left = problem.K.adjoint(d)
+        if problem.has_g:
+            held, point = _normal(problem.g, point, -left, units.size)
+            left = left + held
+        sizes = point.abs() + units.size + per_sample(ratio(largest(d * edge), gain), x)
+        if isinstance(residuals, ProgramResiduals):
+            terms = residuals.K.adjoint(d.abs())
+        else:
+            terms = per_sample(gain * largest(d), x)
+        margin = dot(d, problem.K(point) - edge) - _slack(residuals) * total((d * edge).abs())
+        margin = margin - _hidden(residuals) * total(terms * sizes)
+        strengths.append(_strength(margin, total(_beyond_rounding(residuals, left, terms) * sizes)))
+        if len(strengths) == rounds:
+            return torch.stack(strengths).amax(0)
+        slope = problem.K(left)
+        dy = d - per_sample(ratio(dot(left, left), dot(slope, slope)), d) * slope
 
 
 @torch.no_grad()
@@ -55,31 +87,42 @@ def unboundedness(residuals: Residuals, units: Units, x: Tensor, y: Tensor, dx: 
     image = problem.K(d)
     reach = largest(x.abs() + units.size).clamp(min=1) * residuals.precision**-1.5
     row_terms = residuals.row_terms(d)
-    push = 0 * reach
+    push = hidden = 0 * reach
     if program is not None and program.objective is not None:
         slopes = program.objective.q
         if program.P is not None and isinstance(residuals, ProgramResiduals):
             # Only the part of `x` that `P` sees counts, and that stays bounded along a ray.
             seen = ratio(program.P(x).abs() + units.force, program.P.diagonal().abs())
-            bend = _beyond_rounding(residuals, program.P(d), residuals.column_terms(d, 0 * y))
-            push = FLATNESS * total(bend * (seen + units.size))
+            terms, sizes = residuals.column_terms(d, 0 * y), seen + units.size
+            push = FLATNESS * total(_beyond_rounding(residuals, program.P(d), terms) * sizes)
+            hidden = total(terms * sizes)
     else:
         slopes = problem.descent(x + per_sample(reach, d) * d, torch.zeros_like(d))
     slope, doubt = dot(slopes, d), total((slopes * d).abs())
     force = largest(units.force + residuals.slopes)
-    gain = ratio(largest(units.image), largest(units.size))
-    multipliers = y.abs() + per_sample(ratio(largest(units.force), gain), y)
+    gain = _gain(residuals, units, x)
+    multipliers = y.abs() + per_sample(ratio(largest((units.force + slopes.abs()) * d), gain), y)
     if program is not None and program.box is not None:
         blocked = image * torch.where(image > 0, program.box[1], program.box[0]).isfinite()
+    elif program is not None and program.cones is not None:
+        blocked = image - program.cones[0].project(image)
     else:
         rise, blocked = _far(problem.h, problem.K(x), image, reach, ratio(force, gain), residuals)
         slope, doubt = slope + rise, doubt + rise.abs() + force * residuals.precision**-0.5
     push = push + total(_beyond_rounding(residuals, blocked, row_terms) * multipliers)
+    hidden = hidden + total(row_terms * multipliers)
     if problem.has_g:
         rise, blocked = _far(problem.g, x, d, reach, force, residuals)
         slope, doubt = slope + rise, doubt + rise.abs() + force * residuals.precision**-0.5
         push = push + force * total(_beyond_rounding(residuals, blocked, 1.0))
-    return _strength(-slope - _slack(residuals) * doubt, push)
+    return _strength(-slope - _slack(residuals) * doubt - _hidden(residuals) * hidden, push)
+
+
+def _gain(residuals: Residuals, units: Units, x: Tensor) -> Tensor:
+    """About the size of the entries of `K`."""
+    if isinstance(residuals, ProgramResiduals):
+        return largest(residuals.row_terms(torch.ones_like(x)))
+    return ratio(largest(units.image), largest(units.size))
 
 
 def _normal(function: Function, inside: Tensor, direction: Tensor, unit: Tensor) -> Pair:
@@ -111,8 +154,16 @@ def _slack(residuals: Residuals) -> float:
     return 4 * residuals.precision + 100 * residuals.rounding
 
 
+def _hidden(residuals: Residuals) -> float:
+    """The part of its terms by which a condition can be off unnoticed, times the radius that a
+    verdict must cover regardless. That part is what `_beyond_rounding` forgives, the rounding of
+    the data, and a few roundings of scaling and summing."""
+    return (residuals.precision + 4 * residuals.rounding) * _limits(residuals).radius
+
+
 def _beyond_rounding(residuals: Residuals, value: Tensor, terms: Tensor | float) -> Tensor:
-    return (value.abs() - _slack(residuals) * terms).relu()
+    """What neither the rounding of the data nor that of the sum explains."""
+    return (value.abs() - (residuals.precision / 2 + residuals.rounding) * terms).relu()
 
 
 def _strength(margin: Tensor, doubt: Tensor) -> Tensor:

@@ -40,7 +40,8 @@ class MetricPlan(Plan):
         self.is_dense, self.backend = is_dense, backend
         self.problem, self.start = instance.terms, (instance.x, instance.y)
         self.lifted = program.g if program.has_g else None
-        self.program = program.with_g_as_rows(*self.start) if program.has_g else program
+        program = program.with_g_as_rows(*self.start) if program.has_g else program
+        self.program = program._replace(precision=instance.precision)
         self.is_exact = self.program.box is not None
 
     def run(self, settings: Settings) -> Outcome:
@@ -145,7 +146,7 @@ def _solved(program: Program, start: Pair, settings: Settings) -> Outcome:
         return outcomes[-1].answer
 
     answer, outcome = with_capped_costs(solve, program, parts, units.size), outcomes[-1]
-    if program.box:
+    if program.box or program.cones:
         answer = if_feasible(answer, lambda: solve(program.with_cost(torch.zeros_like(start[0]))))
     return outcome._replace(answer=answer)
 
@@ -160,7 +161,8 @@ def _run(
     if program.box is None:
         general = ProgramResiduals(program, *arguments)
         newton = ConePolisher(general, start) if program.has_cone_factors(len(x)) else None
-        return Outcome(*Solve(steering, general, settings, newton).to_the_end(), None, program)
+        run = Solve(steering, general, settings, newton, takes_any_ray=program.cones is not None)
+        return Outcome(*run.to_the_end(), None, program)
     if program.P is None:
         program = program._replace(stiffness=steering.dual_steps.stiffness)
     residuals = ActiveSetResiduals(program, *arguments)

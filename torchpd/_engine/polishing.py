@@ -7,7 +7,7 @@ from torchpd._core.batch import Pair, choose
 from torchpd._core.devices import has_float64
 from torchpd._core.reads import any_lately, maybe_any
 from torchpd._core.tree import Node, selected
-from torchpd._engine.active_system import ActiveSystem, Factors, factors_of
+from torchpd._engine.active_system import ActiveSystem, Factors, factors_of, with_inverse
 from torchpd._engine.newton import newton_polished
 from torchpd._engine.program import MOST_FACTORED, Program, active_bounds
 from torchpd._engine.residuals import ProgramResiduals
@@ -121,7 +121,9 @@ def polished_ray(program: Program, dx: Tensor) -> Tensor:
     """The nearest direction that `P` does not bend and that crosses no bound, if `dx` is close."""
     assert program.box is not None
     (lower, upper), n, held = program.box, dx.shape[1], None
-    program = program._replace(stiffness=None)
+    program, dtype, dx = program._replace(stiffness=None), dx.dtype, dx.double()
+    if program.inverse is None and program.saddle is None:  # as a plain method has it
+        program = with_inverse(program.with_matrices(lambda M: Dense(M.dense().double())))
     for _ in range(RAY_ROUNDS):
         image = program.K(dx)
         crossing = torch.where(image > 0, upper, lower).isfinite()
@@ -131,7 +133,7 @@ def polished_ray(program: Program, dx: Tensor) -> Tensor:
         system, factors = ActiveSystem(program, held), factors_of(program, held)
         for _ in range(4):
             dx = dx - factors.solve(program, system(torch.cat([dx, 0 * image], 1)))[:, :n]
-    return dx
+    return dx.to(dtype)
 
 
 def polished_multipliers(program: Program, dy: Tensor) -> Tensor:

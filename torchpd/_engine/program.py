@@ -55,6 +55,7 @@ class Program(Terms):
 
     batch_fields = ("box", "inverse", "stiffness")
     K: Entries
+    precision = 0.0  # the relative rounding of the data, where a plan has set it
 
     def __init__(self, terms: Terms, objective: Objective | None, like: Tensor) -> None:
         super().__init__(terms.f, terms.g, terms.h, terms.K, None)
@@ -117,7 +118,9 @@ class Program(Terms):
             h = Substituted(self.h, *R.inverted(), self.like)
         K = _scaled(self.K, rows, columns, known and known.K)
         program = Program(Terms(None if self.f is None else f, g, h, K, None), objective, self.like)
-        return program._replace(saddle=self.saddle, cone_saddle=self.cone_saddle)
+        return program._replace(
+            saddle=self.saddle, cone_saddle=self.cone_saddle, precision=self.precision
+        )
 
     def with_cost(self, q: Tensor) -> Self:
         assert self.objective is not None

@@ -17,6 +17,7 @@ from torchpd.methods._base import Steps
 CANCELLATION = 0.01  # the part of the terms, and of the unit, that counts where their sum is less
 RUNAWAY = 1e3  # terms that exceed the data by more than this come from a diverging iterate
 DECIDED_BY_ROUNDING = 0.1  # of the objective
+LOST = 0.01  # of the forces: no rounding of the multipliers excuses more (tuned)
 NOISE = 100  # roundings of the largest entry in its part, below which no entry can be resolved
 UNKNOWN_UNIT = 1e-3  # of what the steps suggest
 FIELD_CANCELLATION, FIELD_FLOOR, FIELD_ALLOWANCE = 0.1, 0.2, 100.0
@@ -140,7 +141,7 @@ class Residuals(Node):
 
     def _verdict(self, error: Tensor, scale: Tensor) -> Pair:
         """On all entries together, and their root mean square. It overwrites `scale`."""
-        scale.clamp_(min=torch.finfo(scale.dtype).tiny)
+        scale.clamp_min_(torch.finfo(scale.dtype).tiny)
         quotient = (
             error.abs().div_(scale) if error.is_complex() else scale.reciprocal_().mul_(error)
         )
@@ -221,11 +222,14 @@ class ProgramResiduals(VectorResiduals):
         # Under huge multipliers a tiny violation moves the objective, so only rounding excuses it.
         excused = (self.share * units.image).minimum(NOISE * self.rounding / self.tol * row_terms)
         energy += total(y.abs() * (at.z.abs() + excused))
-        energy = energy.add_(total(x * at.pull).abs()).clamp_(min=torch.finfo(energy.dtype).tiny)
+        energy = energy.add_(total(x * at.pull).abs()).clamp_min_(torch.finfo(energy.dtype).tiny)
         gap = (total(x * at.gradient).abs() + total(y * at.miss).abs()) / energy
         doubt = self.precision * total(sizes * column_terms) / energy
         worse = gap.maximum(doubt * (doubt > DECIDED_BY_ROUNDING))
-        return errors._replace(dual=errors.dual.maximum(worse))
+        # Multipliers can run so far that the whole cost fits in the rounding of their sum.
+        forces = total((sizes + units.size) * (at.forces + at.pull.abs() + units.force))
+        lost = ratio(total((sizes + units.size) * at.gradient.abs()), forces)
+        return errors._replace(dual=errors.dual.maximum(worse).maximum(lost * (lost > LOST)))
 
 
 class ActiveSetResiduals(ProgramResiduals):

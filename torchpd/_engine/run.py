@@ -19,6 +19,7 @@ from torchpd._result import History, Status
 SUSPICION = 10.0  # the strength of a certificate from which the dual tells no balance
 NEAR, NEAR_RAY = 0.1, 1e-3  # and from which it is worth a projection
 LATER = 1.2  # times the iterations so far, until the next one
+ROUNDS = 20  # of projected steps on a certificate, where no direct solve can project it (tuned)
 STALLED = 0.5  # of the error at the last review
 DRIFT = 10.0  # times the tolerance: the most that `x` may have moved since the last review
 
@@ -129,17 +130,20 @@ class Solve(Run, Node):
         if maybe_any(receding):
             unbounded = unboundedness(residuals, units, x, y, dx).where(receding, 0)
 
-        program = residuals.program
-        if program and can_polish(program, len(x)) and done >= self.next_projection:
-            # Iterates find a certificate's shape long before they find its digits.
+        # Iterates find a certificate's shape long before they find its digits.
+        program, is_due = residuals.program, done >= self.next_projection
+        if is_due and program and can_polish(program, len(x)):
             if any_lately("multipliers", (infeasible > NEAR) & (infeasible <= proof)):
                 dy = polished_multipliers(program, dy)
                 found = infeasibility(residuals, units, x, dy).where(infeasible > NEAR, 0)
                 infeasible, self.next_projection = infeasible.maximum(found), LATER * done
-            if self.polisher and any_lately("ray", (unbounded > NEAR_RAY) & (unbounded <= proof)):
+            if any_lately("ray", (unbounded > NEAR_RAY) & (unbounded <= proof)):
                 dx = polished_ray(program, dx)
                 found = unboundedness(residuals, units, x, y, dx).where(unbounded > NEAR_RAY, 0)
                 unbounded, self.next_projection = unbounded.maximum(found), LATER * done
+        elif is_due and any_lately("multipliers", (infeasible > SUSPICION) & (infeasible <= proof)):
+            found = infeasibility(residuals, units, x, dy, ROUNDS).where(infeasible > SUSPICION, 0)
+            infeasible, self.next_projection = infeasible.maximum(found), LATER * done
 
         self.last = self.last._replace(infeasible=infeasible > SUSPICION)
         infeasible = infeasible > proof
