@@ -1,5 +1,6 @@
 """The optimality conditions of a quadratic program: a linear system on its active rows."""
 
+import functools
 from typing import Self
 
 import torch
@@ -10,7 +11,13 @@ from torchpd._core.batch import Pair, choose, norm, ratio
 from torchpd._core.linalg import least_squares
 from torchpd._core.tracing import plain
 from torchpd._core.tree import selected
-from torchpd._engine.active_system import ActiveSystem, factors_of, with_inverse
+from torchpd._engine.active_system import (
+    REFINED,
+    ActiveSystem,
+    factors_of,
+    hidden_error,
+    with_inverse,
+)
 from torchpd._engine.plan import Outcome
 from torchpd._engine.program import Program, active_bounds
 
@@ -45,28 +52,39 @@ class ActiveSet(Conditions):
         active, system = self.active, ActiveSystem(self.known.ready(), self.active)
         b = torch.cat([rhs[0], torch.where(active, rhs[1], 0)], 1)
         v, error = torch.zeros_like(b), (norm(b) > 0).to(b.dtype)
-        if self.known.has_factors(len(b)):
+        if has_factors := self.known.has_factors(len(b)):
             v, error = self._direct(b, ratio(error, norm(b))[:, None])
         if (failed := error > self.tol).any():
             # A singular system gets its least-squares solution, not one the size of 1/shift.
             rest = least_squares(system, system, choose(failed, b, 0.0), self.tol, self.max_iter)
             v, error = choose(failed, rest[0], v), torch.where(failed, rest[1], error)
+        if has_factors and len(rough := ((error > REFINED) & (error <= self.tol)).nonzero()[:, 0]):
+            error[rough] = error[rough].maximum(self._hidden_error(rough, b[rough], v[rough]))
         x, y = v.tensor_split([rhs[0].shape[1]], 1)
         return (x, torch.where(active, y, rhs[1])), error
 
+    def _hidden_error(self, samples: Tensor, b: Tensor, v: Tensor) -> Tensor:
+        part, active = selected(self._with_inverse(), samples), self.active[samples]
+        assert part is not None
+        inverse = functools.partial(factors_of(part, active).solve, part)
+        return hidden_error(ActiveSystem(part, active), inverse, b, v, part)
+
+    def _with_inverse(self) -> Program:
+        program = self.known.ready()
+        return program if program.inverse is not None else with_inverse(program)
+
     def _direct(self, b: Tensor, weights: Tensor) -> Pair:
-        program, active, factors = self.known.ready(), self.active, self.factors
-        program = program if program.inverse is not None else with_inverse(program)
+        program, active, factors = self._with_inverse(), self.active, self.factors
         if factors is None or len(factors.active) != len(active):
             factors = factors_of(program, active)
         stale = (factors.active != active).any(1)
         fresh = choose(~stale, b, 0.0)
-        v, error = ActiveSystem(program, active).refined(factors, fresh, weights, 1e-10)
+        v, error = ActiveSystem(program, active).refined(factors, fresh, weights, REFINED)
         if len(few := stale.nonzero()[:, 0]):
             part = selected(program, few)
             assert part is not None
             system = ActiveSystem(part, active[few])
             v[few], error[few] = system.refined(
-                factors_of(part, active[few]), b[few], weights[few], 1e-10
+                factors_of(part, active[few]), b[few], weights[few], REFINED
             )
         return v, error

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchpd._autodiff.implicit import Conditions
 from torchpd._core.batch import Pair, choose, norm, ratio
 from torchpd._core.linalg import least_squares
-from torchpd._engine.active_system import refined
+from torchpd._engine.active_system import REFINED, hidden_error, refined
 from torchpd._engine.cone_system import ConeSystem
 from torchpd._engine.loop import Answer
 from torchpd._engine.program import Program
@@ -61,11 +61,13 @@ class ConeProgram(Conditions):
 
         b = torch.cat([rhs[0], rhs[1] * sigma if transposed else rhs[1]], 1)
         apply, other = (transpose, jacobian) if transposed else (jacobian, transpose)
-        v, error = refined(apply, inverse, b, ratio(torch.ones_like(mu), norm(b)[:, None]), 1e-9)
+        v, error = refined(apply, inverse, b, ratio(torch.ones_like(mu), norm(b)[:, None]), REFINED)
         if (failed := error > self.tol).any():
             # A singular system gets its least-squares solution, not one the size of 1/shift.
             left = choose(failed, b - apply(v), 0.0)
             more, share = least_squares(apply, other, left, self.tol, self.max_iter)
             v, error = v + more, torch.where(failed, error * share, error)
+        if (error > REFINED).any():
+            error = error.maximum(hidden_error(apply, inverse, b, v, program))
         x, u = v.tensor_split([n], 1)
         return (x, u if transposed else u * sigma), error

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, choose, norm, or_else
+from torchpd._core.batch import Pair, choose, norm, or_else, ratio
 from torchpd._core.linalg import LinearFunction, cholesky, inverse_from, matvec
 from torchpd._core.reads import maybe_any
 from torchpd._core.tree import Node
@@ -16,6 +16,9 @@ PRIMAL_SHIFT, DUAL_SHIFT = 1e-6, 1e-12
 SPARSE_SHIFT = 1e-14
 DETACHED = 1e40  # on the diagonal, it takes a row out of a sparse system
 REFINEMENTS = 12
+# All tuned. A relative residual that leaves nothing to refine; the least part of an error that one
+# refinement is taken to remove; and the error in a gradient that calls for a warning.
+REFINED, SLOWEST, MATERIAL = 1e-10, 1e-6, 1e-3
 MOST_SPARE = 1 << 24  # entries of a batch's factors, where they hold more than `2n` rows
 
 
@@ -146,3 +149,23 @@ def refined(
         if not maybe_any(better & (error > enough)):
             break
     return v, error
+
+
+def hidden_error(
+    apply: LinearFunction, inverse: LinearFunction, rhs: Tensor, v: Tensor, program: Program
+) -> Tensor:
+    """The relative error `(B,)` in the primal part of `v`, where it is material, and else zero.
+
+    With nearly parallel active rows, the shift in the factors stalls refinement at a residual that
+    looks small. The corrections then shrink geometrically, and their sum is the error. Rows that
+    differ only by the rounding of the data count as one.
+    """
+    n, left = program.K.shape[1], rhs - apply(v)
+    stalled = norm(left) > max(REFINED, program.precision / 4) * (norm(rhs) + norm(v[:, :n]))
+    moves = []
+    for _ in range(3):
+        left = left - apply(move := inverse(left))
+        moves.append(norm(move[:, :n]))
+    error = moves[1] / (1 - ratio(moves[2], moves[1])).clamp(min=SLOWEST)
+    error = ratio(error, norm(v[:, :n]).maximum(MATERIAL * norm(rhs)))
+    return torch.where(stalled & (error > MATERIAL), error, 0)
