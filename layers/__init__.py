@@ -4,13 +4,13 @@ from typing import Any
 
 from torchpd.layers import _legacy
 from torchpd.layers._consensus import ConsensusLayer
-from torchpd.layers._consistency import ConsistencyWarning, make_consistent
-from torchpd.layers._learned_tv import LearnedTV
-from torchpd.layers._noise import estimate_noise
 from torchpd.layers._qp import QPLayer
 from torchpd.layers._tv import TVLayer
 from torchpd.layers._tv_prox import TVProx
 from torchpd.layers._unrolled import GAFBALayer, PAPCLayer, UnrolledLayer
+from torchpd.layers.learned._model import LearnedTV
+from torchpd.layers.noise._consistency import ConsistencyWarning, make_consistent
+from torchpd.layers.noise._levels import estimate_noise
 
 __all__ = [
     "ConsensusLayer",

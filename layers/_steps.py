@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._core.batch import constant
-from torchpd.layers._marks import Marked
+from torchpd.layers._legacy import Marked
 from torchpd.methods._base import Method, Steps
 from torchpd.methods._steps import Constants, from_parameters, initial_parameters
 

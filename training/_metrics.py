@@ -8,7 +8,12 @@ from torchpd._core.checks import check_tensor
 
 
 def psnr(x: Tensor, truth: Tensor) -> Tensor:
-    """`−10·log₁₀ mean((x − truth)²)` in dB: `(B, C, H, W)` to `(B,)`, or `(C, H, W)` to `()`."""
+    """`−10·log₁₀ mean((x − truth)²)` in dB: `(B, C, H, W)` to `(B,)`, or `(C, H, W)` to `()`.
+
+    Args:
+        x: The images to score, with white at 1.
+        truth: The clean images, of the same shape.
+    """
     _check_pair(x, truth)
     return -10 * (x - truth).square().flatten(-3).mean(-1).log10()
 
@@ -17,6 +22,10 @@ def ssim(x: Tensor, truth: Tensor) -> Tensor:
     """Wang et al.'s structural similarity (2004), which is NaN for sides under 11 pixels.
 
     `(B, C, H, W)` gives `(B,)`, and `(C, H, W)` gives `()`.
+
+    Args:
+        x: The images to score, with white at 1.
+        truth: The clean images, of the same shape.
     """
     _check_pair(x, truth)
     if x.ndim == 3:

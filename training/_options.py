@@ -7,37 +7,21 @@ from typing import Any
 from torch import Tensor
 
 from torchpd.layers import LearnedTV
-from torchpd.training._tasks.base import Task
+from torchpd.training._tasks import CT, TASKS, Deblur, Inpaint, SuperResolve
+from torchpd.training._tasks.base import STAGED_DEFAULTS, Task
+from torchpd.training._tasks.own import OwnOperator
 
-# For each task: its noise (in 255ths), and the settings of `LearnedTV` that suit it.
-DEFAULTS: dict[str, dict[str, Any]] = {
-    "denoise": {"noise": (25.0, 25.0), "iterations": 30, "filter_size": 0, "smoothing": 0.01},
-    "deblur": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 5, "smoothing": 0.003},
-    "inpaint": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 5, "smoothing": 0.02},
-    "superres": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 5, "smoothing": 0.02},
-    "mri": {"noise": (1.0, 4.0), "iterations": 10, "filter_size": 3, "smoothing": 0.01},
-    "ct": {"noise": (25.0, 75.0), "iterations": 10, "filter_size": 5, "smoothing": 0.0005},
-}
-CAMERA, ANY = "camera", "any"  # tasks of staged models: blind denoising, and a mix of operators
-STAGES = 8
-STAGED: dict[str, Any] = {"iterations": 16, "filter_size": 0, "smoothing": 0.01, "stages": STAGES}
-STAGED |= {"width": 48, "patch": 80, "batch_size": 5, "lr": 0.003}
-STAGED_TASKS: dict[str, dict[str, Any]] = {
-    CAMERA: STAGED | {"noise": (0.0, 50.0), "channels": 3},
-    ANY: STAGED | {"noise": (2.0, 50.0), "batch_size": 2, "patch": 72},
-}
 MODEL_OPTIONS = ("iterations", "channels", "width", "filter_size", "smoothing", "stages", "views")
-OWN_OPERATOR = "custom"  # the task of a model that was trained in Python on its user's operator
-FINE_TUNING_LR = 0.001
+FINE_TUNING_LR = 0.001  # tuned
 
 
 @dataclass(frozen=True)
 class RunOptions:
-    """The flags of `torchpd train`. `noise` is a range in 255ths; `filter_size` 0 means TV.
+    """The fields are part of the checkpoint format, and `torchpd train --help` explains each.
 
-    `stages` 0 means one prediction. `built_in` adds the built-in photographs to `data`.
-    With `bfloat16`, a staged model's network trains in it.
-    `extended_at` is the step at which the run was last given more steps.
+    `noise` is a range in 255ths. A `filter_size` of 0 means TV, and 0 `stages` one prediction.
+    `extended_at` is the step at which the run was last given more steps. `task_settings` holds
+    the settings of a task that have no field here.
     """
 
     task: str
@@ -55,10 +39,10 @@ class RunOptions:
     lr: float = 0.008
     seed: int = 0
     kernel: Tensor | None = None
-    padding: str = "circular"
-    keep: float = 0.35
-    factor: int = 2
-    angles: int = 20
+    padding: str = Deblur.padding
+    keep: float = Inpaint.keep
+    factor: int = SuperResolve.factor
+    angles: int = CT.angles
     measured: str | None = None
     dataset: str | None = None
     axes: str | None = None
@@ -69,10 +53,19 @@ class RunOptions:
     views: int = 1
     built_in: bool = False
     bfloat16: bool = False
+    task_settings: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def forward_model(self) -> Task:
-        geometry = self.kernel, self.padding, self.keep, self.factor, self.angles, self.patch
-        return Task(self.task, *geometry)
+        task, values = task_named(self.task), vars(self) | {"size": self.patch} | self.task_settings
+        return task(
+            **{f.name: values[f.name] for f in dataclasses.fields(task) if f.name in values}
+        )
+
+    def updated(self, changes: dict[str, Any]) -> "RunOptions":
+        """With `changes` to its fields, or to its task's settings."""
+        fields = {name: value for name, value in changes.items() if name in vars(self)}
+        settings = {name: value for name, value in changes.items() if name not in fields}
+        return dataclasses.replace(self, **fields, task_settings=self.task_settings | settings)
 
     def model(self, backend: str) -> LearnedTV:
         return LearnedTV(
@@ -84,7 +77,7 @@ class RunOptions:
             backend=backend,
             stages=self.stages or None,
             views=self.views,
-            blind=self.task == CAMERA,
+            blind=task_named(self.task).is_blind,
         )
 
     def for_model(self, model: LearnedTV) -> "RunOptions":
@@ -95,19 +88,17 @@ class RunOptions:
 
     @property
     def typical_noise(self) -> float:
-        """The level to evaluate at: the customary 25 if a denoiser was trained for it."""
-        low, high = self.noise
-        return (
-            25.0
-            if self.task in ("denoise", CAMERA, ANY) and low <= 25 <= high
-            else (low + high) / 2
-        )
+        return self.forward_model().typical_noise(*self.noise)
 
 
-def default_options(task: str, is_staged: bool = False) -> RunOptions:
-    if task in STAGED_TASKS:
-        return RunOptions(task, **STAGED_TASKS[task])
-    defaults = DEFAULTS["deblur" if task == OWN_OPERATOR else task]
-    if is_staged:
-        defaults = defaults | STAGED
-    return RunOptions(task, **defaults)
+def task_named(name: str) -> type[Task]:
+    tasks = TASKS | {OwnOperator.name: OwnOperator}
+    if name not in tasks:
+        raise ValueError(f"this torchpd has no task {name!r}; it has {', '.join(TASKS)}")
+    return tasks[name]
+
+
+def default_options(name: str, is_staged: bool = False) -> RunOptions:
+    task = task_named(name)
+    staged = STAGED_DEFAULTS if is_staged and not task.only_trains else {}
+    return RunOptions(name, **(task.defaults | staged))

@@ -11,7 +11,7 @@ import torch
 from support import close
 
 from torchpd.layers import ConsistencyWarning, make_consistent
-from torchpd.layers._noise import grain_of, robust_noise
+from torchpd.layers.noise._levels import grain_of, robust_noise
 from torchpd.operators import MRI, Convolution, Downsample, Mask, Matrix, Radon
 
 TRUTH = torch.tensor(skimage.data.camera()[100:164, 200:264] / 255)[None, None]

@@ -13,7 +13,7 @@ from support import IMAGE_OPERATORS, close, rand, scramble
 from torchpd import Status
 from torchpd.layers import LearnedTV
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import grain_of, noise_in_measurements
+from torchpd.layers.noise._levels import grain_of, noise_in_measurements
 from torchpd.operators import MRI, Convolution, LinearMap, Mask, Radon
 
 OPERATORS = IMAGE_OPERATORS | {"valid blur": lambda: Convolution(rand(3, 3), "valid")}
@@ -50,7 +50,7 @@ def test_gradients_match_a_finite_difference(name):
 def test_the_last_stage_converges_to_the_stated_problem(name):
     (y, operator), model = measured(name), staged()
     model.network.head.weight *= 10
-    prior = model._prior(model._measured(y, operator), 0.2)
+    prior = model._kind.prior(model._measured(y, operator), 0.2)
     x, (down, across) = cp.Variable((8, 8)), prior.weight[0, 0].numpy()
     cost = cp.sum_squares(x - prior.anchor[0, 0].numpy()) / 2
     cost += cp.sum(cp.multiply(down[:-1], cp.abs(cp.diff(x, axis=0))))

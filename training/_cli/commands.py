@@ -8,70 +8,73 @@ from pathlib import Path
 from typing import Any
 
 from torchpd.layers import LearnedTV
-from torchpd.training._cli import flags as _flags
+from torchpd.training._cli import flags
 from torchpd.training._cli.destinations import Reconstruction
-from torchpd.training._data import examples as _data
-from torchpd.training._data import pairs as _pairs
-from torchpd.training._fit import runs as _runs
+from torchpd.training._data import built_in
+from torchpd.training._data.pairs import pairs_in
+from torchpd.training._fit import runs
 from torchpd.training._fit.devices import pick_device
 from torchpd.training._io.errors import Refusal
-from torchpd.training._io.folders import say
-from torchpd.training._io.images import with_channels
+from torchpd.training._io.images import centre_crop, with_channels
 from torchpd.training._io.raster import Raster
 from torchpd.training._io.values import Range
-from torchpd.training._options import OWN_OPERATOR, RunOptions, default_options
-from torchpd.training._restore import evaluate as _evaluate
+from torchpd.training._messages import say
+from torchpd.training._options import RunOptions, default_options
+from torchpd.training._restore import scoring
+from torchpd.training._restore.denoising import Denoiser
+from torchpd.training._restore.inversion import Inverter
 from torchpd.training._restore.restorer import Restorer, restoring_model
-from torchpd.training._restore.stacks import Flags
-from torchpd.training._tasks.base import centre_crop
-from torchpd.training._tasks.geometry import Geometry
+from torchpd.training._tasks import MRI, TASKS, Denoise
+from torchpd.training._tasks.base import FileOptions
+from torchpd.training._tasks.own import OwnOperator
 
-# A checkpoint's are not those of other files.
+# The options that describe a run's training files, and so do not carry over to other files.
 OF_THE_DATA = ("data", "measured", "axes", "range", "dataset")
 
 
 def evaluate(arguments: Namespace) -> None:
     device, (model, trained) = pick_device(arguments.device), _model(arguments)
-    task = _flags.simulated_task(arguments, trained)
-    options = _amended(trained, task, _flags.given_options(arguments))
+    task = flags.simulated_task(arguments, trained)
+    options = _amended(trained, task, flags.given_options(arguments))
     model = model or restoring_model(is_colour=False)
-    trained = _runs.options_of(model)
+    trained = runs.options_of(model)
     has_seen_all = trained is None or (
         (trained.data is None or trained.built_in)
-        and trained.holdout not in (None, *range(3, len(_data.BUILT_IN)))
+        and trained.holdout not in (None, *range(3, len(built_in.BUILT_IN)))
     )
-    options, reading = options.for_model(model), _flags.reading(options, arguments)
-    if (pairs := _pairs.pairs_in(options, reading)) is not None:
+    options, reading = options.for_model(model), flags.reading(options, arguments)
+    if (pairs := pairs_in(options, reading)) is not None:
         for name, value in (("noise", arguments.level), ("keep", arguments.keep)):
-            _flags.say_if_idle(value, name, "pairs bring their own measurements")
-        cases = _evaluate.measured(
-            _flags.for_pairs(options, arguments).forward_model(), pairs, arguments.crop, device
+            flags.say_if_idle(value, name, "pairs bring their own measurements")
+        cases = scoring.measured(
+            flags.for_pairs(options, arguments).forward_model(), pairs, arguments.crop, device
         )
-        noise = _evaluate.noise_in(cases)
+        noise = scoring.noise_in(cases)
     else:
-        found = _data.clean_images(options.data, reading)
+        found = built_in.clean_images(options.data, reading)
         images = {
             name: with_channels(centre_crop(x, arguments.crop), model.channels).clone()
             for name, x in found
         }
         if options.data is None:
-            images = dict(list(images.items())[-_data.BUILT_IN_HELD_OUT :])
+            images = dict(list(images.items())[-built_in.BUILT_IN_HELD_OUT :])
             if has_seen_all:
                 say("the model has trained on these photographs; pass --data for a fair score")
         noise = options.typical_noise if arguments.level is None else arguments.level
-        cases = _evaluate.simulate(options.forward_model(), images, noise, device)
-    metrics = _evaluate.evaluate(model.to(device), cases, noise, arguments.depth)
-    print(json.dumps(metrics, indent=2) if arguments.json else _evaluate.table(metrics))
+        cases = scoring.simulate(options.forward_model(), images, noise, device)
+    metrics = scoring.evaluate(model.to(device), cases, noise, arguments.depth)
+    print(json.dumps(metrics, indent=2) if arguments.json else scoring.table(metrics))
 
 
 def reconstruct(arguments: Namespace) -> None:
     device, (model, trained) = pick_device(arguments.device), _model(arguments)
-    tasks, given = _flags.possible_tasks(arguments, trained), _flags.given_options(arguments)
+    tasks, given = flags.possible_tasks(arguments, trained), flags.given_options(arguments)
 
     def restorer_for(raster: Raster) -> Restorer:
         task = _task_of(raster, tasks)
+        is_denoising = TASKS[task].is_denoising
         has_weight = arguments.weight is not None
-        is_classical = model is None and task != "denoise" and (has_weight or arguments.volume)
+        is_classical = model is None and not is_denoising and (has_weight or arguments.volume)
         if has_weight and not is_classical:
             raise Refusal(
                 "--weight is for classical TV: a task other than denoise, with no checkpoint; "
@@ -80,24 +83,29 @@ def reconstruct(arguments: Namespace) -> None:
         options = _amended(trained, task, given)
         # Training wraps its patches by default, which says nothing of a photograph.
         is_crop = arguments.padding is None and options.padding == "circular"
-        how = (
-            is_crop,
-            is_classical,
-            arguments.level is not None,
-            strength,
-            not arguments.no_consistency,
+        return (Denoiser if is_denoising else Inverter)(
+            options.forward_model(),
+            options.typical_noise,
+            model,
+            device,
+            arguments.depth,
+            is_crop=is_crop,
+            is_classical=is_classical,
+            is_told=arguments.level is not None,
+            strength=strength,
+            is_consistent=not arguments.no_consistency,
         )
-        return Restorer(options, model, device, arguments.depth, *how)
 
     strength = 1.0 if arguments.strength is None else arguments.strength
+    has_operator = not TASKS[tasks[0]].is_denoising
     if arguments.weight is not None:
-        _flags.say_if_idle(arguments.level, "noise", "--weight sets the strength")
-    elif model is not None and not model.stages and tasks[0] != "denoise":
+        flags.say_if_idle(arguments.level, "noise", "--weight sets the strength")
+    elif model is not None and not model.stages and has_operator:
         for name, value in (("noise", arguments.level), ("strength", arguments.strength)):
-            _flags.say_if_idle(value, name, "this model was trained to work without a level")
-    elif arguments.volume and tasks[0] != "denoise" and model is None:
+            flags.say_if_idle(value, name, "this model was trained to work without a level")
+    elif arguments.volume and has_operator and model is None:
         say("the shipped models take planes, so a volume gets classical TV; --weight tunes it")
-    flags = Flags(
+    file_options = FileOptions(
         arguments.axes,
         arguments.range and Range(*arguments.range),
         arguments.volume,
@@ -105,21 +113,23 @@ def reconstruct(arguments: Namespace) -> None:
         arguments.weight,
         arguments.mask,
         arguments.coils,
-        Geometry(arguments.size, arguments.centre, arguments.arc),
+        arguments.size,
+        arguments.centre,
+        arguments.arc,
         int(arguments.max_pixels),
     )
     suffix = arguments.format and f".{arguments.format}"
     out = None if arguments.out is None else Path(arguments.out)
     is_folder = out is not None and os.path.basename(arguments.out) in ("", ".")
     how = out, suffix, arguments.dataset, arguments.overwrite, is_folder
-    Reconstruction(restorer_for, flags, *how).run(arguments.input)
+    Reconstruction(restorer_for, file_options, *how).run(arguments.input)
 
 
 def _model(arguments: Namespace) -> tuple[LearnedTV | None, RunOptions | None]:
     """The checkpoint's model and the options of its training, so far as there are any."""
-    model = None if arguments.checkpoint is None else _runs.load(arguments.checkpoint)
-    trained = _runs.options_of(model)
-    if trained is not None and trained.task == OWN_OPERATOR:
+    model = None if arguments.checkpoint is None else runs.load(arguments.checkpoint)
+    trained = runs.options_of(model)
+    if trained is not None and trained.task == OwnOperator.name:
         if arguments.task is None:
             raise ValueError(
                 f"{arguments.checkpoint} was trained in Python on an operator that it does not "
@@ -133,7 +143,7 @@ def _model(arguments: Namespace) -> tuple[LearnedTV | None, RunOptions | None]:
 def _amended(trained: RunOptions | None, task: str, given: dict[str, Any]) -> RunOptions:
     options = trained if trained is not None and trained.task == task else default_options(task)
     changes: dict[str, Any] = dict.fromkeys(OF_THE_DATA) | given
-    return dataclasses.replace(options, **changes)
+    return options.updated(changes)
 
 
 def _task_of(raster: Raster, tasks: tuple[str, ...]) -> str:
@@ -146,8 +156,8 @@ def _task_of(raster: Raster, tasks: tuple[str, ...]) -> str:
         return raster.scan.task
     if raster.dtype.kind != "c" or len(tasks) == 1:
         return tasks[0]
-    if "denoise" in tasks:
+    if Denoise.name in tasks:
         raise Refusal(
             f"{raster.path} is complex; pass --task mri for k-space, or --task denoise for an image"
         )
-    return "mri"
+    return MRI.name

@@ -15,7 +15,6 @@ import numpy as np
 from torchpd._core.files import check_writable, partials_in, remove_abandoned, writing_to
 from torchpd.training._io import writing
 from torchpd.training._io.errors import NotAnImage, Refusal, is_out_of_memory
-from torchpd.training._io.folders import say
 from torchpd.training._io.opening import (
     SUFFIXES,
     Source,
@@ -27,8 +26,10 @@ from torchpd.training._io.opening import (
 )
 from torchpd.training._io.raster import Raster
 from torchpd.training._io.values import Range, full_range
+from torchpd.training._messages import say
 from torchpd.training._restore.restorer import Restorer
-from torchpd.training._restore.stacks import SCANS, Flags, Stack
+from torchpd.training._restore.stacks import Stack
+from torchpd.training._tasks.base import FileOptions
 
 MARK = "-restored"
 
@@ -54,7 +55,7 @@ class Reconstruction:
     """
 
     restorer_for: Callable[[Raster], Restorer]
-    flags: Flags
+    options: FileOptions
     out: Path | None = None
     suffix: str | None = None
     dataset: str | None = None
@@ -171,7 +172,7 @@ class Reconstruction:
                 target = self._write(job, taken, resources)
         except Exception as error:
             if is_out_of_memory(error):
-                hint = "; without --volume it takes a plane at a time" * self.flags.volume
+                hint = "; without --volume it takes a plane at a time" * self.options.volume
                 raise MemoryError(
                     f"out of memory while restoring {job.source.path}{hint}"
                 ) from None
@@ -182,9 +183,9 @@ class Reconstruction:
         return target
 
     def _write(self, job: Job, taken: set[Path], resources: ExitStack) -> Path:
-        raster = resources.enter_context(opened(job.source, self.flags.limit))
+        raster = resources.enter_context(opened(job.source, self.options.max_pixels))
         restorer = self.restorer_for(raster)
-        is_scan = restorer.options.task in SCANS
+        is_scan = restorer.task.is_scan
         suffix = job.suffix or writing.usual_suffix(
             raster.replace(axes=None) if is_scan else raster
         )
@@ -201,7 +202,7 @@ class Reconstruction:
                 f"{target} has other images, which its result would destroy; pick another --out"
             )
         notes: list[str] = []
-        stack = Stack(raster, restorer, self.flags, notes.append)
+        stack = Stack(raster, restorer, self.options, notes.append)
         if not is_scan:
             writing.check_holds(target, stack.source)
         as_tensor = raster.is_picture and not is_scan and writing.format_of(target) == "NumPy"

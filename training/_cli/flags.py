@@ -1,35 +1,29 @@
-"""What a command's flags come to. Each implies its task, is refused, or is said to be idle."""
+"""From flags to options. A flag may imply a task, conflict with it, or have no effect."""
 
 import dataclasses
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from torchpd.training._fit.runs import flag
+from torchpd.training._cli.parser import flag, further_settings, task_names
 from torchpd.training._io.companions import read_kernel
-from torchpd.training._io.folders import Reading, say
+from torchpd.training._io.folders import Reading
 from torchpd.training._io.values import Range
-from torchpd.training._options import ANY, CAMERA, DEFAULTS, STAGED_TASKS, RunOptions
-
-TASKS_OF = {
-    **dict.fromkeys(("kernel", "padding"), ("deblur",)),
-    **dict.fromkeys(("mask", "keep"), ("inpaint", "mri")),
-    **dict.fromkeys(("angles", "size", "centre", "arc"), ("ct",)),
-    "factor": ("superres",),
-    "coils": ("mri",),
-}
+from torchpd.training._messages import say
+from torchpd.training._options import RunOptions, task_named
+from torchpd.training._tasks import TASKS, Deblur
 
 
 def possible_tasks(arguments: Namespace, run: RunOptions | None = None) -> tuple[str, ...]:
     """The tasks that take every flag, likeliest first. That of a model's `run` is binding."""
     task = arguments.task
-    trained = None if run is None else {CAMERA: "denoise", ANY: None}.get(run.task, run.task)
+    trained = None if run is None else task_named(run.task).used_for()
     if trained is not None and task not in (None, trained):
         raise ValueError(f"{arguments.checkpoint} was trained for --task {trained}, not {task}")
-    known = (*DEFAULTS, *STAGED_TASKS) if arguments.action == "train" else DEFAULTS
-    tasks = tuple(t for t in known if (task or trained) in (None, t))
+    tasks = tuple(t for t in task_names(arguments.command) if (task or trained) in (None, t))
     cause = f"--task {task}" if task else f"the checkpoint's task, {trained}"
-    for name, takers in TASKS_OF.items():
+    for name in dict.fromkeys(name for each in TASKS.values() for name in each.options):
+        takers = [each.name for each in TASKS.values() if name in each.options]
         if getattr(arguments, name, None) is None:
             continue
         if not set(tasks) & set(takers):
@@ -43,14 +37,14 @@ def possible_tasks(arguments: Namespace, run: RunOptions | None = None) -> tuple
 
 def simulated_task(arguments: Namespace, run: RunOptions | None = None) -> str:
     tasks = possible_tasks(arguments, run)
-    if tasks == TASKS_OF["keep"]:
-        raise ValueError("--keep needs --task inpaint or --task mri")
+    if len(tasks) > 1 and arguments.keep is not None:
+        raise ValueError(f"--keep needs --task {' or --task '.join(tasks)}")
     return tasks[0]
 
 
 def given_options(arguments: Namespace) -> dict[str, Any]:
-    """The fields of `RunOptions` that flags set."""
-    names = (field.name for field in dataclasses.fields(RunOptions))
+    """The options of a run that flags set, for `RunOptions.updated`."""
+    names = [*(field.name for field in dataclasses.fields(RunOptions)), *further_settings()]
     given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
     for name in given.keys() & {"data", "measured"}:
         given[name] = str(given[name].resolve())
@@ -81,9 +75,9 @@ def reading(options: RunOptions, arguments: Namespace) -> Reading:
 
 
 def for_pairs(options: RunOptions, arguments: Namespace) -> RunOptions:
-    """No measured image wraps around."""
+    """A real blur is not circular, so pairs take another default padding."""
     is_unsaid = (
-        arguments.padding is None and options.task == "deblur" and options.padding == "circular"
+        arguments.padding is None and options.task == Deblur.name and options.padding == "circular"
     )
     return dataclasses.replace(options, padding="reflect") if is_unsaid else options
 

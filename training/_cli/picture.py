@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpd._core.files import atomically
 from torchpd.layers import LearnedTV
 from torchpd.training._metrics import psnr
-from torchpd.training._restore.evaluate import Case, plain_estimate, visible
+from torchpd.training._restore.scoring import Case, plain_estimate, visible
 
 
 @torch.no_grad()

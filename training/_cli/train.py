@@ -1,5 +1,6 @@
 """What `torchpd train` does."""
 
+import dataclasses
 import json
 import os
 from argparse import Namespace
@@ -9,51 +10,50 @@ from pathlib import Path
 import torch.distributed as dist
 
 from torchpd._core.files import atomically, check_writable, partials_in
-from torchpd.training._cli import flags as _flags
-from torchpd.training._cli import picture as _picture
-from torchpd.training._data import examples as _data
-from torchpd.training._data import pairs as _pairs
+from torchpd.training._cli import flags, picture
+from torchpd.training._data.pairs import PairedSet, pairs_in
 from torchpd.training._data.photos import Photos
-from torchpd.training._fit import runs as _runs
+from torchpd.training._fit import runs
 from torchpd.training._fit.devices import pick_device, process_group
 from torchpd.training._fit.runs import CHECKPOINT, METRICS, PICTURE
 from torchpd.training._fit.trainer import Trainer
-from torchpd.training._io.folders import Reading, say
-from torchpd.training._options import CAMERA, RunOptions
-from torchpd.training._restore import evaluate as _evaluate
-from torchpd.training._tasks.base import centre_crop
+from torchpd.training._io.images import centre_crop
+from torchpd.training._messages import say
+from torchpd.training._restore import scoring
 
-Data = _data.TrainingSet | Photos | _pairs.PairedSet
-REPORT_CROP = 256
+Data = Photos | PairedSet
+REPORT_CROP = 256  # pixels; the final scores use the centre of each image, to be quick
 
 
 def train(arguments: Namespace) -> None:
     device = pick_device(arguments.device)
     (options, model, stored), out = _start(arguments)
     check_writable(out / CHECKPOINT)
-    reading = _flags.reading(options, arguments)
+    reading = flags.reading(options, arguments)
     if not options.stages:
         for name in ("built_in", "bfloat16"):
-            _flags.say_if_idle(getattr(arguments, name), name, "it is for a model with --stages")
-    if options.task == CAMERA:
-        _flags.say_if_idle(arguments.noise, "noise", "--task camera draws its own")
+            flags.say_if_idle(getattr(arguments, name), name, "it is for a model with --stages")
+    task = options.forward_model()
+    if task.is_blind:
+        flags.say_if_idle(arguments.noise, "noise", "--task camera draws its own")
     data: Data
-    if (pairs := _pairs.pairs_in(options, reading)) is None:
-        data = _clean_patches(options, reading)
+    if (pairs := pairs_in(options, reading)) is None:
+        built_in = options.built_in and bool(options.stages)
+        data = Photos(dataclasses.replace(options, built_in=built_in), reading)
     else:
         for name in ("noise", "keep", "built_in"):
-            _flags.say_if_idle(getattr(arguments, name), name, "pairs bring their own measurements")
-        options = _flags.for_pairs(options, arguments) if stored is None else options
-        data = _pairs.PairedSet(pairs, options)
-    if options.task in ("denoise", CAMERA):
-        _flags.say_if_idle(arguments.smoothing, "smoothing", "a denoiser starts from its input")
+            flags.say_if_idle(getattr(arguments, name), name, "pairs bring their own measurements")
+        options = flags.for_pairs(options, arguments) if stored is None else options
+        data = PairedSet(pairs, options)
+    if task.is_denoising:
+        flags.say_if_idle(arguments.smoothing, "smoothing", "a denoiser starts from its input")
     with ExitStack() as claim:
         with process_group(device):
             trainer = Trainer(options, data, device, arguments.backend, model)
             if stored is not None:
                 trainer.resume(stored)
             if trainer.rank == 0:
-                claim.enter_context(_runs.claimed(out, stored is None and not arguments.overwrite))
+                claim.enter_context(runs.claimed(out, stored is None and not arguments.overwrite))
                 for stale in (out / METRICS, out / PICTURE, *partials_in(out)):
                     stale.unlink(missing_ok=True)
                 ranks = f", {trainer.ranks} ranks" * dist.is_initialized()
@@ -64,48 +64,40 @@ def train(arguments: Namespace) -> None:
             _report(trainer, data, out)
 
 
-def _start(arguments: Namespace) -> tuple[_runs.Start, Path]:
+def _start(arguments: Namespace) -> tuple[runs.Start, Path]:
     """How the run starts, and its folder."""
-    given = _flags.given_options(arguments)
-    model = None if arguments.init is None else _runs.load(arguments.init, arguments.backend)
-    tasks, earlier = _flags.possible_tasks(arguments), _runs.options_of(model)
+    given = flags.given_options(arguments)
+    model = None if arguments.init is None else runs.load(arguments.init, arguments.backend)
+    tasks, earlier = flags.possible_tasks(arguments), runs.options_of(model)
     task = earlier.task if earlier is not None and earlier.task in tasks else tasks[0]
     out = arguments.out or Path("runs", task)
-    if (stored := _runs.stored_in(out, arguments.resume, arguments.overwrite)) is not None:
-        _flags.say_if_idle(arguments.overwrite or None, "overwrite", "the run resumes")
-        start = _runs.resumed(stored, given, out, arguments.backend)
+    if (stored := runs.stored_in(out, arguments.resume, arguments.overwrite)) is not None:
+        flags.say_if_idle(arguments.overwrite or None, "overwrite", "the run resumes")
+        start = runs.resumed(stored, given, out, arguments.backend)
         if start.options.data is not None and not os.path.isabs(start.options.data):
             raise ValueError(
                 f"the run in {out} began in Python; resume it with torchpd.training.train"
             )
         return start, out
     if earlier is None or earlier.task != task:
-        task = _flags.simulated_task(arguments)
-    return _runs.fresh(given | {"task": task}, model), out
-
-
-def _clean_patches(options: RunOptions, reading: Reading) -> _data.TrainingSet | Photos:
-    if options.stages:
-        return Photos(options, reading)
-    return _data.TrainingSet(
-        options.data, reading, options.channels, options.patch, options.holdout
-    )
+        task = flags.simulated_task(arguments)
+    return runs.fresh(given | {"task": task}, model), out
 
 
 def _report(trainer: Trainer, data: Data, out: Path) -> None:
     seen = set(data.for_scoring) <= set(data.names)
     say(f"scoring on {'training' if seen else 'held-out'} images: {', '.join(data.for_scoring)}")
-    if isinstance(data, _pairs.PairedSet):
-        cases = _evaluate.measured(trainer.task, data.for_scoring, REPORT_CROP, trainer.device)
-        noise = _evaluate.noise_in(cases)
+    if isinstance(data, PairedSet):
+        cases = scoring.measured(trainer.task, data.for_scoring, REPORT_CROP, trainer.device)
+        noise = scoring.noise_in(cases)
     else:
         images = {name: centre_crop(image, REPORT_CROP) for name, image in data.for_scoring.items()}
         noise = trainer.options.typical_noise
-        cases = _evaluate.simulate(trainer.task, images, noise, trainer.device)
-    metrics = _evaluate.evaluate(trainer.model, cases, noise)
-    _picture.draw(out / PICTURE, trainer.model, cases[-1])
+        cases = scoring.simulate(trainer.task, images, noise, trainer.device)
+    metrics = scoring.evaluate(trainer.model, cases, noise)
+    picture.draw(out / PICTURE, trainer.model, cases[-1])
     with atomically(out / METRICS) as file:
         record = metrics | {"held_out": not seen, "steps": len(trainer.losses)}
         file.write(json.dumps(record, indent=2).encode())
-    print(_evaluate.table(metrics))
+    print(scoring.table(metrics))
     print(f"wrote {CHECKPOINT}, {METRICS} and {PICTURE} in {out}")

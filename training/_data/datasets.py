@@ -20,16 +20,18 @@ from torchpd.layers import estimate_noise
 from torchpd.training._data.examples import Batch
 from torchpd.training._data.pairs import CLEAN, MEASURED, Pair, patch_of, side_of
 from torchpd.training._io.images import with_channels
-from torchpd.training._options import OWN_OPERATOR, RunOptions
+from torchpd.training._options import RunOptions
 
-WHOLE = 0  # as the side of a patch
+WHOLE = 0  # a patch of this size means the whole image
+Dataset = Any  # anything with `__len__` and `__getitem__`, or any iterable
 
 
 class DatasetExamples:
     """Random patches of the items, or the items `WHOLE`."""
 
-    def __init__(self, dataset: Any, options: RunOptions, paired: bool) -> None:
+    def __init__(self, dataset: Dataset, options: RunOptions, paired: bool) -> None:
         self.dataset, self.options, self.paired = dataset, options, paired
+        self.task = options.forward_model()
         self.is_stream = _is_stream(dataset)
         self.names = ["a stream" if self.is_stream else f"{len(dataset)} items"]
         self.stream: Iterator[Any] = itertools.chain.from_iterable(
@@ -39,10 +41,10 @@ class DatasetExamples:
 
     def batch(self, size: int, step: int, generator: torch.Generator) -> Batch:
         pairs = [self._pair(item) for item in self._drawn(size, step)]
-        is_blind = self.paired and self.options.task == "denoise"
-        levels = [estimate_noise(p.y[None]) if is_blind else torch.zeros(1) for p in pairs]
+        needs_level = self.paired and self.task.is_denoising
+        levels = [estimate_noise(p.y[None]) if needs_level else torch.zeros(1) for p in pairs]
         options = self.options
-        if options.task == "denoise":  # a small image should not end a long run
+        if self.task.is_denoising:  # a small image should not end a long run
             side = min(options.patch, *(min(pair.truth.shape[-2:]) for pair in pairs))
             options = dataclasses.replace(options, patch=side)
         if options.patch != WHOLE:
@@ -76,18 +78,18 @@ class DatasetExamples:
         truth = self._in_channels(as_image(parts[self.paired]))
         if not self.paired:
             return Pair(truth, truth)
-        if self.options.task == OWN_OPERATOR:
+        if not self.task.is_denoising:  # the user's operator may give any shape
             return Pair(as_tensor(parts[0]), truth)
         pair = Pair(self._in_channels(as_image(parts[0])), truth)
-        pair.check("an item", self.options.task, self.options.factor)
+        pair.check("an item", self.task)
         return pair
 
     def _in_channels(self, image: Tensor) -> Tensor:
-        is_picture = image.ndim == 3 and len(image) in (1, 3) and self.options.task != OWN_OPERATOR
+        is_picture = image.ndim == 3 and len(image) in (1, 3) and self.task.is_denoising
         return with_channels(image, self.options.channels) if is_picture else image
 
 
-def first_item(dataset: Any) -> tuple[Any, ...]:
+def first_item(dataset: Dataset) -> tuple[Any, ...]:
     """Its parts. The global generators are left as they were."""
     if isinstance(dataset, DataLoader | str | os.PathLike):
         raise TypeError(
@@ -99,11 +101,11 @@ def first_item(dataset: Any) -> tuple[Any, ...]:
         return _parts(next(_items(dataset)) if _is_stream(dataset) else dataset[0])
 
 
-def is_image(value: Any) -> bool:
+def is_image(value: object) -> bool:
     return isinstance(value, Image.Image) or getattr(value, "ndim", 0) >= 2
 
 
-def as_tensor(value: Any) -> Tensor:
+def as_tensor(value: object) -> Tensor:
     """In single precision, with white at 1 for unsigned integers."""
     if isinstance(value, Image.Image):
         is_deep = value.mode.startswith(("I", "F"))
@@ -125,7 +127,7 @@ def as_tensor(value: Any) -> Tensor:
     return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
 
 
-def as_image(value: Any) -> Tensor:
+def as_image(value: object) -> Tensor:
     """`(C, H, W)`, from that, `(H, W)` or `(H, W, 1 or 3)`."""
     image = as_tensor(value)
     if image.ndim < 2:
@@ -152,7 +154,7 @@ def _parts(item: Any) -> tuple[Any, ...]:
     )
 
 
-def _is_stream(dataset: Any) -> bool:
+def _is_stream(dataset: Dataset) -> bool:
     return isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__")
 
 

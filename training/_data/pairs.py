@@ -10,17 +10,19 @@ from torch import Tensor
 
 from torchpd.layers import estimate_noise
 from torchpd.training._data.examples import Batch, split
-from torchpd.training._io.folders import Reading, say, sources_in, surveyed
+from torchpd.training._io.folders import Reading, sources_in, surveyed
 from torchpd.training._io.images import with_channels
 from torchpd.training._io.opening import Source, stem_of
+from torchpd.training._messages import say
 from torchpd.training._options import RunOptions
+from torchpd.training._tasks import TASKS
+from torchpd.training._tasks.base import Task
 
 # The words that mark the two sides, as folders or as parts of a file's name.
 CLEAN = {"clean", "truth", "groundtruth", "gt", "target", "targets", "sharp", "mean"}
 CLEAN |= {"reference", "high", "hq", "hr"}
 MEASURED = {"measured", "noisy", "blurred", "blurry", "blur", "degraded", "masked", "real"}
 MEASURED |= {"input", "inputs", "source", "low", "lq", "lr"}
-PAIRED_TASKS = ("denoise", "deblur", "inpaint", "superres")
 
 
 class Pair(NamedTuple):
@@ -47,15 +49,16 @@ class Pair(NamedTuple):
     def centre(self, side: int) -> "Pair":
         return self.crop(side, 0.5, 0.5)
 
-    def check(self, name: str, task: str, factor: int) -> None:
-        sides = tuple(side * (factor if task == "superres" else 1) for side in self.y.shape[-2:])
+    def check(self, name: str, task: Task) -> None:
+        factor = task.magnification
+        sides = tuple(factor * side for side in self.y.shape[-2:])
         if sides != self.truth.shape[-2:]:
-            asked = f"superres with factor {factor}" if task == "superres" else task
+            asked = task.name + f" with factor {factor}" * (factor > 1)
+            hint = "; `factor` sets a magnification" * (task.is_denoising and self.factor > 1)
             raise ValueError(
                 f"{name} is {tuple(self.y.shape[-2:])} as measured and "
-                f"{tuple(self.truth.shape[-2:])} clean, but {asked} needs the clean one {sides}"
-                + "; --factor sets a magnification"
-                * (task == "denoise" and self.factor > 1)
+                f"{tuple(self.truth.shape[-2:])} clean, but {asked} needs the clean one "
+                f"{sides}{hint}"
             )
 
 
@@ -66,14 +69,14 @@ def pairs_in(options: RunOptions, reading: Reading) -> Pairs | None:
     """The pairs in the options' folders, or None if they hold only clean images."""
     if options.data is None:
         if options.measured is not None:
-            raise ValueError("--measured needs the clean images too, as --data")
+            raise ValueError("`measured` needs the clean images too, as `data`")
         return None
     root, other = Path(options.data), Path(options.measured or options.data)
     every = sources_in(root, reading)
     if options.measured is None:
         measured = [source for source in every if side_of(_name(source, root)) is MEASURED]
     elif other == root:
-        raise ValueError(f"--measured is the same as --data, {root}; name each side's own")
+        raise ValueError(f"`measured` is the same as `data`, {root}; name each side's own")
     else:
         measured = sources_in(other, reading)
     clean = sorted(set(every) - set(measured), key=lambda source: source.path)
@@ -88,9 +91,10 @@ def pairs_in(options: RunOptions, reading: Reading) -> Pairs | None:
             return None
     elif not matches:
         raise ValueError(f"no measured image in {other} has the name of a clean one in {root}")
-    if options.task not in PAIRED_TASKS:
+    if not options.forward_model().takes_pairs:
+        takers = [name for name, task in TASKS.items() if task.takes_pairs]
         raise ValueError(
-            f"pairs in files are for {', '.join(PAIRED_TASKS)}; for {options.task}, give "
+            f"pairs in files are for {', '.join(takers)}; for {options.task}, give "
             "torchpd.training.train a dataset of pairs and your operator"
         )
     for source in clean + measured:
@@ -102,7 +106,10 @@ def pairs_in(options: RunOptions, reading: Reading) -> Pairs | None:
 def _matches(
     measured: list[Source], other: Path, clean: list[Source], root: Path
 ) -> dict[Source, Source]:
-    """Each measured source's truth: the only one whose name agrees, less ever more marks."""
+    """Each measured source's truth: the only clean one of its name, marks of a side aside.
+
+    Names are compared whole first, and then with one, two and all such marks left out.
+    """
     matches: dict[Source, Source] = {}
     for marks in (0, 1, 2, None):
         truths = defaultdict(list)
@@ -127,7 +134,7 @@ def _read(
             raise ValueError(f"{found.name} has {len(ys)} images, and {truth.name} has {len(xs)}")
         for (name, y), x in zip(ys.items(), xs.values(), strict=True):
             pairs[name] = Pair(*(with_channels(image, options.channels).half() for image in (y, x)))
-            pairs[name].check(name, options.task, options.factor)
+            pairs[name].check(name, options.forward_model())
     return pairs
 
 
@@ -150,7 +157,7 @@ def _name(source: Source, root: Path) -> str:
 
 
 def _key(source: Source, root: Path, marks: int | None) -> tuple[str, ...]:
-    """The words of its name, but for the first so many `marks` of a side."""
+    """The words of its name, without the first `marks` words that mark a side."""
     words = _words(_name(source, root))
     dropped = [n for n, word in enumerate(words) if word in CLEAN | MEASURED][:marks]
     return tuple(word for n, word in enumerate(words) if n not in dropped)
@@ -178,7 +185,7 @@ def patch_of(pair: Pair, options: RunOptions, generator: torch.Generator) -> Pai
     """A random crop, turned at random unless that would turn a blur."""
     down, across, *turns = torch.rand(5, generator=generator).tolist()
     pair = pair.crop(options.patch, down, across)
-    if options.task == "deblur":
+    if not options.forward_model().may_turn:
         return pair
     flips = [axis for axis, draw in zip((1, 2), turns, strict=False) if draw < 0.5]
     return Pair(*(part.flip(flips).mT if turns[2] < 0.5 else part.flip(flips) for part in pair))

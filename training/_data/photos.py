@@ -1,4 +1,4 @@
-"""Patches of photographs for staged models, cut and turned by torchvision."""
+"""Random patches of clean images."""
 
 import torch
 import torch.nn.functional as F
@@ -6,24 +6,20 @@ from torch import Tensor
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as transforms
 
-from torchpd.training._data.examples import (
-    BUILT_IN,
-    BUILT_IN_HELD_OUT,
-    LONGEST_SIDE,
-    Batch,
-    clean_images,
-    split,
-)
+from torchpd.training._data.built_in import BUILT_IN, BUILT_IN_HELD_OUT, clean_images
+from torchpd.training._data.examples import Batch, split
 from torchpd.training._io.folders import Reading
 from torchpd.training._io.images import with_channels
 from torchpd.training._options import RunOptions
 
+LONGEST_SIDE = 1024  # larger images are shrunk, to bound memory
+# The rest are tuned on the shipped models.
 SCALES = (1.0, 0.8, 0.65, 0.52, 0.42, 0.33)
 CELL = 16  # pixels; detail is measured on a grid of this
-FLAT_DETAIL = 0.008  # what counts for a cell without any
+FLAT_DETAIL = 0.008  # added to each cell's detail, so that flat ones are drawn too
 COARSE_COLOUR = 0.65  # of the patches; shrunk photographs have finer colour than most files do
 SHARPENING = 1.2  # at most; most files are crisper than these, by their camera or their editor
-MARK = "built-in "  # before their names, among a folder's
+MARK = "built-in "  # tells the built-in photographs from a folder's own
 
 
 class Photos:

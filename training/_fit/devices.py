@@ -15,7 +15,7 @@ def pick_device(name: str) -> torch.device:
         device = accelerator or torch.device("cpu") if name == "auto" else torch.device(name)
     except RuntimeError:
         raise ValueError(
-            f"--device must be auto, cpu, cuda, cuda:1 or the like, got {name!r}"
+            f"`device` must be auto, cpu, cuda, cuda:1 or the like, got {name!r}"
         ) from None
     if device.type != "cpu" and (accelerator is None or device.type != accelerator.type):
         raise ValueError(f"there is no {device.type} device on this machine")

@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd.layers import LearnedTV, _checkpoint, _learned_tv
-from torchpd.layers._prior_net import PriorNet
-from torchpd.training._io.folders import say
+from torchpd.layers import LearnedTV
+from torchpd.layers.learned import _checkpoint
+from torchpd.layers.learned._model import PRETRAINED
+from torchpd.layers.learned._prior_net import PriorNet
+from torchpd.training._messages import say
 from torchpd.training._options import (
-    CAMERA,
     FINE_TUNING_LR,
     MODEL_OPTIONS,
-    STAGED_TASKS,
     RunOptions,
     default_options,
+    task_named,
 )
 
 CHECKPOINT, METRICS, PICTURE = "checkpoint.pt", "metrics.json", "result.png"
@@ -35,17 +36,13 @@ class Start(NamedTuple):
     stored: dict[str, Any] | None = None
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def load(name: str | Path, backend: str = "auto") -> LearnedTV:
     """The model in a checkpoint or a run's folder, or the shipped one of that name."""
     path = Path(name)
-    if str(name) in _learned_tv.PRETRAINED and not path.exists():
+    if str(name) in PRETRAINED and not path.exists():
         return LearnedTV.pretrained(str(name), backend=backend)
     if not path.exists() and not path.suffix:
-        shipped = ", ".join(_learned_tv.PRETRAINED)
+        shipped = ", ".join(PRETRAINED)
         raise FileNotFoundError(
             f"there is no checkpoint at {path}; the shipped models are {shipped}"
         )
@@ -67,7 +64,7 @@ def stored_in(out: Path, resume: bool, overwrite: bool) -> dict[str, Any] | None
         return stored
     if existing and not overwrite:
         raise FileExistsError(
-            f"{out} already holds a run; pass --resume, --overwrite or a new --out"
+            f"{out} already holds a run; pass `resume`, `overwrite` or a new `out`"
         )
     if resume:
         say(f"{out} has no checkpoint yet, so training starts from the beginning")
@@ -101,9 +98,11 @@ def fresh(given: dict[str, Any], model: LearnedTV | None) -> Start:
     is_staged = bool(given.get("stages") if model is None else model.stages)
     options = default_options(given.get("task", "denoise"), is_staged)
     if model is None:
-        return Start(dataclasses.replace(options, **given))
+        return Start(options.updated(given))
     if earlier is not None and given.get("task", earlier.task) == earlier.task:
-        inherited = (*FORWARD_MODEL, *("patch",) * (earlier.task == "ct"))
+        inherited = [*FORWARD_MODEL, "task_settings"]
+        if "size" in task_named(earlier.task).options:  # the operator fixes the images' size
+            inherited.append("patch")
         options = dataclasses.replace(
             options, **{name: getattr(earlier, name) for name in inherited}
         )
@@ -113,17 +112,17 @@ def fresh(given: dict[str, Any], model: LearnedTV | None) -> Start:
     for name in given.keys() & MODEL_OPTIONS:
         if given[name] != getattr(options, name) and name not in free:
             raise ValueError(
-                f"the model has {flag(name)} {getattr(options, name)}, which fine-tuning keeps"
+                f"the model has `{name}` {getattr(options, name)}, which fine-tuning keeps"
             )
-    if options.task in STAGED_TASKS and not model.stages:
-        raise ValueError(f"--task {options.task} needs a model with stages, such as restore-gray")
-    options = dataclasses.replace(options, **given)
+    if task_named(options.task).only_trains and not model.stages:
+        raise ValueError(f"`task` {options.task} needs a model with stages, such as restore-gray")
+    options = options.updated(given)
     return Start(options, _adapted(model, options) if model.stages else model)
 
 
 def _adapted(model: LearnedTV, options: RunOptions) -> LearnedTV:
     """A staged model can gain colour, change its views and become blind."""
-    blind = model.blind or options.task == CAMERA
+    blind = model.blind or task_named(options.task).is_blind
     settings = model.settings.copy()
     settings.update(channels=options.channels, views=options.views, blind=blind)
     if settings == model.settings:
@@ -144,16 +143,17 @@ def resumed(stored: dict[str, Any], given: dict[str, Any], out: Path, backend: s
         options = dataclasses.replace(
             options, steps=given["steps"], extended_at=len(stored["losses"])
         )
+    begun = vars(options.forward_model()) | vars(options)
     for name, value in given.items():
-        if not _same(old := getattr(options, name), value):
+        if not _same(old := begun.get(name), value):
             was = "another value" if name == "kernel" else old
             change = "can only add to them" if name == "steps" else "cannot change it"
-            raise ValueError(f"the run in {out} began with {flag(name)} {was}; --resume {change}")
+            raise ValueError(f"the run in {out} began with `{name}` {was}; `resume` {change}")
     model = _checkpoint.restore(LearnedTV, stored, out / CHECKPOINT, {"backend": backend})
     return Start(options, model, stored)
 
 
-def _same(old: Any, new: Any) -> bool:
+def _same(old: object, new: object) -> bool:
     if isinstance(old, Tensor) and isinstance(new, Tensor):
         return old.shape == new.shape and torch.allclose(old, new)
     return not isinstance(new, Tensor) and bool(old == new)

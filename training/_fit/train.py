@@ -13,14 +13,23 @@ from torch import Tensor
 
 from torchpd._core.checks import check_count, check_sign
 from torchpd.layers import LearnedTV, estimate_noise
-from torchpd.training._data.datasets import WHOLE, DatasetExamples, as_image, first_item, is_image
-from torchpd.training._fit import runs as _runs
+from torchpd.training._data.datasets import (
+    WHOLE,
+    Dataset,
+    DatasetExamples,
+    as_image,
+    first_item,
+    is_image,
+)
+from torchpd.training._fit import runs
 from torchpd.training._fit.devices import pick_device
 from torchpd.training._fit.trainer import Trainer
-from torchpd.training._options import OWN_OPERATOR, RunOptions
+from torchpd.training._options import RunOptions
+from torchpd.training._tasks import Denoise
+from torchpd.training._tasks.own import OwnOperator
 
 CHECKPOINT_EVERY = 100
-BRIGHTEST = 16  # above what standardising an image of [0, 1] gives
+BRIGHTEST = 16  # an image in [0, 1] stays below this even when it is standardised
 Arguments = ParamSpec("Arguments")
 
 
@@ -37,10 +46,10 @@ def _drawing_on_the_cpu(function: Callable[Arguments, LearnedTV]) -> Callable[Ar
 
 @_drawing_on_the_cpu
 def train(
-    dataset: Any,
+    dataset: Dataset,
     model: LearnedTV | str | os.PathLike[str] | None = None,
     *,
-    operator: Any = None,
+    operator: object = None,
     noise: float | tuple[float, float] | None = None,
     paired: bool | None = None,
     patch: int | None = None,
@@ -52,27 +61,41 @@ def train(
     resume: bool = False,
     device: str | torch.device = "auto",
 ) -> LearnedTV:
-    """Train `model` in place, or a new one, to recover images from `operator(x) + noise`.
+    """Train a model to recover images `x` from `operator(x) + noise`.
 
-    `model` may also be the name of a shipped model, or the path of a checkpoint or a run.
+    Args:
+        dataset: A torch `Dataset` or a sequence. An item is an image, an image with labels (as
+            torchvision's are), or a pair `(measured, clean)`; a dictionary gives these by its
+            keys. An image is a PIL image, or a tensor or array `(C, H, W)` or `(H, W)` of floats
+            in about [0, 1] or of unsigned integers.
+        model: A `LearnedTV` to train in place, the name of a shipped model, or the path of a
+            checkpoint or a run. By default, a new small model.
+        operator: The forward model. Without one, the model learns to denoise.
+        noise: The standard deviation of the simulated Gaussian noise, or a range to draw it from.
+            By default 25/255 to denoise, and otherwise 1/255 to 4/255. Pairs take none.
+        paired: Whether items are pairs. By default, two images of one type are.
+        patch: The side of the random crops. A denoiser takes at most 48 pixels by default. With
+            an `operator` the default is whole images, and pairs are always taken whole.
+        steps: The number of optimiser steps, 3,000 by default.
+        batch_size: Images in each step, 8 by default, or 5 for a model with stages.
+        lr: The peak learning rate. By default 0.008, or 0.003 for a model with stages, or 0.001
+            for one that was loaded or trained before.
+        seed: Decides a new model's first weights and every batch. 0 by default.
+        out: A folder in which the run is saved every 100 steps.
+        resume: Go on with the run in `out`, with the options that it began with, to the result of
+            an uninterrupted run. More `steps` extend it.
+        device: Where to train. "auto" takes an accelerator if there is one.
 
-    An item of `dataset` is an image, an image with labels (as torchvision's are), or a pair
-    `(measured, clean)`; a dictionary gives these by its keys. An image is a PIL image, or a tensor
-    or array `(C, H, W)` or `(H, W)`: floats of about [0, 1], or unsigned integers. Two images of
-    one type count as a pair, unless `paired` says otherwise. Without pairs, measurements are
-    simulated with Gaussian noise whose deviation is `noise`, or drawn from that range: 25/255 to
-    denoise, and else 1/255 to 4/255.
+    Returns:
+        The trained model, on `device`.
 
-    A denoiser trains on random crops of `patch` pixels, by default 48 at most. With an
-    `operator`, images are taken whole, unless a `patch` is given and there are no pairs. `lr` is
-    0.008, or 0.001 for a `model` that was loaded or trained before. By default there are 3,000
-    `steps` with a `batch_size` of 8.
-
-    With a folder `out`, the run is saved there every 100 steps. `resume` goes on from that to the
-    result of an uninterrupted run, with the options that it began with, and extends it if `steps`
-    has grown. Returns the model, on `device`.
+    Example:
+        >>> images = torch.rand(8, 1, 32, 32)
+        >>> model = train(images, noise=25 / 255, steps=2, device="cpu")
+        >>> model(images).shape
+        torch.Size([8, 1, 32, 32])
     """
-    model = _runs.load(Path(model)) if isinstance(model, str | os.PathLike) else model
+    model = runs.load(Path(model)) if isinstance(model, str | os.PathLike) else model
     if model is not None and not isinstance(model, LearnedTV):
         raise TypeError(f"model must be a LearnedTV, got a {type(model).__name__}")
     if resume and out is None:
@@ -86,7 +109,7 @@ def train(
     if paired and operator is None and len(parts) > 1:
         _warn_if_swapped(as_image(parts[0]), image)
     given: dict[str, Any] = {
-        "task": "denoise" if operator is None else OWN_OPERATOR,
+        "task": Denoise.name if operator is None else OwnOperator.name,
         "data": type(dataset).__name__,
     }
     counts = {"steps": steps, "batch_size": batch_size, "patch": patch, "seed": seed}
@@ -97,9 +120,9 @@ def train(
         given["lr"] = float(check_sign("lr", lr))
 
     folder = None if out is None else Path(out)
-    if folder is not None and (folder / _runs.CHECKPOINT).exists() and not resume:
+    if folder is not None and (folder / runs.CHECKPOINT).exists() and not resume:
         raise FileExistsError(f"{folder} already holds a run; pass resume=True, or another out")
-    stored = None if folder is None else _runs.stored_in(folder, resume, overwrite=True)
+    stored = None if folder is None else runs.stored_in(folder, resume, overwrite=True)
     peak = image.abs().max().item()
     if noise is not None:
         given["noise"] = _in_255ths(noise)
@@ -116,22 +139,22 @@ def train(
         given.setdefault("patch", side)
         if model is None:
             given["channels"] = 3 if len(image) == 3 else 1
-        start = _runs.fresh(given, model)
+        start = runs.fresh(given, model)
     else:
-        start = _runs.resumed(stored, given, folder, "auto")
+        start = runs.resumed(stored, given, folder, "auto")
     data = DatasetExamples(dataset, start.options, paired)
     model = start.model if model is None else model
     trainer = Trainer(start.options, data, pick_device(str(device)), model=model, operator=operator)
     if stored is not None:
         trainer.resume(stored)
     is_new = stored is None and not resume
-    claim = nullcontext() if folder is None or trainer.rank else _runs.claimed(folder, is_new)
+    claim = nullcontext() if folder is None or trainer.rank else runs.claimed(folder, is_new)
     with claim, torch.enable_grad():
-        trainer.run(folder and folder / _runs.CHECKPOINT, CHECKPOINT_EVERY)
+        trainer.run(folder and folder / runs.CHECKPOINT, CHECKPOINT_EVERY)
     return trainer.model
 
 
-def _is_pair(parts: tuple[Any, ...], operator: Any) -> bool:
+def _is_pair(parts: tuple[Any, ...], operator: object) -> bool:
     if len(parts) < 2 or not is_image(parts[1]):
         return False
     kinds = {
@@ -162,7 +185,7 @@ def _kind(array: Any) -> str:
     return "float" if "float" in str(array.dtype) else str(array.dtype)
 
 
-def _in_255ths(noise: Any) -> tuple[float, float]:
+def _in_255ths(noise: float | tuple[float, float]) -> tuple[float, float]:
     ends = [
         float(check_sign("noise", end))
         for end in (noise if isinstance(noise, tuple | list) else [noise])

@@ -10,14 +10,14 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchpd._core.batch import safe_sqrt, squared
-from torchpd.layers import LearnedTV, _checkpoint
-from torchpd.layers._prior_net import PriorNet
+from torchpd.layers import LearnedTV
+from torchpd.layers.learned import _checkpoint
+from torchpd.layers.learned._prior_net import PriorNet
 from torchpd.training._data.examples import Examples
 from torchpd.training._fit.muon import Muon
 from torchpd.training._fit.optimiser import optimiser_for
-from torchpd.training._options import ANY, CAMERA, RunOptions
-from torchpd.training._tasks.draws import Draws
-from torchpd.training._tasks.mixture import random_task
+from torchpd.training._options import RunOptions
+from torchpd.training._tasks.own import OwnOperator
 
 # Every so many steps the solver runs this many times deeper, so that the model learns to be good
 # at its limit and not only at its nominal depth.
@@ -27,8 +27,6 @@ DEEPER_FOR_TV = {3: 10}  # differences converge more slowly than filters, and co
 # every third step, the distance from the limit therefore counts this many times.
 SETTLING_PERIOD, SETTLING = 3, 20.0
 LARGEST_GRADIENT = 0.05
-# A model for any operator denoises on half of the steps, which costs a stage and so takes more.
-DENOISING_SHARE, DENOISING_BATCHES = 0.5, 5
 
 
 class TrainingStopped(ValueError):
@@ -48,10 +46,10 @@ class Trainer:
         device: torch.device,
         backend: str = "auto",
         model: LearnedTV | None = None,
-        operator: Any = None,
+        operator: object = None,
     ) -> None:
         self.options, self.data, self.device = options, data, device
-        self.task = dataclasses.replace(options.forward_model(), own=operator)
+        self.task = options.forward_model() if operator is None else OwnOperator(operator)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(options.seed)
             self.model = (options.model(backend) if model is None else model).to(device)
@@ -64,7 +62,7 @@ class Trainer:
         if dist.is_initialized():
             self.rank, self.ranks = dist.get_rank(), dist.get_world_size()
             if options.batch_size % self.ranks:
-                raise ValueError(f"--batch-size must be a multiple of the {self.ranks} ranks")
+                raise ValueError(f"`batch_size` must be a multiple of the {self.ranks} ranks")
             self.replica = nn.parallel.DistributedDataParallel(
                 self.model, find_unused_parameters=bool(options.stages)
             )
@@ -72,18 +70,17 @@ class Trainer:
     def loss(self, step: int) -> Tensor:
         options = self.options
         generator = torch.Generator().manual_seed((options.seed * 1_000_003 + step) % 2**63)
-        denoises_too = options.task == ANY and Draws(generator).chance(DENOISING_SHARE)
-        size = options.batch_size * (DENOISING_BATCHES if denoises_too else 1)
-        batch = self.data.batch(size, step, generator)
+        task = self.task.for_step(generator)
+        batch = self.data.batch(options.batch_size * task.batch_factor, step, generator)
         truth, share = batch.truth.to(self.device), slice(self.rank, None, self.ranks)
         if batch.y is None or batch.noise is None:
-            y, operator, truth, noise = self._simulated(truth, denoises_too, generator)
+            low, high = options.noise
+            noise = (low + (high - low) * torch.rand(len(truth), generator=generator)) / 255
+            y, operator, truth, noise = task.simulate(truth, noise.to(self.device), generator)
             if operator is None and getattr(self.model.network, "limits_contrast", False):
-                from torchpd.training._tasks.scenes import (
-                    with_scenes,  # torchvision is slow to import
-                )
+                from torchpd.training._tasks import scenes  # torchvision loads slowly
 
-                y, truth, noise = with_scenes(y, truth, noise, options.task == CAMERA, generator)
+                y, truth, noise = scenes.with_scenes(y, truth, noise, task.is_blind, generator)
             y = y[share]
         else:
             y, noise = batch.y[share].to(self.device), batch.noise
@@ -93,7 +90,7 @@ class Trainer:
         depth = options.iterations * next((n for k, n in deeper.items() if step % k == k - 1), 1)
         is_told = bool(options.stages) or operator is None
         if self.model.blind:  # only the simulated camera has levels of its kind
-            is_told = options.task == CAMERA and batch.y is None
+            is_told = task.is_blind and batch.y is None
         level = noise if is_told else None
         x = self.replica(y, operator, noise=level, iterations=depth)
         if x.shape != truth.shape:
@@ -106,33 +103,15 @@ class Trainer:
             with torch.no_grad():
                 limit = self.model(y, operator, noise=level, iterations=10 * depth)
             errors = errors + SETTLING * squared(x - limit)
-        if batch.y is not None and options.task == "deblur":
+        if batch.y is not None:
             # The rim of a measured patch has light from beyond it.
-            rim = min(max(self.task.blur().shape) // 2, min(errors.shape[2:]) // 4)
+            rim = min(task.reach // 2, min(errors.shape[2:]) // 4)
             errors = errors[..., rim : -rim or None, rim : -rim or None]
         errors = errors.mean(tuple(range(1, errors.ndim)))
         if options.stages:  # easy and hard problems then pull about equally
             return safe_sqrt(errors).mean()
         # A denoiser's error grows about as the noise does, so this weighs all levels alike.
         return (errors / (noise + 0.01) if operator is None else 10 * errors).mean()
-
-    def _simulated(
-        self, truth: Tensor, denoises: bool, generator: torch.Generator
-    ) -> tuple[Tensor, Any, Tensor, Tensor]:
-        """The measurements, their operator, the truth and the noise `(B,)`."""
-        task, (low, high) = self.task, self.options.noise
-        noise = (low + (high - low) * torch.rand(len(truth), generator=generator)) / 255
-        if task.name == CAMERA:
-            from torchpd.training._tasks.camera_noise import (
-                photographed,  # torchvision is slow to import
-            )
-
-            y, truth, noise = photographed(truth, generator)
-            return y, None, truth, noise
-        if task.name == ANY and not denoises:
-            task, level = random_task(task, truth.shape[1], generator)
-            noise = torch.full_like(noise, level)
-        return *task.measure(truth, noise.to(self.device), generator), noise
 
     def run(self, path: Path | None, every: int) -> None:
         """Train to the last step, with a checkpoint at `path` after `every` steps."""
@@ -166,7 +145,7 @@ class Trainer:
                 bar.close()
                 kept = f"; {path} keeps the last good state" if path and path.exists() else ""
                 raise TrainingStopped(
-                    f"the loss is not finite at step {step}{kept}. Try a lower --lr"
+                    f"the loss is not finite at step {step}{kept}. Try a lower `lr`"
                 )
             if step % every == 0:
                 self.save(path)  # only now is this state known to be good

@@ -17,17 +17,21 @@ MEANINGS = {
     "A": "angles",
 }
 MOST_SAMPLES = 4  # a longer axis is not taken for the channels of a pixel
-NEEDED = {"mri": ("YX", "NR"), "ct": ("AX", "")}  # a task's own axes, and those that it may have
 
 
-def named(raster: Raster, given: str | None, task: str, say: Say) -> Raster:
-    """`raster` with the axes `given`, or its own, or those that its shape suggests."""
+def named(
+    raster: Raster, given: str | None, say: Say, needed: str = "YX", optional: str = ""
+) -> Raster:
+    """`raster` with the axes `given`, or its own, or those that its shape suggests.
+
+    The axes `given` must include the `needed` ones, and may have the `optional` ones.
+    """
     if len(raster.shape) < 2 or 0 in raster.shape:
         raise Refusal(f"{raster.path} must have 2 axes or more, none empty; got {raster.shape}")
-    if given is None and raster.axes is not None and not _is_misnamed(raster, task):
+    if given is None and raster.axes is not None:
         return raster
-    axes = given or (_k_space(raster) if task == "mri" else _image(raster, say))
-    _check(raster, axes, task)
+    axes = given or _image(raster, say)
+    _check(raster, axes, needed, optional)
     if "S" in axes and raster.axes is not None and raster.axes.find("S") == axes.index("S"):
         return raster.replace(axes=axes)
     samples = raster.shape[axes.index("S")] if "S" in axes else 1
@@ -40,27 +44,22 @@ def may_end_in_planes(shape: Shape) -> bool:
     return len(shape) > 2 and shape[-1] < shape[-3] and 2 * shape[-1] < shape[-2]
 
 
-def _is_misnamed(raster: Raster, task: str) -> bool:
-    """Image formats have no name for the two parts of k-space."""
-    return task == "mri" and raster.dtype.kind != "c" and "R" not in raster.names
-
-
-def _check(raster: Raster, axes: str, task: str) -> None:
-    needed, optional = NEEDED.get(task, ("YX", ""))
+def _check(raster: Raster, axes: str, needed: str, optional: str) -> None:
     allowed = needed + optional + "SCZTQ"
     if len(axes) != len(raster.shape):
-        raise Refusal(f"{raster.path} has shape {raster.shape}, so --axes {axes} does not fit it")
+        raise Refusal(f"{raster.path} has shape {raster.shape}, so `axes` {axes} does not fit it")
     if not set(needed) <= set(axes) <= set(allowed) or any(axes.count(a) > 1 for a in allowed[:-1]):
         legend = ", ".join(f"{axis} {MEANINGS[axis]}" for axis in allowed)
         raise Refusal(
-            f"--axes needs {' and '.join(needed)} for --task {task}, and each letter once "
+            f"`axes` needs {' and '.join(needed)} for this task, and each letter once "
             f"({legend}); got {axes}"
         )
     if "R" in axes and (raster.shape[axes.index("R")] != 2 or raster.dtype.kind == "c"):
         raise Refusal(f"the axis R needs real numbers and a length of 2, unlike {raster.path}")
 
 
-def _stack(count: int) -> str:
+def stack(count: int) -> str:
+    """Names for `count` axes that stack images."""
     return "TZ"[max(0, 2 - count) :].rjust(count, "Q")
 
 
@@ -74,38 +73,19 @@ def _image(raster: Raster, say: Say) -> str:
         return "YX"
     if raster.format == "MATLAB":  # whose images come first
         channel = _channels(shape[2]) * (shape[2] <= MOST_SAMPLES)
-        axes = "YX" + channel + _stack(rank - 2 - len(channel))[::-1]
+        axes = "YX" + channel + stack(rank - 2 - len(channel))[::-1]
     elif shape[-3] <= MOST_SAMPLES and (rank == 3 or shape[-1] > MOST_SAMPLES):
-        axes = _stack(rank - 3) + _channels(shape[-3]) + "YX"
+        axes = stack(rank - 3) + _channels(shape[-3]) + "YX"
     elif shape[-1] <= MOST_SAMPLES:
-        axes = _stack(rank - 3) + "YX" + _channels(shape[-1])
+        axes = stack(rank - 3) + "YX" + _channels(shape[-1])
     elif may_end_in_planes(shape):
-        first, last = _stack(rank - 2) + "YX", _stack(rank - 2)[:-1] + "YXZ"
+        first, last = stack(rank - 2) + "YX", stack(rank - 2)[:-1] + "YXZ"
         raise Refusal(
             f"{raster.path} has shape {shape}, whose planes may lie along the first axis or the "
-            f"last; say which with --axes {first} or --axes {last}"
+            f"last; say which with `axes` {first} or `axes` {last}"
         )
     else:
-        axes = _stack(rank - 2) + "YX"
+        axes = stack(rank - 2) + "YX"
     if set(axes) - set("YXS") and 1 not in shape:
-        say(f"{raster.path}: its shape {shape} is taken as {axes}; --axes names others")
+        say(f"{raster.path}: its shape {shape} is taken as {axes}; `axes` names others")
     return axes
-
-
-def _k_space(raster: Raster) -> str:
-    shape, is_real = raster.shape, raster.dtype.kind != "c"
-    if is_real and (len(shape) < 3 or 2 not in (shape[-1], shape[-3])):
-        raise Refusal(
-            f"{raster.path}: --task mri takes complex data, or real and imaginary parts along an "
-            "axis of 2, which --axes names R"
-        )
-    if is_real and shape[-1] != 2:
-        return _stack(len(shape) - 3) + "RYX"
-    shape = shape[:-1] if is_real else shape
-    if len(shape) == 2:
-        axes = "YX"
-    elif raster.format == "MATLAB" or may_end_in_planes(shape):
-        axes = "YX" + _stack(len(shape) - 3)[::-1] + "C"
-    else:
-        axes = _stack(len(shape) - 3) + "CYX"
-    return axes + "R" * is_real

@@ -19,12 +19,12 @@ from torchpd.training._io.values import full_range
 
 @contextmanager
 def opened_companion(path: Path, limit: int) -> Iterator[Raster]:
-    """`--dataset` is the input's, so only `FILE:NAME` picks one of this file's arrays."""
+    """`dataset` is for the input, so only `FILE:NAME` picks one of this file's arrays."""
     with ExitStack() as resources:
         try:
             raster = resources.enter_context(opened(Source.named(path), limit))
         except Refusal as error:
-            raise Refusal(str(error).replace("with --dataset NAME or ", "")) from None
+            raise Refusal(str(error).replace("with `dataset` NAME or ", "")) from None
         yield raster
 
 
@@ -40,7 +40,7 @@ def read_kernel(path: Path, limit: int) -> Tensor:
     if values.ndim not in (2, 3):
         raise Refusal(
             f"the kernel in {path} has shape {raster.shape}; it must be (H, W), such as (1, W) for "
-            "a blur along the rows, or (Z, H, W) with --volume"
+            "a blur along the rows, or (Z, H, W) with `volume`"
         )
     if values.dtype.kind == "c" or values.sum(dtype=float) <= 0:
         raise Refusal(f"the kernel in {path} must be real, with a positive sum")

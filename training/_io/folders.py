@@ -1,6 +1,5 @@
 """The images of a folder or a stack, scaled to [0, 1] for training and scoring."""
 
-import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,17 +15,14 @@ from torchpd.training._io.images import images_in, stated_range
 from torchpd.training._io.opening import Source, files_in, grouped, opened
 from torchpd.training._io.raster import PIXEL_LIMIT, Raster
 from torchpd.training._io.values import Extent, Range, full_range
+from torchpd.training._messages import say
 
-HINT = "; --range sets that"
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr)
+HINT = "; `range` sets that"
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The flags that say how files are read."""
+    """The options that say how files are read."""
 
     axes: str | None = None
     range: Range | None = None
@@ -45,7 +41,7 @@ class Found:
     def images(self, reading: Reading, clipped: bool = True) -> Iterator[tuple[str, Tensor]]:
         """Each `(C, H, W)`, with its name: the file's, and a number if the file has several."""
         with opened(self.source, reading.limit, wants_images=True) as raster:
-            raster = axes.named(raster, reading.axes, "denoise", lambda _: None)
+            raster = axes.named(raster, reading.axes, lambda _: None)
             is_stack = raster.count(but="YXSN") > 1
             for number, values in enumerate(images_in(raster)):
                 image = torch.from_numpy(self.span.normalised(values))
@@ -64,7 +60,7 @@ def sources_in(root: Path, reading: Reading, paths: Sequence[Path] | None = None
 def surveyed(
     root: Path, sources: list[Source], reading: Reading, like: Sequence[Found] = ()
 ) -> list[Found]:
-    """The sources that can be read; the others are skipped, and said.
+    """The sources that can be read; the others are skipped with a note.
 
     Files of one type share a range, so that a dark picture stays dark. They take that of the
     files `like` them, if it fits.
@@ -74,7 +70,7 @@ def surveyed(
     for source in sources:
         try:
             with opened(source, reading.limit, wants_images=True) as raster:
-                raster = axes.named(raster, reading.axes, "denoise", say)
+                raster = axes.named(raster, reading.axes, say)
                 extent, dtype = _extent(raster)
         except (ValueError, OSError) as error:
             failures.append(str(error))

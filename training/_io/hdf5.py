@@ -89,7 +89,7 @@ def _by_layout(request: Request, shapes: dict[str, Any]) -> str | None:
     if scan == PROJECTIONS:
         raise Refusal(
             f"{request.path} holds projections, and no images; reconstruct it first, or take the "
-            f"projections as images with --dataset {PROJECTIONS}"
+            f"projections as images with `dataset` {PROJECTIONS}"
         )
     return scan
 

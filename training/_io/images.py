@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._core.checks import check_tensor
@@ -19,7 +20,7 @@ from torchpd.training._io.raster import PICTURE_FORMATS, Raster
 from torchpd.training._io.values import Extent, Range, full_range, rgb_of_inks
 
 DEPTHS = {8: np.uint8, 16: np.uint16, 32: np.float32}
-LUMA = (0.299, 0.587, 0.114)
+LUMA = (0.299, 0.587, 0.114)  # of ITU-R BT.601
 
 
 def read_image(path: str | os.PathLike[str]) -> Tensor:
@@ -28,9 +29,12 @@ def read_image(path: str | os.PathLike[str]) -> Tensor:
     The content decides the format, not the name. A picture is scaled as a viewer would show it,
     and one of floats is clipped, with a warning. DICOM, NIfTI and arrays are scaled from the range
     that their values suggest. Of a stack it gives the first image, with a warning.
+
+    Args:
+        path: A file in any format that the command reads. `FILE:NAME` picks one of its arrays.
     """
     with opened(Source.named(Path(path)), wants_images=True) as raster:
-        raster = axes.named(raster, None, "denoise", lambda _: None)
+        raster = axes.named(raster, None, lambda _: None)
         if (count := raster.count(but="YXSN")) > 1:
             warnings.warn(f"{path} holds {count} images, and this is the first", stacklevel=2)
         values = next(images_in(raster))
@@ -47,7 +51,13 @@ def read_image(path: str | os.PathLike[str]) -> Tensor:
 
 
 def write_image(path: str | os.PathLike[str], image: Tensor, depth: int = 8) -> None:
-    """Write `(1 or 3, H, W)` in [0, 1], atomically. PNG holds 16 bits, and TIFF 32 (floats) too."""
+    """Write an image. The file gets its name only once it is complete.
+
+    Args:
+        path: Where to write. Its suffix picks the format.
+        image: `(1 or 3, H, W)`, with black at 0 and white at 1.
+        depth: Bits for each value: 8, 16 (PNG and TIFF), or 32 for floats (TIFF).
+    """
     check_tensor("image", image, "(1 or 3, H, W)", (3,))
     if len(image) not in (1, 3) or depth not in DEPTHS:
         raise ValueError(f"need 1 or 3 channels and depth 8, 16 or 32, got {len(image)}, {depth}")
@@ -93,3 +103,14 @@ def with_channels(image: Tensor, channels: int) -> Tensor:
     if len(image) == 3 and channels == 1:
         return torch.einsum("c,chw->hw", image.new_tensor(LUMA), image)[None]
     return image.expand(channels, -1, -1)
+
+
+def centre_crop(image: Tensor, side: int) -> Tensor:
+    top, left = (max(0, n - side) // 2 for n in image.shape[-2:])
+    return image[..., top : top + side, left : left + side]
+
+
+def resized(image: Tensor, size: tuple[int, int]) -> Tensor:
+    if image.shape[1:] == size:
+        return image
+    return F.interpolate(image[None].float(), size, mode="bicubic", antialias=True)[0].clamp(0, 1)

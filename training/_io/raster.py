@@ -225,7 +225,7 @@ class Request:
         if math.prod(sides) > self.limit:
             raise Refusal(
                 f"{self.path} has {' × '.join(map(str, sides))} pixels, over the limit of "
-                f"{self.limit:,}; --max-pixels raises it"
+                f"{self.limit:,}; `max_pixels` raises it"
             )
 
     def choose(self, shapes: Mapping[str, Shape]) -> str:
@@ -243,7 +243,7 @@ class Request:
         listed = [f"{name} {shape}" for name, shape in shapes.items()]
         cause = "several arrays" if self.dataset is None else f"no array {self.dataset!r}"
         raise Refusal(
-            f"{self.path} holds {cause}; pick one with --dataset NAME or as {self.path}:NAME, "
+            f"{self.path} holds {cause}; pick one with `dataset` NAME or as {self.path}:NAME, "
             f"of {', '.join(listed[:12])}{', ...' * (len(listed) > 12)}"
         )
 

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpd.layers._noise import robust_noise
-from torchpd.training._io.errors import Refusal
+from torchpd.layers.noise._levels import robust_noise
 from torchpd.training._io.images import check_finite
 from torchpd.training._io.pixels import ALL, Array
-from torchpd.training._io.raster import Raster
+from torchpd.training._io.raster import Raster, Say
 from torchpd.training._io.values import Extent, Range, markers
 
-SAMPLED_PLANES = 16  # of each channel
-TILE, SMALL_TILE = 512, 16
-MOSTLY = 0.1  # a plane with this part of its pixels at one extreme has a blank background
-OFF_CENTRE = 10  # times the energy in the middle of k-space
+SAMPLED_PLANES = 16  # of each channel; enough for a steady median
+TILE, SMALL_TILE = 512, 16  # pixels: one bounds memory, and one fits between blank areas
+MOSTLY = (
+    0.1  # tuned: a plane with this fraction of its pixels at one extreme has a blank background
+)
 
 
 def no_data_in(raster: Raster, values: Array) -> Array:
@@ -37,7 +37,7 @@ def extent_of(raster: Raster, may_lack: bool) -> Extent:
     def blocks() -> Iterator[Array]:
         for block in planes.pixels.parts(2 + ("S" in planes.names)):
             if not may_lack:
-                check_finite(raster, block, "; --task inpaint fills them in")
+                check_finite(raster, block, "; `task` inpaint fills them in")
             values = block[:-1] if raster.alpha else block
             # A short integer's range is that of its sensor, which float32 resolves in any case.
             is_short = raster.dtype.kind in "biu" and raster.dtype.itemsize <= 2
@@ -71,25 +71,19 @@ def normalised(raster: Raster, values: Array, span: Range) -> tuple[Tensor, Tens
     return y.masked_fill_(torch.from_numpy(missing), 0), torch.from_numpy(missing)
 
 
-def has_plane_for_alpha(raster: Raster) -> bool:
+def without_false_alpha(raster: Raster, say: Say) -> Raster:
     """By default, tifffile marks any stack of four planes as red, green, blue and alpha."""
     layout, is_planar = raster.metadata.tiff, raster.names.endswith("SYX")
     if not (raster.alpha and raster.colours == "RGB" and is_planar and layout is not None):
-        return False
+        return raster
     levels = noise_of(raster, Range(0, 1))[0]
-    return layout.kind == "shaped" and bool(levels[-1] > levels[:-1].min() / 4)
-
-
-def check_centred(raster: Raster, k_space: Array) -> None:
-    """An image has most of its energy at low frequencies, which a plain FFT puts in the corners."""
-    energy = np.square(np.abs(k_space), dtype=float).reshape(-1, *k_space.shape[-2:]).sum(0)
-    middle = tuple(slice(n // 2 - n // 16, n // 2 + n // 16 + 1) for n in energy.shape)
-    corners = np.fft.fftshift(energy)[middle].sum()
-    if corners > max(energy.sum() / 2, OFF_CENTRE * energy[middle].sum()):
-        raise Refusal(
-            f"{raster.path} has its low frequencies in the corners, and --task mri takes centred "
-            "k-space: fftshift(fft2(ifftshift(image))), with its mask shifted alike"
-        )
+    if not (layout.kind == "shaped" and levels[-1] > levels[:-1].min() / 4):
+        return raster
+    say(
+        f"{raster.path}: its fourth plane is marked as alpha, but is noisy, so it is restored "
+        f"too; `axes` {raster.names} leaves it"
+    )
+    return raster.replace(alpha=False)
 
 
 def _levels(plane: Tensor) -> Tensor:

@@ -161,7 +161,7 @@ def _chosen(request: Request, file: Any) -> list[Any]:
     if request.dataset is None and file.pages.first.is_reduced:
         raise Refusal(
             f"{request.path} starts with a preview, as a camera's raw file does; develop it "
-            "first, or pick an image with --dataset NUMBER, of "
+            "first, or pick an image with `dataset` NUMBER, of "
             + ", ".join(f"{name} {series.shape}" for name, series in found.items())
         )
     forms = {

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchpd.layers._noise_map import saturated
+from torchpd.layers.noise._map import saturated
 
-CLIPPED = 1e-3  # the part of the pixels at an end of the range that shows clipping
-LEAST_LEVEL = 3 / 255  # below this, the bias is about one step of eight bits
-ROUNDS = 3  # the full inverse would double the errors at the ends
+CLIPPED = 1e-3  # tuned: the fraction of the pixels at an end of the range that shows clipping
+LEAST_LEVEL = 3 / 255  # derived: below this, the bias is about one step of eight bits
+ROUNDS = 3  # tuned: the full inverse would double the errors at the ends
 
 
 def unclipped(x: Tensor, y: Tensor, level: float) -> Tensor:

@@ -1,108 +1,212 @@
-"""The forward models that the command trains for, and the simulation of their measurements."""
+"""What a task is. To add one, subclass `Task` in a file of its own and list it in `TASKS`."""
 
-import math
+import dataclasses
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from types import EllipsisType
+from typing import Any, ClassVar, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._core.batch import per_sample
-from torchpd.operators import MRI, Convolution, Downsample, Mask, Operator, Radon
-from torchpd.operators._custom import as_operator
-from torchpd.training._data.examples import resized
+from torchpd.operators import Convolution, Operator
+from torchpd.training._io import axes, survey
+from torchpd.training._io.pixels import Array
+from torchpd.training._io.raster import PIXEL_LIMIT, Raster, Say
+from torchpd.training._io.values import Range
 
-CENTRE = 0.08  # the part of k-space's columns that is always sampled
+Window = tuple[EllipsisType | slice, ...]
+# Training options for any model with stages; tuned on the shipped ones.
+STAGED_DEFAULTS = {"iterations": 16, "filter_size": 0, "smoothing": 0.01, "stages": 8}
+STAGED_DEFAULTS |= {"width": 48, "patch": 80, "batch_size": 5, "lr": 0.003}
+
+
+class Simulation(NamedTuple):
+    """Measurements `y` of the `truth`, with noise of deviation `noise` `(B,)`."""
+
+    y: Tensor
+    operator: Operator | None
+    truth: Tensor
+    noise: Tensor
 
 
 @dataclass(frozen=True)
-class Task:
-    """`keep` is the part of the pixels (inpaint) or columns (mri) that is measured.
+class FileOptions:
+    """What the user says of the files to restore.
 
-    CT images are `size` pixels square, and seen from `angles` directions. A user's `own` operator
-    replaces the task's.
+    `noise` is in 255ths and `arc` in degrees. `coils` and `centre` may be "auto".
     """
 
-    name: str
-    kernel: Tensor | None
-    padding: str
-    keep: float
-    factor: int
-    angles: int
-    size: int
-    own: Any = None
+    axes: str | None = None
+    range: Range | None = None
+    volume: bool = False
+    noise: float | None = None
+    weight: float | None = None
+    mask: Path | None = None
+    coils: Path | None = None
+    size: int | None = None
+    centre: float | str | None = None
+    arc: float | None = None
+    max_pixels: int = PIXEL_LIMIT
 
-    def blur(self) -> Tensor:
-        return gaussian_kernel(1.6) if self.kernel is None else self.kernel
 
-    def convolution(self, padding: str, device: Any) -> Convolution:
-        return Convolution(self.blur().to(device), padding, dimensions=self.blur().ndim)
+@dataclass(frozen=True)
+class Measured:
+    """The measurements of one image or volume in a file, scaled to about [0, 1]."""
 
-    def fitted(self, image: Tensor) -> Tensor:
-        """`image` `(C, H, W)`, cut to a size that the forward model takes."""
-        height, width = image.shape[1:]
-        if self.name == "ct":
-            return resized(
-                centre_crop(image, min(height, width, 2 * self.size)), (self.size, self.size)
-            )
-        step = self.factor if self.name == "superres" else 1
-        return image[:, : height - height % step, : width - width % step]
+    y: Tensor  # (C, [Z,] H, W)
+    noise: Tensor  # (C,)
+    weight: float | None = None  # of classical TV
+    mask: Tensor | None = None  # shaped like y
+    coils: Tensor | None = None  # shaped like y
+    spacing: tuple[float, ...] | None = None  # of a volume's voxels
+    has_coils: bool = False  # the channels are coils
+    is_3d: bool = False  # k-space is transformed along its depth too
+    noise_is_floor: bool = False  # the noise is still to be estimated, and is at least `noise`
 
+    def channels(self, part: slice) -> "Measured":
+        return dataclasses.replace(self.within((part,)), noise=self.noise[part])
+
+    def within(self, window: Window) -> "Measured":
+        mask = None if self.mask is None else self.mask[window]
+        return dataclasses.replace(self, y=self.y[window], mask=mask)
+
+
+@dataclass(frozen=True)
+class Task(ABC):
+    """A forward model: its operator, its simulation, its form in a file, and its tiling.
+
+    The fields of a subclass are its settings. Each is an option of the command, and a run stores
+    it. Only `name` and `operator` are required; the rest suits measurements that are images.
+    """
+
+    name: ClassVar[str]
+    # The options that only this task and its like take: its settings, and those of `FileOptions`.
+    options: ClassVar[tuple[str, ...]] = ()
+    # Training options; tuned for each task. `noise` is a range in 255ths.
+    defaults: ClassVar[dict[str, Any]] = {
+        "noise": (1.0, 4.0),
+        "iterations": 10,
+        "filter_size": 5,
+        "smoothing": 0.02,
+    }
+
+    is_denoising: ClassVar[bool] = False  # the operator is the identity
+    is_scan: ClassVar[bool] = False  # the measurements are no image, and have arbitrary units
+    is_masked: ClassVar[bool] = False  # a mask says which entries were measured
+    fills_gaps: ClassVar[bool] = False  # pixels without data are filled in, not kept
+    takes_complex: ClassVar[bool] = False
+    takes_volumes: ClassVar[bool] = True
+    takes_pairs: ClassVar[bool] = True  # it can train on pairs of image files
+    plane: ClassVar[str] = "YX"  # the axes of the measurements of one image
+
+    only_trains: ClassVar[bool] = False  # it trains a model with stages, for use in other tasks
+    is_blind: ClassVar[bool] = False  # its model estimates the noise by itself
+    may_turn: ClassVar[bool] = True  # a pair stays a pair when both images are flipped or turned
+    batch_factor: ClassVar[int] = 1  # a step draws this many times the batch size
+
+    # The operator
+
+    @abstractmethod
     def operator(
-        self, size: tuple[int, ...], generator: torch.Generator, device: Any
+        self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
     ) -> Operator | None:
-        """The forward model for images of `size`; masks are random."""
-        if self.own is not None:
-            return as_operator("operator", self.own)
-        if self.name == "deblur":
-            return self.convolution(self.padding, device)
-        if self.name == "inpaint":
-            return Mask((torch.rand(size, generator=generator) < self.keep).to(device))
-        if self.name == "mri":
-            return MRI(_columns(size[1], self.keep, generator).to(device))
-        if self.name == "ct":
-            return Radon(self.size, self.angles)
-        return Downsample(self.factor) if self.name == "superres" else None
+        """For images of `size`, or None for the identity. Any randomness is `generator`'s."""
 
     def operator_of(self, y: Tensor) -> Operator | None:
-        """The forward model of measurements that were not simulated. Zeros are missing."""
-        if self.name == "inpaint":
-            return Mask((y != 0).any(1, keepdim=True))
+        """For a batch `y` that was measured, not simulated."""
         return self.operator(tuple(y.shape[2:]), torch.Generator(), y.device)
 
-    def measure(
-        self, images: Tensor, noise: Tensor, generator: torch.Generator
-    ) -> tuple[Tensor, Operator | None, Tensor]:
-        """Noisy measurements, their operator, and the truth, which for MRI gains a smooth phase."""
-        if self.name == "mri":
-            coarse = torch.randn(len(images), 1, 3, 3, generator=generator).to(images.device)
-            phase = F.interpolate(coarse, images.shape[2:], mode="bicubic", align_corners=True)
-            images = torch.polar(images, phase.expand_as(images) / 2)
+    def operator_in_file(self, y: Tensor, given: Measured) -> Operator | None:
+        """For `y`, which is `given.y` as a batch of one on its device."""
+        return self.operator_of(y)
+
+    @property
+    def magnification(self) -> int:
+        """How many times wider the image is than its measurements."""
+        return 1
+
+    # Simulation
+
+    @classmethod
+    def used_for(cls) -> str | None:
+        """The name of the task that a model trained on this one restores, or None for any."""
+        return cls.name
+
+    def cropped_to_fit(self, image: Tensor) -> Tensor:
+        """`image` `(C, H, W)`, cut to a size that the operator takes."""
+        height, width = (side - side % self.magnification for side in image.shape[1:])
+        return image[:, :height, :width]
+
+    def measure(self, images: Tensor, noise: Tensor, generator: torch.Generator) -> Simulation:
+        """`operator(images)` plus Gaussian noise of deviation `noise` `(B,)`."""
         operator = self.operator(tuple(images.shape[2:]), generator, images.device)
         y = images if operator is None else operator(images)
         errors = torch.randn(y.shape, dtype=y.dtype, generator=generator).to(y.device)
-        if isinstance(operator, Mask):
-            errors = operator(errors)
-        elif isinstance(operator, MRI):
-            errors = errors * (y != 0)
-        return y + per_sample(noise, y) * errors, operator, images
+        errors = self._where_measured(errors, y, operator)
+        return Simulation(y + per_sample(noise, y) * errors, operator, images, noise)
 
+    def _where_measured(self, errors: Tensor, y: Tensor, operator: Operator | None) -> Tensor:
+        return errors
 
-def centre_crop(image: Tensor, side: int) -> Tensor:
-    top, left = (max(0, n - side) // 2 for n in image.shape[-2:])
-    return image[..., top : top + side, left : left + side]
+    def for_step(self, generator: torch.Generator) -> "Task":
+        """The task of one training step."""
+        return self
 
+    def simulate(self, images: Tensor, noise: Tensor, generator: torch.Generator) -> Simulation:
+        """A training batch, which may vary more than the measurements that a model is scored on."""
+        return self.measure(images, noise, generator)
 
-def gaussian_kernel(deviation: float) -> Tensor:
-    reach = math.ceil(3.5 * deviation)
-    line = torch.exp(-0.5 * (torch.arange(-reach, reach + 1) / deviation) ** 2)
-    return torch.outer(line, line) / line.sum() ** 2
+    def typical_noise(self, low: float, high: float) -> float:
+        """The level, in 255ths, at which to score a model that trained on this range."""
+        return (low + high) / 2
 
+    # Its form in a file
 
-def _columns(width: int, keep: float, generator: torch.Generator) -> Tensor:
-    """The central columns, and others with odds that fall with their frequency."""
-    frequency = (torch.arange(width) - width // 2).abs() / width
-    odds = torch.where(frequency <= CENTRE / 2, 1e6, 1 / (0.05 + frequency))
-    chosen = torch.multinomial(odds, max(1, round(keep * width)), generator=generator)
-    return torch.zeros(width).index_fill(0, chosen, 1)
+    @property
+    def needs_true_zero(self) -> bool:
+        """Whether adding a constant to the measurements would change the problem."""
+        return self.is_scan
+
+    def with_axes(self, raster: Raster, options: FileOptions, say: Say) -> Raster:
+        """`raster` with a name for each axis."""
+        raster = axes.named(raster, options.axes, say)
+        return raster if options.axes else survey.without_false_alpha(raster, say)
+
+    def check_depth(self, raster: Raster, is_volume: bool) -> None:  # noqa: B027
+        """Raise a `Refusal` if `raster` cannot be restored as a volume, or plane by plane."""
+
+    def for_file(self, raster: Raster, plane: Tensor, options: FileOptions, say: Say) -> "Task":
+        """For a scan: the task with the geometry of `raster`, whose middle `plane` is given."""
+        return self
+
+    def direct_image(
+        self, raster: Raster, block: Array, is_3d: bool, device: torch.device
+    ) -> Tensor:
+        """For a scan: a quick image of a `block` of `raster`, which gives the result's range."""
+        return torch.tensor(block)
+
+    def result_of(self, x: Tensor) -> Tensor:
+        """The part of a solution that is written."""
+        return x
+
+    def result_axes(self, names: str) -> str:
+        """The axes of the result, for measurements with these."""
+        return names
+
+    # Tiling
+
+    def is_local(self, given: Measured, overlap: int) -> bool:
+        """Whether measurements over `overlap + reach` pixels away leave a pixel all but alone."""
+        return False
+
+    @property
+    def reach(self) -> int:
+        """The width in pixels over which the operator spreads a point."""
+        return 0
+
+    def blur_of_larger_scene(self, y: Tensor, device: torch.device) -> Convolution | None:
+        """If `y` looks like a crop of a blurred scene, the operator from that scene to `y`."""
+        return None

@@ -9,9 +9,10 @@ from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as transforms
 
 from torchpd.layers import TVLayer
-from torchpd.layers._noise import Grain, grain_of
+from torchpd.layers.noise._levels import Grain, grain_of
 from torchpd.training._tasks.draws import Draws
 
+# Every number here is tuned, so that the noise resembles that of real photographs.
 KINDS = {"sensor": 0.575, "white": 0.25, "counts": 0.04, "clean": 0.12, "soft": 0.015}
 GREY = 0.2  # the part of the photographs that have no colour
 LUMA = torch.tensor([0.299, 0.587, 0.114], device="cpu")
@@ -29,8 +30,10 @@ def photographed(images: Tensor, generator: torch.Generator) -> tuple[Tensor, Te
 
 
 def _level(y: Tensor, truth: Tensor, generator: torch.Generator) -> Tensor:
-    """As the whole photograph might give it. That may have quieter blocks than a patch has, and
-    a clean one is mostly crisp somewhere."""
+    """The level that would be estimated from the whole photograph, not just from this patch.
+
+    A whole photograph may have quieter blocks, and a clean one is usually sharp somewhere.
+    """
     fine, coarse, softness = grain_of(y)
     scatter, chance = torch.rand(2, len(y), generator=generator).to(y.device)
     is_crisp = (y == truth).flatten(1).all(1) & (chance < 0.9)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchpd.layers._noise import grain_of
+from torchpd.layers.noise._levels import grain_of
 from torchpd.training._tasks.camera_noise import blurred
 from torchpd.training._tasks.draws import Draws
 

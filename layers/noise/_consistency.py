@@ -26,9 +26,9 @@ from torchpd._core.batch import (
 from torchpd._core.checks import check_sign, check_tensor
 from torchpd._core.tracing import without_autocast
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import noise_in_measurements
-from torchpd.layers._noise_map import noise_map, saturated
-from torchpd.layers._noise_tests import BLOCK, NoiseTests
+from torchpd.layers.noise._levels import noise_in_measurements
+from torchpd.layers.noise._map import noise_map, saturated
+from torchpd.layers.noise._tests import BLOCK, NoiseTests
 
 MOST_SWEEPS = 1000
 PATIENCE = 50  # sweeps; with an operator, a sample stops if these do not halve its squared misfit

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchpd._core.batch import per_sample
 from torchpd._core.devices import average_pool
-from torchpd.layers._marks import Marked
+from torchpd.layers._legacy import Marked
 
 REFERENCE_NOISE = 0.1
 BORDER = 8  # pixels
@@ -88,7 +88,7 @@ class WeightNet(Marked):
         coarse = self.up(self.middle(self.down(x)))
         x = self.decode(x + F.interpolate(coarse, scale_factor=self.down.stride))
         maps = _to_space(self.head(x))
-        maps = _evened(maps) if self.evens_blocks else maps
+        maps = _block_averaged(maps) if self.evens_blocks else maps
         return F.softplus(maps + self.offset).to(image.dtype)
 
 
@@ -108,7 +108,7 @@ def _to_space(x: Tensor) -> Tensor:
     return blocks.flatten(-2).flatten(-3, -2)
 
 
-def _evened(maps: Tensor) -> Tensor:
+def _block_averaged(maps: Tensor) -> Tensor:
     """Means over 2 × 2 pixels. Each takes all four heads once, so no checkerboard is left."""
     for axis in (-2, -1):
         count = maps.shape[axis] - 1

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchpd._core.batch import per_sample
 from torchpd._core.devices import average_pool
-from torchpd.layers._marks import Marked
+from torchpd.layers._legacy import Marked
 
 STRIDE = 8  # of the coarsest level
 WEIGHT_UNIT = 0.1

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchpd._core.batch import per_sample, ratio
 from torchpd._core.devices import average_pool
-from torchpd.layers._noise import (
+from torchpd.layers.noise._levels import (
     ORDER,
     SAMPLED,
     brightness,

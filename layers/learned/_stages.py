@@ -10,31 +10,30 @@ from torch import Tensor, nn
 from torchpd._core.batch import constant, finite_part, flat, per_sample, safe_sqrt, squared
 from torchpd._core.linalg import conjugate_gradients
 from torchpd._core.term import prepared
-from torchpd.layers._anchored_tv import AnchoredTV, Prior
-from torchpd.layers._basis import Basis
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._noise import brightness, estimate_noise, robust_noise
-from torchpd.layers._prior_net import PriorNet
+from torchpd.layers.learned._anchored_tv import AnchoredTV, Prior
+from torchpd.layers.learned._basis import Basis
+from torchpd.layers.learned._prior_net import PriorNet
+from torchpd.layers.learned._settings import Settings
+from torchpd.layers.noise._levels import brightness, estimate_noise, robust_noise
 
+# All tuned, and stored models learned with them, so they cannot change.
 FINEST_LEVEL = 0.04  # of the image's spread: where the levels end if there is no noise
-TRUST = 2.0  # in the data, over the ratio of the variances of the image's error and the noise
-LAST_DOUBT = 16.0  # the last anchor has seen the data already, so they count this much less
+DATA_WEIGHT = 2.0  # times the ratio of the variances of the image's error and of the noise
+LAST_DISCOUNT = 16.0  # the last anchor has seen the data already, so they count this much less
 LARGEST_PULL = 1e5  # beyond this, float32 would round errors into what the operator hides
 LARGEST_FIDELITY = 2.0  # the last stage takes gradient steps on the data, which more would shorten
-FITTING_ITERATIONS = 12
+FITTING_ITERATIONS = 12  # of conjugate gradients
 LARGEST_CORRECTION, LARGEST_BLIND_CORRECTION = 8.0, 20.0  # in units of the level
-LOG_RANGE = 4.0
+LOG_RANGE = 4.0  # of the learned factors
 NETWORK_UNIT = 8.0  # levels; any number would do that keeps features near 1
 
 
-class Parts(NamedTuple):
-    """What the stages use of their model. The last prediction is the mean of `views`."""
+class Predictor(NamedTuple):
+    """A model's network, and the settings that say how it is applied."""
 
     network: PriorNet
-    solver: AnchoredTV
-    channels: int
-    views: int
-    blind: bool
+    settings: Settings
 
 
 class Stages(nn.Module):
@@ -50,11 +49,19 @@ class Stages(nn.Module):
         self.log_levels = nn.Parameter(torch.zeros(count))
         self.log_pulls = nn.Parameter(torch.zeros(count))
 
-    def forward(self, parts: Parts, given: Measurements, noise: Tensor) -> Prior:
+    def forward(
+        self, predictor: Predictor, solver: AnchoredTV, given: Measurements, noise: Tensor
+    ) -> Prior:
         """The last stage's problem, for `noise` `(B,)` in the units of each real plane."""
         x = finite_part(given.start)
         if given.operator is None:
-            prior = _predicted(parts, x, noise, _finest_level(parts, x, noise), range(parts.views))
+            prior = _predicted(
+                predictor,
+                x,
+                noise,
+                _finest_level(predictor, x, noise),
+                range(predictor.settings.views),
+            )
             # A sample with a NaN stays marked.
             return prior._replace(anchor=prior.anchor + per_sample(_zero_or_nan(given.y), x))
         spread = _spread(x).hypot(noise)
@@ -63,39 +70,45 @@ class Stages(nn.Module):
         fitted, change = _fitting(given), torch.zeros_like(x)
         for stage in range(count):
             level = gains[stage] * last * (spread / last) ** (1 - (stage + 1) / count)
-            slack = (noise / level).square() / (TRUST * trusts[stage])
-            views = range(stage, stage + (parts.views if stage == count - 1 else 1))
-            prior = _predicted(parts, x, level, (level * last).sqrt(), views)
+            slack = (noise / level).square() / (DATA_WEIGHT * trusts[stage])
+            views = range(stage, stage + (predictor.settings.views if stage == count - 1 else 1))
+            prior = _predicted(predictor, x, level, (level * last).sqrt(), views)
             if stage < count - 1:
-                solution = prior.basis(parts.solver(prior.anchor, None, prior.weight))
+                solution = prior.basis(solver(prior.anchor, None, prior.weight))
                 change = fitted(solution, 1 / (slack + 1 / LARGEST_PULL), change)
                 x = solution + change
-        return prior._replace(fidelity=given.norm**-2 / (LAST_DOUBT * slack + 1 / LARGEST_FIDELITY))
+        return prior._replace(
+            fidelity=given.norm**-2 / (LAST_DISCOUNT * slack + 1 / LARGEST_FIDELITY)
+        )
 
 
-def _finest_level(parts: Parts, image: Tensor, level: Tensor) -> Tensor:
+def _finest_level(predictor: Predictor, image: Tensor, level: Tensor) -> Tensor:
     """A denoiser's cue. With the `level`, it tells a blind one how white the noise is."""
-    if not parts.blind:
+    if not predictor.settings.blind:
         return torch.zeros_like(level)
-    if not parts.network.limits_contrast:
+    if not predictor.network.limits_contrast:
         return estimate_noise(brightness(image))
     return robust_noise(brightness(image), most_flat=1).minimum(2 * level)
 
 
-def _predicted(parts: Parts, image: Tensor, level: Tensor, cue: Tensor, views: range) -> Prior:
-    basis = Basis(image, parts.channels == image.shape[1] == 3)
+def _predicted(
+    predictor: Predictor, image: Tensor, level: Tensor, cue: Tensor, views: range
+) -> Prior:
+    basis = Basis(image, predictor.settings.channels == image.shape[1] == 3)
     planes = basis.adjoint(image)
     # A blind colour model takes each plane of any other image as a grey picture.
-    is_grey = image.shape[1] != parts.channels == 3
-    size = 1 if is_grey else parts.channels
+    is_grey = image.shape[1] != predictor.settings.channels == 3
+    size = 1 if is_grey else predictor.settings.channels
     groups = planes.shape[1] // size
     # The network has no units, and these keep it within the range of any precision.
-    unit = NETWORK_UNIT * level if parts.network.limits_contrast else _spread(planes).hypot(level)
+    unit = (
+        NETWORK_UNIT * level if predictor.network.limits_contrast else _spread(planes).hypot(level)
+    )
     unit = unit.detach().repeat_interleave(groups)
     inputs = planes.unflatten(1, (groups, size)).flatten(0, 1)
     inputs = inputs / per_sample(unit, inputs)
     level, cue = (value.repeat_interleave(groups) / unit for value in (level, cue))
-    most = level * (LARGEST_BLIND_CORRECTION if parts.blind else LARGEST_CORRECTION)
+    most = level * (LARGEST_BLIND_CORRECTION if predictor.settings.blind else LARGEST_CORRECTION)
     if is_grey:
         inputs, level, cue = (math.sqrt(3) * value for value in (inputs, level, cue))
         inputs = nn.functional.pad(inputs, (0, 0, 0, 0, 0, 2))
@@ -106,9 +119,9 @@ def _predicted(parts: Parts, image: Tensor, level: Tensor, cue: Tensor, views: r
         maps = maps * (1 + (maps / per_sample(most, maps)) ** 2).rsqrt()
         return (maps * per_sample(unit, maps)).unflatten(0, (image.shape[0], groups)).flatten(1, 2)
 
-    correction, weight = parts.network(inputs, level, cue, views[0] % 8)
+    correction, weight = predictor.network(inputs, level, cue, views[0] % 8)
     for view in views[1:]:
-        more = parts.network(inputs, level, cue, view % 8)
+        more = predictor.network(inputs, level, cue, view % 8)
         correction, weight = correction + more[0], weight + more[1]
     return Prior(basis, planes - finished(correction / len(views)), finished(weight / len(views)))
 

@@ -2,10 +2,8 @@
 
 It has "format", "settings" (the model's arguments) and "model" (its `state_dict`). A
 trained model adds "run" (the options, and so the task, of its training), and the checkpoint of a
-run "images" (their names), "optimiser" and "losses". Earlier formats only lack keys: in format 1
-that which `LearnedSteps` marks its units with, in format 2 those of volumes, of stages, of the
-filtered start, of even weight maps and of later options, in format 3 "gated", and in format 4
-that which marks a staged network's limit on contrast.
+run "images" (their names), "optimiser" and "losses".
+`_legacy` says how earlier formats differ.
 """
 
 import os
@@ -18,6 +16,7 @@ import torch
 from torch import nn
 
 from torchpd._core.files import atomically
+from torchpd.layers import _legacy
 
 FORMAT = 5
 PATHS = ("data", "measured", "init")  # among the options of a run
@@ -76,11 +75,6 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     return checkpoint
 
 
-def _current(settings: dict[str, Any]) -> dict[str, Any]:
-    """A staged model that does not name its gates has none."""
-    return {"gated": False} | settings if "stages" in settings else settings
-
-
 def restore(
     build: Callable[..., Model],
     checkpoint: Mapping[str, Any],
@@ -92,7 +86,7 @@ def restore(
     try:
         # Drawing first values would move the caller's random generator.
         with torch.random.fork_rng(devices=[]):
-            model = build(**_current(checkpoint["settings"]), **options)
+            model = build(**_legacy.current_settings(checkpoint["settings"]), **options)
         model.load_state_dict(checkpoint["model"], assign=True)
         remember(model, checkpoint.get("run"))
     except (KeyError, TypeError, RuntimeError) as error:

@@ -1,0 +1,1 @@
+"""`LearnedTV`: its kinds of model, their networks, and checkpoints."""

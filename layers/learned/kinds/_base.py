@@ -1,0 +1,67 @@
+"""What a kind of model must give."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from torch import Tensor, nn
+
+from torchpd._core.batch import Scalar, finite_part, largest
+from torchpd._core.checks import as_sample_weight, check_sign
+from torchpd._engine.method_plan import MethodPlan
+from torchpd._result import Result
+from torchpd.layers._measurements import Measurements
+from torchpd.layers.learned._settings import Settings
+
+
+class Kind(ABC):
+    """The behaviour of a `model`. It has no state: the model owns the settings and the modules."""
+
+    fills_holes: ClassVar[bool] = False  # whether its start is fitted on coarse grids first
+
+    def __init__(self, model: nn.Module, settings: Settings) -> None:
+        self.model, self.settings = model, settings
+
+    @staticmethod
+    @abstractmethod
+    def claims(settings: Settings) -> bool:
+        """Whether these settings ask for this kind."""
+
+    def check(self) -> None:
+        """Raise a `ValueError` for settings that this kind does not take."""
+        if self.settings.views != 1 or self.settings.blind:
+            raise ValueError("views and blind are for a model with stages")
+
+    @abstractmethod
+    def modules(self, backend: str, backward: str) -> dict[str, nn.Module]:
+        """The model's parts: a "solver" with the stepsizes, a "network", and any others."""
+
+    @abstractmethod
+    def image(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Tensor:
+        """The reconstruction."""
+
+    @abstractmethod
+    def result(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Result:
+        """The reconstruction with its dual, status and residual."""
+
+    @abstractmethod
+    def weights(self, given: Measurements, noise: Scalar | None) -> Tensor:
+        """The weights of the regulariser in the last convex problem."""
+
+    @abstractmethod
+    def plan(self, given: Measurements) -> MethodPlan:
+        """The method and stepsizes that solve the last convex problem."""
+
+    @abstractmethod
+    def assumed_level(self, given: Measurements, start: Tensor) -> Tensor:
+        """The noise `(B,)` in the units of the image, if the caller gives none."""
+
+    def level(self, given: Measurements, noise: Scalar | None, floor: float = 1e-5) -> Tensor:
+        """The noise `(B,)` in the units of the image, and at least `floor` times its peak."""
+        start = finite_part(given.start)
+        if noise is None:
+            level = self.assumed_level(given, start)
+        else:
+            level = as_sample_weight("noise", check_sign("noise", noise), start).flatten()
+            level = finite_part(level) / given.norm
+        # The network divides by the level, and a clean image has none.
+        return level.maximum(floor * largest(start) + 1e-12)

@@ -1,0 +1,117 @@
+"""Models whose network predicts the weights of a regulariser once, from the measurements."""
+
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from torchpd._backends.selection import IMAGE_BACKENDS
+from torchpd._core.batch import Scalar, finite_part, per_sample
+from torchpd._core.checks import check_choice, check_count
+from torchpd._engine.method_plan import MethodPlan
+from torchpd._result import Result
+from torchpd._solve import UNROLLED
+from torchpd.functions._projections import magnitude
+from torchpd.layers._filter_solver import FilterSolver
+from torchpd.layers._measurements import Measurements
+from torchpd.layers._regulariser import Regulariser
+from torchpd.layers._tv import TVLayer
+from torchpd.layers.learned._settings import Settings
+from torchpd.layers.learned._weight_net import WeightNet
+from torchpd.layers.learned.kinds._base import Kind
+from torchpd.layers.noise._levels import estimate_noise
+
+# Stored models give these their meaning, so they cannot change.
+NOMINAL_NOISE = 0.01  # of the image's peak: the level when an operator comes without one
+PLAUSIBLE_PEAKS = 1e-2, 1e3  # between these, a model of format 1 takes the peak to be 1
+
+
+class OnePrediction(Kind):
+    """`½‖Ax − y‖² + Σ w·|Dx|`, where the solver owns `D`."""
+
+    @property
+    def solver(self) -> Regulariser:
+        return cast(Regulariser, self.model.solver)
+
+    def image(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Tensor:
+        return self.solver.reconstructed(given, self.weights(given, noise), iterations)
+
+    def result(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Result:
+        return self.solver.solved(given, self.weights(given, noise), iterations)
+
+    def plan(self, given: Measurements) -> MethodPlan:
+        return self.solver.planned(given, self.weights(given, None))[1]
+
+    def weights(self, given: Measurements, noise: Scalar | None) -> Tensor:
+        # The network takes the image's channels in groups of its own number.
+        (batch, channels), size = given.start.shape[:2], self.settings.channels
+        groups = channels // size
+        level = self.level(given, noise)[:, None].expand(batch, groups).flatten()
+        images = finite_part(given.start).unflatten(1, (groups, size)).flatten(0, 1)
+        responses, unit = self.solver.responses(images)
+        if images.is_complex():
+            images, responses = magnitude(images), magnitude(responses)
+        network = cast(nn.Module, self.model.network)
+        maps = network(images, responses.abs(), level, not self.solver.steps.unit_free)
+        if given.operator is not None:
+            level = level * given.norm.expand(batch).repeat_interleave(groups) ** 2
+        weight = (maps * (per_sample(level, images) * unit)).unflatten(0, (batch, groups))
+        return self.solver.shaped(weight.flatten(1, 2), channels)
+
+    def assumed_level(self, given: Measurements, start: Tensor) -> Tensor:
+        if given.operator is None:
+            return estimate_noise(start)
+        peak, (least, most) = given.peak, PLAUSIBLE_PEAKS
+        if not self.solver.steps.unit_free:
+            peak = torch.where((least < peak) & (peak < most), 1, peak)
+        return NOMINAL_NOISE * peak
+
+
+class WeightedTV(OnePrediction):
+    """`D` takes differences along each axis."""
+
+    @staticmethod
+    def claims(settings: Settings) -> bool:
+        return True
+
+    def modules(self, backend: str, backward: str) -> dict[str, nn.Module]:
+        s = self.settings
+        solver = TVLayer(
+            s.iterations,
+            None,
+            s.isotropic,
+            backend,
+            per_iteration=True,
+            backward=backward,
+            spacing=s.spacing,
+        )
+        maps = 1 + s.time if s.isotropic else s.axes
+        network = WeightNet(s.channels, s.axes * s.channels, maps * s.channels, s.width, s.axes)
+        return {"solver": solver, "network": network}
+
+
+class WeightedFilters(OnePrediction):
+    """`D` is a learned bank of filters."""
+
+    @staticmethod
+    def claims(settings: Settings) -> bool:
+        return settings.filter_size is not None
+
+    @property
+    def size(self) -> int:
+        return check_count("filter_size", self.settings.filter_size, 3)
+
+    def check(self) -> None:
+        if not self.settings.is_planar:
+            raise ValueError("filter_size is for images: no dimensions=3, time or spacing")
+        super().check()
+        if self.size % 2 == 0 or self.settings.isotropic:
+            raise ValueError(f"filter_size must be odd, and not isotropic; got {self.size}")
+
+    def modules(self, backend: str, backward: str) -> dict[str, nn.Module]:
+        check_choice("backend", backend, IMAGE_BACKENDS)
+        check_choice("backward", backward, UNROLLED)
+        s = self.settings
+        solver = FilterSolver(s.iterations, s.channels, self.size, backward, backend)
+        filters = len(solver.filters)
+        return {"solver": solver, "network": WeightNet(s.channels, filters, filters, s.width)}

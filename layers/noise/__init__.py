@@ -1,0 +1,1 @@
+"""Estimates of the noise in measurements, and agreement with them to within it."""
