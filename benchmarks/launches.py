@@ -21,7 +21,9 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchpd._backends.gpu import links, ops, planes, tiles
+from torchpd._backends.filters import gpu as filters
+from torchpd._backends.tv import denoising
+from torchpd._backends.tv.gpu import planes, steps, tiles
 from torchpd.layers import LearnedTV, TVLayer
 from torchpd.operators import Convolution
 
@@ -46,8 +48,8 @@ def count_launch(*arguments: Any) -> None:
     counts.update(launches=1, bytes=moved)
 
 
-ops_inside = {"triton_denoise": ops.denoise._init_fn}
-ops_inside["triton_denoise_backward"] = ops.denoise_backward._init_fn
+ops_inside = {"tv_denoise": denoising.denoise._init_fn}
+ops_inside["tv_denoise_backward"] = denoising.denoise_backward._init_fn
 
 
 def launch(
@@ -80,8 +82,8 @@ if __name__ == "__main__":
     on_any_grid: Any = defaultdict(lambda: count_launch)
     with (
         mock.patch.object(planes.Planes, "_launch", launch),
-        mock.patch.object(ops, "_elementwise"),
-        mock.patch.multiple(links, advance=on_any_grid, hand_on=on_any_grid),
+        mock.patch.multiple(filters, _clip=on_any_grid, _clip_back=on_any_grid),
+        mock.patch.multiple(steps, advance=on_any_grid, hand_on=on_any_grid),
     ):
         for name, build in models.items():
             for backend in ("eager", "triton"):

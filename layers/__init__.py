@@ -5,12 +5,12 @@ from typing import Any
 from torchpd.layers import _legacy
 from torchpd.layers._consensus import ConsensusLayer
 from torchpd.layers._qp import QPLayer
-from torchpd.layers._tv import TVLayer
-from torchpd.layers._tv_prox import TVProx
 from torchpd.layers._unrolled import GAFBALayer, PAPCLayer, UnrolledLayer
 from torchpd.layers.learned._model import LearnedTV
 from torchpd.layers.noise._consistency import ConsistencyWarning, make_consistent
 from torchpd.layers.noise._levels import estimate_noise
+from torchpd.layers.tv._layer import TVLayer
+from torchpd.layers.tv._prox import TVProx
 
 __all__ = [
     "ConsensusLayer",

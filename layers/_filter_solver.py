@@ -16,7 +16,7 @@ from torchpd.layers._measurements import Measurements
 from torchpd.layers._regulariser import OPERATOR_BOOST, Regulariser
 from torchpd.operators._filter_bank import FilterBank
 
-FILTER_UNIT = 0.3  # of the noise level: about the threshold that suits the first filters
+FILTER_UNIT = 0.3  # tuned: the threshold that suits the first filters, in noise levels
 
 
 class FilterSolver(Regulariser):

@@ -9,10 +9,13 @@ import importlib
 import sys
 from typing import Any, ClassVar
 
-from torch import nn
+from torch import Tensor, nn
 
 # A pickle names the module of each class. These are the released names, and where they are now.
 MOVED: dict[str, str] = {
+    "_tv": "tv._layer",
+    "_tv_model": "tv._model",
+    "_tv_prox": "tv._prox",
     "_learned_tv": "learned._model",
     "_anchored_tv": "learned._anchored_tv",
     "_prior_net": "learned._prior_net",
@@ -37,6 +40,16 @@ def settings_of_pickle(state: dict[str, Any]) -> dict[str, Any]:
     """Take them out of a released `LearnedTV`, whose attributes overruled its dictionary."""
     settings = current_settings(state.pop("settings"))
     return settings | {name: state.pop(name) for name in settings.keys() & state.keys()}
+
+
+def current_muon_state(stored: dict[str, Any], kernels: list[Tensor]) -> dict[str, Any]:
+    """Up to format 4, a model without stages used PyTorch's Muon, on its kernels as matrices."""
+    state = {
+        index: {"mean": entry["momentum_buffer"].reshape(kernels[index].shape)}
+        for index, entry in stored["state"].items()
+        if "momentum_buffer" in entry
+    }
+    return stored | {"state": stored["state"] | state}
 
 
 class Marked(nn.Module):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from abc import ABC, abstractmethod
 
 from torch import Tensor
 
@@ -14,22 +15,24 @@ from torchpd._result import Result
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._unrolled import Unrolling
 
-OPERATOR_BOOST = math.log(10)  # what an operator hides is filled in only by long primal steps
+# Tuned: what an operator hides is filled in only by long primal steps, so they start 10× as long.
+OPERATOR_BOOST = math.log(10)
 
 
-class Regulariser(Unrolling):
+class Regulariser(Unrolling, ABC):
     """Unrolls `½‖Ax − y‖² + Σ weight·|Dx|` on images, for its own analysis operator `D`."""
 
+    @abstractmethod
     def responses(self, images: Tensor) -> tuple[Tensor, Scalar]:
         """`Dx` as channels `(B, R, H, W)`, and the weights' unit for a noise level of 1."""
-        raise NotImplementedError
 
     def shaped(self, maps: Tensor, channels: int) -> Tensor:
         """Weight maps `(B, R, H, W)` in the shape that `planned` takes."""
         return maps
 
+    @abstractmethod
     def planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:
-        raise NotImplementedError
+        """The problem for these measurements, and the steps to run on it."""
 
     def reconstructed(self, given: Measurements, weight: Tensor, iterations: int | None) -> Tensor:
         x = self._unrolled(*self.planned(given, weight), iterations)

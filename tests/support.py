@@ -106,8 +106,8 @@ def outputs(layer, backend, y, weight, **options):
     return [result.x, result.dual, *torch.autograd.grad(loss, [y, weight, *layer.parameters()])]
 
 
-def linked_cases():
-    """Makers of a TV layer, its `y`, weight and operator: one for each way through the links."""
+def fused_step_cases():
+    """Makers of a TV layer, its `y`, weight and operator: one for each way through the kernels."""
 
     def case(shape, operator, weights=(), dtype=torch.float64, **options):
         def make(isotropic):

@@ -15,7 +15,6 @@ from torchpd._autodiff.edits import may_capture
 from torchpd._autodiff.implicit import Conditions
 from torchpd._autodiff.saddle_point import SaddlePoint
 from torchpd._autodiff.unrolled import Checkpointed
-from torchpd._backends.compiled import Compiled
 from torchpd._backends.selection import BACKENDS, backend_for, program_backend_for
 from torchpd._core.checks import check_choice, check_count
 from torchpd._core.tracing import plain, refuse_export, untraced, without_autocast
@@ -27,7 +26,7 @@ from torchpd._engine.metric_plan import MetricPlan, metric_plan
 from torchpd._engine.plan import Outcome, Plan
 from torchpd._engine.program import Program
 from torchpd._engine.run import Settings
-from torchpd._engine.stepping import Backend, Loop, in_turn
+from torchpd._engine.stepping import Backend, Eager, Loop, in_turn
 from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem
 from torchpd._result import Result, Status
@@ -92,7 +91,7 @@ class Options:
     tol: float | None
     max_iter: int
     backward: str
-    backend: Backend = dataclasses.field(default_factory=Backend)
+    backend: Backend = dataclasses.field(default_factory=Eager)
     ergodic: bool = False
     history: bool = False
     progress: bool = False
@@ -127,7 +126,7 @@ class Options:
         if self.backward != "checkpoint":
             return in_turn
         # Looking for captured tensors would make the compiler build each graph twice.
-        looks = may_capture(instance.terms) and not isinstance(self.backend, Compiled)
+        looks = may_capture(instance.terms) and not self.backend.compiles
         return Checkpointed(instance.inputs, looks, in_segments=self.is_fixed_length)
 
 

@@ -12,8 +12,8 @@ from torchpd._result import Result
 from torchpd.functions._norms import L1
 from torchpd.functions._quadratic import SquaredL2
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._tv import TVLayer
 from torchpd.layers.learned._basis import Basis
+from torchpd.layers.tv._layer import TVLayer
 from torchpd.operators._differences import Gradient
 
 

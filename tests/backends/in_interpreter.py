@@ -4,12 +4,14 @@ import re
 
 import pytest
 import torch
-from support import close, linked_cases, outputs, rand, scramble
+from support import close, fused_step_cases, outputs, rand, scramble
 from torch.utils.checkpoint import checkpoint
 from triton.runtime import interpreter
 from triton.runtime.interpreter import GridExecutor, InterpretedFunction
 
-from torchpd._backends.gpu import backend, ops, planes, tiles
+from torchpd._backends import gpu
+from torchpd._backends.gpu import trial
+from torchpd._backends.tv.gpu import planes, tiles
 from torchpd.layers import LearnedTV, TVLayer, TVProx
 
 both_norms = pytest.mark.parametrize("isotropic", [True, False])
@@ -89,10 +91,10 @@ def test_prox(isotropic):
 
 @both_norms
 @pytest.mark.parametrize(
-    "name", [name for name in linked_cases() if not re.search("blur|width", name)]
+    "name", [name for name in fused_step_cases() if not re.search("blur|width", name)]
 )
-def test_links_equal_eager(name, isotropic):
-    layer, y, weight, A = linked_cases()[name](isotropic)
+def test_fused_steps_equal_eager(name, isotropic):
+    layer, y, weight, A = fused_step_cases()[name](isotropic)
     pair = (outputs(layer, b, y, weight, operator=A, iterations=2) for b in ("triton", "eager"))
     for found, wanted in zip(*pair, strict=True):
         close(found, wanted, 1e-10, 1e-10)
@@ -116,7 +118,6 @@ def test_operators_compile_and_have_second_derivatives():
     compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
     close(*(torch.autograd.grad(f(y, weight=weight).pow(3).sum(), y)[0] for f in (compiled, layer)))
     assert torch.autograd.gradgradcheck(lambda y: layer(y, weight=weight), y, fast_mode=True)
-    torch.library.opcheck(ops.clip, (y, weight[:, 0].detach()))
 
 
 def test_launches_and_memory(monkeypatch):
@@ -143,17 +144,19 @@ def test_launches_and_memory(monkeypatch):
 @pytest.mark.parametrize("fault", [None, "disagree", "failed to build"])
 def test_auto_trusts_the_kernels_only_after_comparing_them(fault, monkeypatch):
     cpu, advance = torch.device("cpu"), planes.Planes.advance
-    monkeypatch.setattr(backend, "_verdicts", {})
-    monkeypatch.setattr(backend, "TRIAL", (5, 6))
+    monkeypatch.setattr(gpu, "_verdicts", {})
+    monkeypatch.setattr(trial, "SIZE", (5, 6))
     if fault is None:
         x = torch.zeros(1, requires_grad=True)
         trusted = checkpoint(
-            lambda x: backend.is_trusted(cpu, torch.float32) * x.exp(), x, use_reentrant=False
+            lambda x: gpu.is_trusted(cpu, torch.float32, trial.disagreement) * x.exp(),
+            x,
+            use_reentrant=False,
         )
         assert torch.autograd.grad(trusted, x)[0] == 1
         return
     wrong = (lambda *a: 1.1 * advance(*a)) if fault == "disagree" else (lambda *a: 1 / 0)
     monkeypatch.setattr(planes.Planes, "advance", wrong)
     with pytest.warns(RuntimeWarning, match=fault):
-        assert not backend.is_trusted(cpu, torch.float32)
-    assert not backend.is_trusted(cpu, torch.float32)
+        assert not gpu.is_trusted(cpu, torch.float32, trial.disagreement)
+    assert not gpu.is_trusted(cpu, torch.float32, trial.disagreement)

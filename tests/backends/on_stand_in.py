@@ -12,8 +12,8 @@ from stand_in import DEVICE
 from support import close, scramble
 
 from torchpd import Problem, solve
-from torchpd._backends import radon
-from torchpd._backends.gpu import backend as gpu
+from torchpd._backends import ct
+from torchpd._backends.gpu import trial
 from torchpd._core.devices import average_pool
 from torchpd._engine.run import Solve
 from torchpd.consensus import Network
@@ -179,11 +179,11 @@ def test_a_default_device_changes_nothing(name):
 
 def test_nor_does_it_spoil_the_inputs_on_which_triton_is_tried(monkeypatch):
     pytest.importorskip("triton")
-    monkeypatch.setattr("torchpd._backends.gpu.rays.line_sums", radon._line_sums.in_torch)
+    monkeypatch.setattr("torchpd._backends.ct.gpu.line_sums", ct._line_sums.in_torch)
     with stand_in.running(), torch.device(DEVICE):
-        trials = gpu._trials(torch.empty(0))
+        trials = trial._cases(torch.empty(0))
         assert {tensor.device for *_, given in trials for tensor in given} == {DEVICE}
-        assert radon._disagreement(DEVICE, torch.float32) is None
+        assert ct._disagreement(DEVICE, torch.float32) is None
 
 
 @pytest.mark.parametrize("channels", [1, 3])
@@ -320,7 +320,7 @@ def test_tf32_does_not_stall_a_solve():
 def test_the_command(float64, tmp_path, monkeypatch):
     monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: DEVICE)
     monkeypatch.setattr("torchpd.training._cli.train.REPORT_CROP", 16)
-    monkeypatch.setattr("torchpd.training._restore.evaluate.TV_ITERATIONS", 20)
+    monkeypatch.setattr("torchpd.training._restore.classical.TV_ITERATIONS", 20)
     flags = f"--steps 2 --width 2 --patch 16 --iterations 2 --holdout 1 --out {tmp_path}"
     with stand_in.running(float64):
         image = torch.rand(1, 1, 16, 16).to(DEVICE)

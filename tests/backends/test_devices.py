@@ -11,12 +11,11 @@ from unittest.mock import Mock
 
 import pytest
 import torch
-from support import close, linked_cases, outputs, rand, scramble, tensor
+from support import close, fused_step_cases, outputs, rand, scramble, tensor
 
 import torchpd
-from torchpd._backends.gpu import ops
-from torchpd._backends.gpu.backend import TritonKernels
-from torchpd._backends.linking import Grid
+from torchpd._backends.tv.denoising import denoise, denoise_backward
+from torchpd._backends.tv.reference import Grid
 from torchpd.layers import LearnedTV, TVLayer, TVProx
 from torchpd.operators import Gradient
 
@@ -61,6 +60,9 @@ def test_kernels_compile_without_spills(gpu, dtype, tmp_path, monkeypatch):
     from triton.backends.compiler import GPUTarget
     from triton.runtime import JITFunction, driver
 
+    from torchpd._backends.filters.gpu import clip, clip_backward
+    from torchpd._backends.tv.gpu.steps import step, step_backward
+
     def launcher(kernel, grid):
         return lambda *given, **options: built.add(
             kernel.run(*given, grid=grid, warmup=True, **options)
@@ -75,15 +77,16 @@ def test_kernels_compile_without_spills(gpu, dtype, tmp_path, monkeypatch):
     monkeypatch.setattr(torch.version, "hip", "7" if gpu[0] == "hip" else None)
 
     z, steps = torch.zeros(1, 1, 5, 7, dtype=dtype), torch.zeros(14, 5, dtype=dtype)
+    start = z, z.repeat(1, 2, 1, 1)
     for maps in (1, 2):
-        ops.denoise_backward(z, z.repeat(1, 2, 1, 1), z, z.repeat(1, maps, 1, 1), steps)
-    ops.denoise(z, z.repeat(1, 3, 1, 1), steps)
-    ops.clip_backward(ops.clip(z, z), z, z)
+        denoise_backward(*start, z, z.repeat(1, maps, 1, 1), steps, *start, *start, "gpu")
+    denoise(z, z.repeat(1, 3, 1, 1), steps, *start, "gpu", 0)
+    clip_backward(clip(z, z), z, z)
     for image, isotropic in ((z, True), (1j * z[None], False)):
         grid = Grid.of(image, [1.0] * (image.ndim - 2), isotropic)
         x, y = grid.edges[:1], grid.edges[None]
         given = x, y, x, x, y[:, :1] if isotropic else y, steps[:1]
-        TritonKernels().link_back(grid, *given, *TritonKernels().link(grid, *given))
+        step_backward(grid, *given, *step(grid, *given))
     assert [spills(kernel) for kernel in built] == [0] * 13
 
 
@@ -104,7 +107,7 @@ def test_the_eager_backward_of_the_prox_costs_little_more_than_its_forward(optio
         return torch.autograd.grad((x - clean).square().sum(), (y, weight))
 
     with monkeypatch.context() as patch:
-        patch.setattr("torchpd.layers._tv_prox_solver.PATIENCE", 1000)
+        patch.setattr("torchpd.layers.tv._prox_solver.PATIENCE", 1000)
         patient = gradients(TVProx(**options)(y.float(), weight))
     monkeypatch.setattr(Gradient, "__call__", lambda K, x: calls.append(1) or apply(K, x))
     x = TVProx(backend="eager", **options)(y.float(), weight)
@@ -147,11 +150,18 @@ def test_missing_private_interfaces_of_torch_give_warnings():
 
 
 KERNEL = """
+from torchpd._backends.tv.cpu.rows import inverse_length, load, store
+from torchpd._backends.tv.cpu.tiles import kernel
+
+@kernel
+def invert(v):
+    store(v, 0, inverse_length(load(v, 0), load(v, 0), 0.0))
+"""
+CALL = """
 import numpy as np
-from torchpd._backends.cpu.projection_loops import shrink
-out = np.zeros((1, 2, 16))
-shrink(0.0, np.ones((1, 2, 16)), np.ones((1, 1, 16)), out)
-print(round(out.max(), 3))
+from torchpd._backends.tv.cpu.example import invert
+invert(v := np.ones(16))
+print(round(v[0], 3))
 """
 
 
@@ -159,15 +169,16 @@ def test_numbas_cache_follows_edits_and_is_optional(tmp_path):
     package = tmp_path / "torchpd"
     ignored = shutil.ignore_patterns("__pycache__", "layers", "training")
     shutil.copytree(Path(torchpd.__file__).parent, package, ignore=ignored)
-    assert run("-c", KERNEL, cwd=tmp_path) == "0.707\n"
+    (source := package / "_backends/tv/cpu/example.py").write_text(KERNEL)
+    assert run("-c", CALL, cwd=tmp_path) == "0.707\n"
     simd = package / "_backends/cpu/simd.py"
     simd.write_text(simd.read_text().replace("builder.fdiv(", "builder.fmul("))
-    assert run("-c", KERNEL, cwd=tmp_path) == "1.0\n"
+    assert run("-c", CALL, cwd=tmp_path) == "1.414\n"
     # A file where each folder should be leaves nowhere to write, even for root.
-    shutil.rmtree(simd.with_name("__pycache__"))
-    simd.with_name("__pycache__").touch()
+    shutil.rmtree(source.with_name("__pycache__"))
+    source.with_name("__pycache__").touch()
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(simd))
-    assert run("-c", KERNEL, cwd=tmp_path, **nowhere) == "1.0\n"
+    assert run("-c", CALL, cwd=tmp_path, **nowhere) == "1.414\n"
 
 
 @needs_cuda
@@ -182,9 +193,9 @@ def test_triton_equals_eager_on_cuda(isotropic):
 
 
 @needs_cuda
-@pytest.mark.parametrize("name", linked_cases())
-def test_links_equal_eager_on_cuda(name):
-    layer, y, weight, A = linked_cases()[name](True)
+@pytest.mark.parametrize("name", fused_step_cases())
+def test_fused_steps_equal_eager_on_cuda(name):
+    layer, y, weight, A = fused_step_cases()[name](True)
     y, weight = (t.detach().cuda().requires_grad_() for t in (y, weight))
     pair = (outputs(layer.cuda(), b, y, weight, operator=A) for b in ("triton", "eager"))
     for found, wanted in zip(*pair, strict=True):

@@ -8,8 +8,7 @@ import torch
 from support import close, minimiser, rand, randn, tensor, zeros
 
 from torchpd import Status
-from torchpd._backends import selection
-from torchpd._backends.cpu import backend as cpu
+from torchpd._backends import cpu, selection
 from torchpd._backends.cpu.programs import ProgramKernels
 from torchpd._core import memory
 from torchpd._engine import active_system, fill, metric_steering, program, sparse_factors

@@ -1,3 +1,8 @@
-"""What runs the iterations. `selection` is the one place that picks a backend."""
+"""What runs the iterations.
 
-from torchpd._backends import radon  # noqa: F401  (it registers kernels)
+`selection` picks a backend. Each job (`tv`, `filters`, `ct`, `programs`) has a folder with its
+kernels, and a reference in torch operations that defines their result. `cpu` and `gpu` hold what
+all Numba kernels and all Triton kernels share.
+"""
+
+from torchpd._backends import ct  # noqa: F401  (it registers kernels)

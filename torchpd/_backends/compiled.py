@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from torchpd._backends.split_gradient import by_direction, separated, stacked
 from torchpd._core.term import set_up
 from torchpd._core.tracing import allow_second_backward, many_compilations, plain
 from torchpd._core.tree import leaves, map_tensors
@@ -13,10 +12,20 @@ from torchpd._engine.stepping import Backend, Iterate, Loop, in_turn, stepped
 from torchpd._problem import BoundProblem
 from torchpd.methods._base import Method, Steps
 
-STRIDE = 2  # iterations in one graph: more would save calls, but compile slowly
+STRIDE = 2  # tuned: more iterations in one graph would save calls, but compile slowly
 
 
 class Compiled(Backend):
+    compiles = True
+
+    def objection(
+        self, method: Method, problem: BoundProblem, iterate: Iterate, schedule: Sequence[Steps]
+    ) -> str | None:
+        x = iterate.point[0]
+        if not (plain(x) and x.numel()) or any(t.layout != torch.strided for t in leaves(problem)):
+            return "the compiled step takes dense tensors that nothing else traces"
+        return None
+
     def run(
         self,
         method: Method,
@@ -25,10 +34,7 @@ class Compiled(Backend):
         schedule: Sequence[Steps],
         loop: Loop = in_turn,
     ) -> Iterate:
-        x = iterate.point[0]
-        if not (plain(x) and x.numel()) or any(t.layout != torch.strided for t in leaves(problem)):
-            return super().run(method, problem, iterate, schedule, loop)
-        set_up(problem := by_direction(method, problem, iterate))
+        set_up(problem)
 
         def stride(iterate: Iterate, table: Steps) -> Iterate:
             iterate = _compiled_stride()(method, problem, iterate, table)
@@ -62,10 +68,9 @@ def _tables(schedule: Sequence[Steps]) -> list[Steps]:
 
 
 def _stride(method: Method, problem: BoundProblem, iterate: Iterate, table: Steps) -> Iterate:
-    iterate = Iterate(separated(problem, iterate.state), iterate.ergodic, iterate.epoch)
     for k in range(len(table["tau"])):
         iterate = stepped(method, problem, iterate, {name: v[k] for name, v in table.items()})
-    return Iterate(stacked(iterate.state), iterate.ergodic, iterate.epoch)
+    return iterate
 
 
 @functools.cache

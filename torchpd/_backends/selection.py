@@ -1,59 +1,106 @@
 """The one place that picks what runs a plan."""
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
 
+from torchpd._backends import cpu, gpu
 from torchpd._backends.compiled import Compiled
-from torchpd._backends.cpu import backend as cpu
 from torchpd._backends.cpu.programs import ProgramKernels
-from torchpd._backends.denoising import Denoiser
-from torchpd._backends.gpu import backend as gpu
+from torchpd._backends.families import CPU, GPU, takes_kernels
+from torchpd._backends.filters.backend import FusedFilters
+from torchpd._backends.gpu import trial
+from torchpd._backends.tv.denoising import Denoising
+from torchpd._backends.tv.fused_steps import FusedSteps
+from torchpd._backends.tv.patches import Patches
 from torchpd._core.batch import real_dtype
+from torchpd._core.tracing import constant_in_graphs, plain
 from torchpd._engine.program_backend import ProgramBackend
-from torchpd._engine.stepping import Backend
+from torchpd._engine.stepping import Backend, Eager, Iterate, Loop, in_turn
+from torchpd._problem import BoundProblem
+from torchpd.methods._base import Method, Steps
+from torchpd.operators._base import Operator
 
 BACKENDS = ("auto", "eager", "compile")
 IMAGE_BACKENDS = (*BACKENDS, "fused", "triton")
+# The backends of each family of kernels, fastest first.
+CANDIDATES: dict[str, tuple[Backend, ...]] = {
+    CPU: (Denoising(CPU), Patches(), FusedSteps(CPU), FusedFilters(CPU)),
+    GPU: (Denoising(GPU), FusedSteps(GPU), FusedFilters(GPU)),
+}
 
 
-def backend_for(name: str, images: Tensor | None = None) -> Backend:
-    """Kernels are built at their first call, which only the layers for `images` repay."""
+def backend_for(name: str, images: Tensor | None = None, insists: bool = True) -> Backend:
+    """What the argument `backend=name` stands for.
+
+    Kernels are built at their first call, which only the layers for `images` repay. "fused" and
+    "triton" raise where no kernel applies, unless `insists` is off.
+    """
     if name == "compile":
-        return Compiled()
-    family = None if images is None else _family(name, images)
-    return cpu.Kernels() if family == "fused" else gpu.TritonKernels() if family else Backend()
+        return FirstThatFits((Compiled(),))
+    if images is None or (family := _family(name, images)) is None:
+        return Eager()
+    return FirstThatFits(CANDIDATES[family], name if insists and name != "auto" else None)
 
 
 def program_backend_for(name: str, x: Tensor) -> ProgramBackend:
     """For quadratic and cone programs, which have kernels on the CPU alone."""
-    return ProgramKernels() if x.is_cpu and _family(name, x) == "fused" else ProgramBackend()
+    return ProgramKernels() if x.is_cpu and _family(name, x) == CPU else ProgramBackend()
 
 
-def check_fit(name: str, y: Tensor, objection: str | None) -> None:
-    """Refuse kernels that `name` insists on. `objection` says why the problem is not theirs."""
-    if name == "fused" and not y.is_cpu:
-        objection = objection or f"it runs on the CPU, and y is on {y.device}"
-    if objection and name in ("fused", "triton"):
-        raise _refusal(name, objection)
+class FirstThatFits(Eager):
+    """Hands each run to the first candidate that has no objection, or else runs it eagerly.
 
+    It asks at every run, since scaling and dropping finished samples replace a plan's problem.
+    With `required`, the name that a user gave, it raises instead of running eagerly.
+    """
 
-def denoiser_for(name: str, y: Tensor) -> Denoiser | None:
-    """The kernels for whole iterations of TV denoising, if `name` wants them and they can run."""
-    if Denoiser.objection(y) or (family := _family(name, y)) is None or not Denoiser.can_run(y):
-        return None
-    return cpu.NumbaDenoiser() if family == "fused" else gpu.TritonDenoiser()
+    def __init__(self, candidates: tuple[Backend, ...], required: str | None = None) -> None:
+        self.candidates, self.required = candidates, required
+        self.compiles = any(backend.compiles for backend in candidates)
+
+    def operator(self, K: Operator) -> Operator:
+        for backend in self.candidates:
+            K = backend.operator(K)
+        return K
+
+    def run(
+        self,
+        method: Method,
+        problem: BoundProblem,
+        iterate: Iterate,
+        schedule: Sequence[Steps],
+        loop: Loop = in_turn,
+    ) -> Iterate:
+        objections = []
+        for backend in self.candidates:
+            if (objection := backend.objection(method, problem, iterate, schedule)) is None:
+                return backend.run(method, problem, iterate, schedule, loop)
+            objections.append(objection)
+        if self.required and plain(iterate.point[0]):
+            raise _refusal(self.required, "; ".join(dict.fromkeys(objections)))
+        return super().run(method, problem, iterate, schedule, loop)
 
 
 def _family(name: str, x: Tensor) -> str | None:
-    """The name of the kernels that `name` asks for, if they work where `x` is."""
-    if name == "triton":
-        if objection := gpu.objection(x.device):
-            raise _refusal(name, objection)
-        return name
-    if name not in ("auto", "fused") or not Denoiser.can_run(x):
+    """The kernels that `name` asks for, if they work where `x` is."""
+    if name == "fused" and not x.is_cpu:
+        raise _refusal(name, f"it runs on the CPU, and y is on {x.device}")
+    if name == "triton" and (objection := gpu.objection(x.device)):
+        raise _refusal(name, objection)
+    if name in ("eager", "compile") or not takes_kernels(x):
         return None
+    if name == "triton":
+        return GPU
     if x.is_cpu:
-        return "fused" if cpu.is_available() else None
-    return "triton" if x.is_cuda and gpu.is_trusted(x.device, real_dtype(x)) else None
+        return CPU if cpu.is_available() else None
+    return GPU if x.is_cuda and _trusts_triton(x.device, real_dtype(x)) else None
+
+
+@constant_in_graphs
+def _trusts_triton(device: torch.device, dtype: torch.dtype) -> bool:
+    return gpu.is_trusted(device, dtype, trial.disagreement)
 
 
 def _refusal(name: str, objection: str) -> ValueError:

@@ -1,6 +1,7 @@
 """Runs a method's step, and keeps running means of its iterates."""
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -66,12 +67,40 @@ def in_turn(step: Step, iterate: Iterate, schedule: Sequence[Any]) -> Iterate:
     return iterate
 
 
-class Backend:
-    """What runs the steps. This one, of plain torch operations, defines the right result."""
+class Backend(ABC):
+    """A way to run a method's steps."""
+
+    compiles = False  # whether a step goes through `torch.compile`
+
+    @abstractmethod
+    def objection(
+        self, method: Method, problem: BoundProblem, iterate: Iterate, schedule: Sequence[Steps]
+    ) -> str | None:
+        """Why it cannot `run` this, or None. It looks at classes and shapes, never at values."""
+
+    @abstractmethod
+    def run(
+        self,
+        method: Method,
+        problem: BoundProblem,
+        iterate: Iterate,
+        schedule: Sequence[Steps],
+        loop: Loop = in_turn,
+    ) -> Iterate:
+        """One step for each entry of `schedule`. A kernel's state may hold `x` and `y` alone."""
 
     def operator(self, K: Operator) -> Operator:
         """`K`, or a faster operator that gives the same."""
         return K
+
+
+class Eager(Backend):
+    """The method's own step in torch operations, which defines the right result."""
+
+    def objection(
+        self, method: Method, problem: BoundProblem, iterate: Iterate, schedule: Sequence[Steps]
+    ) -> str | None:
+        return None
 
     def run(
         self,
@@ -81,7 +110,6 @@ class Backend:
         schedule: Sequence[Steps],
         loop: Loop = in_turn,
     ) -> Iterate:
-        """One step for each entry of `schedule`."""
         return loop(functools.partial(stepped, method, problem), iterate, schedule)
 
 

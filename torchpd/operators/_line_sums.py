@@ -1,6 +1,6 @@
 """Sums of an image along straight lines, and their transpose, as one PyTorch operator.
 
-It is defined here by torch operations, and `_backends/radon.py` registers faster kernels for it.
+It is defined here by torch operations, and `_backends/ct` registers faster kernels for it.
 A ray `(start, slope, is_flat)` reads each row `r` at the column `start + slope·r`, by linear
 interpolation. A flat ray reads the transposed image in the same way.
 """

@@ -1,12 +1,13 @@
 """Models whose network predicts the weights of a regulariser once, from the measurements."""
 
-from typing import cast
+from collections.abc import Callable
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchpd._backends.selection import IMAGE_BACKENDS
-from torchpd._core.batch import Scalar, finite_part, per_sample
+from torchpd._core.batch import Scalar, finite_part, per_sample, squared
 from torchpd._core.checks import check_choice, check_count
 from torchpd._engine.method_plan import MethodPlan
 from torchpd._result import Result
@@ -15,15 +16,18 @@ from torchpd.functions._projections import magnitude
 from torchpd.layers._filter_solver import FilterSolver
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._regulariser import Regulariser
-from torchpd.layers._tv import TVLayer
 from torchpd.layers.learned._settings import Settings
 from torchpd.layers.learned._weight_net import WeightNet
 from torchpd.layers.learned.kinds._base import Kind
 from torchpd.layers.noise._levels import estimate_noise
+from torchpd.layers.tv._layer import TVLayer
 
 # Stored models give these their meaning, so they cannot change.
 NOMINAL_NOISE = 0.01  # of the image's peak: the level when an operator comes without one
 PLAUSIBLE_PEAKS = 1e-2, 1e3  # between these, a model of format 1 takes the peak to be 1
+# Tuned. TV that is stopped early scores better than its limit, so its stepsizes would learn to
+# stand still. On every third step, the distance from the limit therefore counts 20 times.
+SETTLING_PERIOD, SETTLING = 3, 20.0
 
 
 class OnePrediction(Kind):
@@ -70,6 +74,8 @@ class OnePrediction(Kind):
 class WeightedTV(OnePrediction):
     """`D` takes differences along each axis."""
 
+    deeper: ClassVar = {3: 10}  # tuned: TV converges more slowly than filters, and costs less
+
     @staticmethod
     def claims(settings: Settings) -> bool:
         return True
@@ -88,6 +94,13 @@ class WeightedTV(OnePrediction):
         maps = 1 + s.time if s.isotropic else s.axes
         network = WeightNet(s.channels, s.axes * s.channels, maps * s.channels, s.width, s.axes)
         return {"solver": solver, "network": network}
+
+    def penalty(self, step: int, x: Tensor, solve: Callable[[int], Tensor]) -> Tensor | float:
+        if step % SETTLING_PERIOD:
+            return 0.0
+        with torch.no_grad():
+            limit = solve(10 * self.depth(step))
+        return SETTLING * squared(x - limit)
 
 
 class WeightedFilters(OnePrediction):

@@ -63,10 +63,12 @@ def _warn_once(folder: Path, cause: str) -> None:
 
 @functools.cache
 def _digest(path: Path) -> str:
-    """Of a source file, and of those beside it that it imports."""
-    source = path.read_bytes()
+    """Of a source file, and of the backends' modules that it imports."""
+    source, backends = path.read_bytes(), Path(__file__).parents[1]
     imports = [node for node in ast.parse(source).body if isinstance(node, ast.ImportFrom)]
-    names = [f"{node.module}.{alias.name}" for node in imports for alias in node.names]
-    stems = {name.split(".")[3] for name in names if name.startswith(f"{__package__}.")}
-    digests = "".join(_digest(path.with_stem(stem)) for stem in sorted(stems))
+    names = {f"{node.module}.{alias.name}" for node in imports for alias in node.names}
+    names |= {str(node.module) for node in imports}
+    inside = (name.split(".")[2:] for name in names if name.startswith("torchpd._backends."))
+    files = sorted(backends.joinpath(*parts).with_suffix(".py") for parts in inside)
+    digests = "".join(_digest(file) for file in files if file.is_file())
     return hashlib.sha256(source + digests.encode()).hexdigest()

@@ -2,7 +2,7 @@
 
 import math
 
-from torchpd._backends.cpu.rows import Array
+from torchpd._backends.cpu.arrays import Array
 from torchpd._backends.cpu.simd import inlined, kernel
 
 Triple = tuple[float, float, float]

@@ -4,7 +4,7 @@ import math
 
 import numba
 
-from torchpd._backends.cpu.rows import Array
+from torchpd._backends.cpu.arrays import Array
 from torchpd._backends.cpu.simd import LANES, load, store
 
 # Sums may be reordered, so that they use vectors.

@@ -4,7 +4,7 @@ A factor is `(fill, LANES)`: the diagonal `D`, and then the columns of `L`. `sam
 lane's row of the batch, or −1.
 """
 
-from torchpd._backends.cpu.rows import Array
+from torchpd._backends.cpu.arrays import Array
 from torchpd._backends.cpu.simd import LANES, kernel, load, store
 
 

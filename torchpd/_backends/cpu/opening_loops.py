@@ -6,6 +6,7 @@ by their `lengths`, and the metric is `I + VᵀSV`.
 
 import math
 
+from torchpd._backends.cpu.arrays import Array
 from torchpd._backends.cpu.dense_algebra import (
     add,
     add_rows,
@@ -18,7 +19,6 @@ from torchpd._backends.cpu.dense_algebra import (
     solve_lower,
     solve_upper,
 )
-from torchpd._backends.cpu.rows import Array
 from torchpd._backends.cpu.simd import kernel
 
 Arrays = tuple[Array, ...]

@@ -10,11 +10,10 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import torch
 
-WORTH_A_THREAD = 100_000
+WORTH_A_THREAD = 100_000  # tuned: the visits to a pixel that repay a thread
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTING_PROCESS = os.getpid()
 
@@ -28,7 +27,7 @@ def in_parallel(task: Callable[[int, slice], None], items: int, threads: int) ->
     """Call `task(thread, part)` for `threads` even parts of `range(items)`."""
     waiting, finished, errors = list(range(threads)), [], []
 
-    def take_parts(_: Any = None) -> None:
+    def take_parts(_: object = None) -> None:
         try:
             while (i := _popped(waiting)) is not None:
                 task(i, slice(items * i // threads, items * (i + 1) // threads))
@@ -57,7 +56,7 @@ def _popped(waiting: list[int]) -> int | None:
 
 
 @functools.cache
-def _openmp() -> Any:
+def _openmp() -> Callable[..., None] | None:
     """The entry to a parallel region of the OpenMP runtime that PyTorch links, if any."""
     try:
         entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel

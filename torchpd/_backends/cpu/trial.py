@@ -1,12 +1,12 @@
 """A small kernel that leans on Numba and LLVM as the others do, to find out whether they build."""
 
-from typing import Any
-
 import numpy as np
 from numba.cpython.unsafe.tuple import tuple_setitem
 
+from torchpd._backends.cpu.arrays import Array
 from torchpd._backends.cpu.simd import (
     LANES,
+    Vector,
     inlined,
     inverse_root,
     kernel,
@@ -17,13 +17,13 @@ from torchpd._backends.cpu.simd import (
 
 
 @inlined
-def _root(value: Any) -> Any:
+def _root(value: Vector) -> Vector:
     pair = tuple_setitem(repeated(value, (0, 1)), 1, inverse_root(value))
     return pair[0] * pair[1]
 
 
 @kernel
-def _first_roots(values: Any, count: int) -> None:
+def _first_roots(values: Array, count: int) -> None:
     store_some(values, 0, count, _root(load_some(values, 0, count)))
 
 

@@ -1,0 +1,1 @@
+"""Filter banks under a weighted ℓ1 norm. The references are `FilterBank` and `L1` themselves."""
