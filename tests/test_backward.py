@@ -10,7 +10,7 @@ from torchpd import Problem, solve
 from torchpd._autodiff import implicit
 from torchpd.functions import L1, Box, Function, Proximable, Quadratic, Smooth, SquaredL2
 from torchpd.layers import GAFBALayer, QPLayer, TVLayer, TVProx
-from torchpd.operators import Convolution, Mask
+from torchpd.operators import Convolution, Mask, Radon
 
 EDITED = "modified by an inplace operation"
 
@@ -51,6 +51,11 @@ def image(kind, backward="unroll"):
     return call, [0.1 * rand(2), rand(2, 1, 6, 6), *(nn.Parameter(t, False) for t in held)]
 
 
+def scan():
+    tensors = [0.1 * rand(2), rand(2, 1, 6, 6), nn.Parameter(rand(2), False)]
+    return lambda w, x, angles: TVLayer(4)((A := Radon(6, angles))(x), A, w), tensors
+
+
 CASES = {
     "implicit": lambda: lasso("implicit"),
     "checkpoint": lambda: lasso("checkpoint"),
@@ -61,6 +66,7 @@ CASES = {
     "prox": lambda: (lambda w, y: TVProx(1e-3)(y, w), image(None)[1]),
     "denoise": lambda: image(None),
     "deblur": lambda: image(Convolution),
+    "ct": scan,
     "inpaint": lambda: image(Mask, "checkpoint"),
 }
 

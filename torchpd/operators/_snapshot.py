@@ -19,7 +19,7 @@ Value = TypeVar("Value")
 def snapshot(value: Value) -> Value:
     """A copy of the terms in `value`, and of the outside objects that their functions use.
 
-    Parameters are shared and other tensors are cloned, so gradients reach both.
+    Trained Parameters are shared and other tensors are cloned, so gradients reach both.
     """
     if torch.compiler.is_compiling() or not torch.is_grad_enabled():
         return value
@@ -35,7 +35,7 @@ class _Copier:
 
     def copy(self, item: Any, clones: bool = True) -> Any:
         if isinstance(item, Tensor):
-            is_cloned = clones and not isinstance(item, nn.Parameter)
+            is_cloned = clones and not (isinstance(item, nn.Parameter) and item.requires_grad)
             return item.clone() if is_cloned and item.numel() <= LARGEST_CLONE else item
         if type(item) in (tuple, list):
             parts = [self.copy(part, clones) for part in item]
