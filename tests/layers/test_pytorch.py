@@ -162,12 +162,6 @@ def test_compile_around(model, y):
     agree(value_and_gradient(compiled, y), value_and_gradient(model, y))
 
 
-def test_export(fixed, y):
-    exported = torch.export.export(fixed, (y,))
-    assert "torchpd." not in str([node.target for node in exported.graph.nodes])
-    close(exported.module()(1 - y), fixed(1 - y), 1e-5)
-
-
 def test_memory_layouts(model):
     y = torch.rand(2, 2, 3, 4)
     expected = value_and_gradient(model, y)

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpd._core.tracing import exportable
 from torchpd._core.tree import leaves
 
 
 def adjoint_by_autograd(forward: Callable[[Tensor], Any], origin: Tensor, y: Any) -> Tensor:
     """At `y`, for inputs like `origin`."""
     try:
-        return torch.func.vjp(forward, origin)[1](y)[0]
+        return exportable(lambda at: torch.func.vjp(forward, at[0])[1](at[1])[0], (origin, y))
     except RuntimeError:
         pass  # `torch.func` refuses most custom `autograd.Function`s; a true fault comes up again
     try:
