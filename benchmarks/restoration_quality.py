@@ -3,7 +3,6 @@
 python benchmarks/restoration_quality.py BSD68_FOLDER levin09.npz [--model NAME_OR_FILE]
 """
 
-import dataclasses
 import statistics
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,10 +15,9 @@ from torch import Tensor
 from torchpd.layers import LearnedTV
 from torchpd.training import psnr, read_image
 from torchpd.training._fit.runs import load
-from torchpd.training._io.images import with_channels
-from torchpd.training._options import default_options
-from torchpd.training._restore.evaluate import Case, best_tv, visible
-from torchpd.training._tasks.base import centre_crop
+from torchpd.training._io.images import centre_crop, with_channels
+from torchpd.training._restore.scoring import Case, best_tv, visible
+from torchpd.training._tasks import TASKS
 
 SIDE, CT_SIDE = 256, 128
 
@@ -28,7 +26,6 @@ def problems(
     images: list[Tensor], kernels: list[Tensor], device: torch.device
 ) -> Iterator[tuple[str, float, list[Case]]]:
     """A name, the noise in 255ths, and the cases. Each image has a kernel of its own."""
-    plain = default_options("deblur").forward_model()
     for name, noise, settings in (
         ("deblur", 2.55, {}),
         ("deblur", 7.65, {}),
@@ -39,9 +36,9 @@ def problems(
     ):
         generator, cases = torch.Generator().manual_seed(0), []
         for image, kernel in zip(images, kernels, strict=True):
-            task = dataclasses.replace(plain, name=name, kernel=kernel, **settings)
-            truth = task.fitted(image)[None].to(device)
-            cases.append(Case(*task.measure(truth, truth.new_tensor([noise / 255]), generator)))
+            task = TASKS[name](**({"kernel": kernel} if name == "deblur" else settings))
+            truth = task.cropped_to_fit(image)[None].to(device)
+            cases.append(Case(*task.measure(truth, truth.new_tensor([noise / 255]), generator)[:3]))
         if name not in ("mri", "ct") or len(images[0]) == 1:
             yield name, noise, cases
 

@@ -53,12 +53,12 @@ def failure(rank):
 def gradients(rank=0):
     import dataclasses
 
-    from torchpd.training._data.examples import TrainingSet
+    from torchpd.training._data.photos import Photos
     from torchpd.training._fit.trainer import Trainer
     from torchpd.training._io.folders import Reading
     from torchpd.training._options import default_options
 
-    data, found = TrainingSet(None, Reading(), 1, 16, None), []
+    data, found = Photos(dataclasses.replace(default_options("denoise"), patch=16), Reading()), []
     for task in ("denoise", "deblur"):
         options = dataclasses.replace(
             default_options(task), iterations=6, width=4, patch=16, batch_size=4

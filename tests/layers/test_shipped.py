@@ -10,7 +10,7 @@ from support import close
 from torchpd.layers import LearnedTV
 from torchpd.operators import MRI, Convolution, Downsample, Mask, Radon
 from torchpd.training import psnr
-from torchpd.training._restore.evaluate import classical_tv
+from torchpd.training._restore.classical import classical_tv
 from torchpd.training._tasks.camera_noise import _jpeg, _sensor_noise
 from torchpd.training._tasks.draws import Draws
 

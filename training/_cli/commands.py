@@ -100,7 +100,7 @@ def reconstruct(arguments: Namespace) -> None:
     has_operator = not TASKS[tasks[0]].is_denoising
     if arguments.weight is not None:
         flags.say_if_idle(arguments.level, "noise", "--weight sets the strength")
-    elif model is not None and not model.stages and has_operator:
+    elif model is not None and not model._kind.is_general and has_operator:
         for name, value in (("noise", arguments.level), ("strength", arguments.strength)):
             flags.say_if_idle(value, name, "this model was trained to work without a level")
     elif arguments.volume and has_operator and model is None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 QUINTIC, ROUNDS = (3.4445, -4.7750, 2.0315), 5  # of Jordan et al. (2024)
-ADAM_RMS = 0.2  # updates are this large, so that Adam's rates carry over
+ADAM_RMS = 0.2  # of Liu et al. (2025): with updates this large, Adam's learning rates carry over
 
 
 class Muon(torch.optim.Optimizer):
@@ -24,6 +24,7 @@ class Muon(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
+        orthogonalise = orthogonalised_in_bfloat16 if self.in_bfloat16 else orthogonalised
         for group in self.param_groups:
             lr, momentum = group["lr"], group["momentum"]
             for kernel in group["params"]:
@@ -32,16 +33,16 @@ class Muon(torch.optim.Optimizer):
                 mean = self.state[kernel].setdefault("mean", torch.zeros_like(kernel))
                 mean.lerp_(kernel.grad, 1 - momentum)
                 update = kernel.grad.lerp(mean, momentum).flatten(1)
-                update = (rounded if self.in_bfloat16 else orthogonalised)(update)
+                update = orthogonalise(update)
                 rate = lr * ADAM_RMS * math.sqrt(max(update.shape))
                 kernel.mul_(1 - lr * group["weight_decay"])
                 kernel.sub_(update.reshape(kernel.shape), alpha=rate)
 
 
-def rounded(matrix: Tensor) -> Tensor:
+def orthogonalised_in_bfloat16(matrix: Tensor) -> Tensor:
     """The same steps in bfloat16, which is too coarse to carry the Gram matrix along."""
     if len(matrix) > matrix.shape[1]:
-        return rounded(matrix.T).T
+        return orthogonalised_in_bfloat16(matrix.T).T
     matrix = (matrix / matrix.norm().clamp(min=1e-20)).bfloat16()
     for _ in range(ROUNDS):
         gram = matrix @ matrix.T

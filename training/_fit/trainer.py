@@ -9,24 +9,16 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchpd._core.batch import safe_sqrt, squared
+from torchpd._core.batch import squared
 from torchpd.layers import LearnedTV
 from torchpd.layers.learned import _checkpoint
-from torchpd.layers.learned._prior_net import PriorNet
-from torchpd.training._data.examples import Examples
-from torchpd.training._fit.muon import Muon
-from torchpd.training._fit.optimiser import optimiser_for
+from torchpd.training._data.examples import Batch, Examples
+from torchpd.training._fit.optimiser import Optimiser
 from torchpd.training._options import RunOptions
+from torchpd.training._tasks.base import Simulation, Task
 from torchpd.training._tasks.own import OwnOperator
 
-# Every so many steps the solver runs this many times deeper, so that the model learns to be good
-# at its limit and not only at its nominal depth.
-DEEPER = {16: 4, 4: 2}
-DEEPER_FOR_TV = {3: 10}  # differences converge more slowly than filters, and cost less
-# TV that is stopped early scores better than its limit, so steps would learn to stand still. On
-# every third step, the distance from the limit therefore counts this many times.
-SETTLING_PERIOD, SETTLING = 3, 20.0
-LARGEST_GRADIENT = 0.05
+LARGEST_GRADIENT = 0.05  # tuned: the norm to which a gradient is clipped
 
 
 class TrainingStopped(ValueError):
@@ -55,7 +47,8 @@ class Trainer:
             self.model = (options.model(backend) if model is None else model).to(device)
         _checkpoint.remember(self.model, dataclasses.asdict(options))
         self.model._only_denoises = None  # a shipped denoiser learns whatever this task is
-        self.optimiser = optimiser_for(self.model, options.lr, options.steps, options.extended_at)
+        self.kind = self.model._kind
+        self.optimiser = Optimiser(self.kind, options.lr, options.steps, options.extended_at)
         self.losses: list[float] = []
         self.rank, self.ranks = 0, 1
         self.replica: nn.Module = self.model
@@ -63,55 +56,49 @@ class Trainer:
             self.rank, self.ranks = dist.get_rank(), dist.get_world_size()
             if options.batch_size % self.ranks:
                 raise ValueError(f"`batch_size` must be a multiple of the {self.ranks} ranks")
+            # A general model's denoising steps run one stage, and leave the others unused.
             self.replica = nn.parallel.DistributedDataParallel(
-                self.model, find_unused_parameters=bool(options.stages)
+                self.model, find_unused_parameters=self.kind.is_general
             )
 
     def loss(self, step: int) -> Tensor:
-        options = self.options
-        generator = torch.Generator().manual_seed((options.seed * 1_000_003 + step) % 2**63)
+        generator = torch.Generator().manual_seed((self.options.seed * 1_000_003 + step) % 2**63)
         task = self.task.for_step(generator)
-        batch = self.data.batch(options.batch_size * task.batch_factor, step, generator)
-        truth, share = batch.truth.to(self.device), slice(self.rank, None, self.ranks)
-        if batch.y is None or batch.noise is None:
-            low, high = options.noise
-            noise = (low + (high - low) * torch.rand(len(truth), generator=generator)) / 255
-            y, operator, truth, noise = task.simulate(truth, noise.to(self.device), generator)
-            if operator is None and getattr(self.model.network, "limits_contrast", False):
-                from torchpd.training._tasks import scenes  # torchvision loads slowly
-
-                y, truth, noise = scenes.with_scenes(y, truth, noise, task.is_blind, generator)
-            y = y[share]
-        else:
-            y, noise = batch.y[share].to(self.device), batch.noise
-            operator = self.task.operator_of(y)
-        truth, noise = truth[share], noise[share].to(self.device)
-        deeper = DEEPER if options.filter_size or options.stages else DEEPER_FOR_TV
-        depth = options.iterations * next((n for k, n in deeper.items() if step % k == k - 1), 1)
-        is_told = bool(options.stages) or operator is None
-        if self.model.blind:  # only the simulated camera has levels of its kind
+        batch = self.data.batch(self.options.batch_size * task.batch_factor, step, generator)
+        y, operator, truth, noise = self._share_of(batch, task, generator)
+        if self.model.blind:  # only the simulated camera gives levels like its own estimates
             is_told = task.is_blind and batch.y is None
+        else:
+            is_told = self.kind.is_general or operator is None
         level = noise if is_told else None
-        x = self.replica(y, operator, noise=level, iterations=depth)
+        x = self.replica(y, operator, noise=level, iterations=self.kind.depth(step))
         if x.shape != truth.shape:
             raise ValueError(
                 f"the measurements give images of {tuple(x.shape[1:])}, but the clean ones are "
                 f"{tuple(truth.shape[1:])}"
             )
-        errors = squared(x - truth)
-        if deeper is DEEPER_FOR_TV and step % SETTLING_PERIOD == 0:
-            with torch.no_grad():
-                limit = self.model(y, operator, noise=level, iterations=10 * depth)
-            errors = errors + SETTLING * squared(x - limit)
-        if batch.y is not None:
-            # The rim of a measured patch has light from beyond it.
+        errors = squared(x - truth) + self.kind.penalty(
+            step, x, lambda depth: self.model(y, operator, noise=level, iterations=depth)
+        )
+        if batch.y is not None:  # the rim of a measured patch has light from beyond it
             rim = min(task.reach // 2, min(errors.shape[2:]) // 4)
             errors = errors[..., rim : -rim or None, rim : -rim or None]
-        errors = errors.mean(tuple(range(1, errors.ndim)))
-        if options.stages:  # easy and hard problems then pull about equally
-            return safe_sqrt(errors).mean()
-        # A denoiser's error grows about as the noise does, so this weighs all levels alike.
-        return (errors / (noise + 0.01) if operator is None else 10 * errors).mean()
+        return self.kind.loss(errors.mean(tuple(range(1, errors.ndim))), noise, operator is None)
+
+    def _share_of(self, batch: Batch, task: Task, generator: torch.Generator) -> Simulation:
+        """This rank's share of `batch`, with measurements simulated if it has none."""
+        truth, share = batch.truth.to(self.device), slice(self.rank, None, self.ranks)
+        if batch.y is not None and batch.noise is not None:
+            y, noise = batch.y[share].to(self.device), batch.noise[share].to(self.device)
+            return Simulation(y, task.operator_of(y), truth[share], noise)
+        low, high = self.options.noise
+        noise = (low + (high - low) * torch.rand(len(truth), generator=generator)) / 255
+        y, operator, truth, noise = task.simulate(truth, noise.to(self.device), generator)
+        if operator is None and self.kind.trains_on_high_range:
+            from torchpd.training._tasks import scenes  # torchvision loads slowly
+
+            y, truth, noise = scenes.with_scenes(y, truth, noise, task.is_blind, generator)
+        return Simulation(y[share], operator, truth[share], noise[share].to(self.device))
 
     def run(self, path: Path | None, every: int) -> None:
         """Train to the last step, with a checkpoint at `path` after `every` steps."""
@@ -125,11 +112,7 @@ class Trainer:
             self._use_bfloat16(False)
 
     def _use_bfloat16(self, is_on: bool) -> None:
-        if isinstance(self.model.network, PriorNet):
-            self.model.network.in_bfloat16 = is_on
-        for part in self.optimiser.parts:
-            if isinstance(part, Muon):
-                part.in_bfloat16 = is_on
+        self.optimiser.muon.in_bfloat16 = self.kind.use_bfloat16(is_on)
 
     def _run(self, path: Path | None, every: int) -> None:
         first, total = len(self.losses), self.options.steps

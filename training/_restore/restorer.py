@@ -41,10 +41,10 @@ class Restorer(ABC):
 
     @property
     def takes_level(self) -> bool:
-        """Whether a model is told the noise. One without stages learned an operator without it."""
+        """Whether a model is told the noise. One for a single operator trained without it."""
         if self.model is None:
             return not self.is_classical
-        return self.task.is_denoising or bool(self.model.stages)
+        return self.task.is_denoising or self.model._kind.is_general
 
     @torch.no_grad()
     def __call__(self, given: Measured) -> Tensor:

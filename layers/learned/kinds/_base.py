@@ -1,7 +1,9 @@
 """What a kind of model must give."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor, nn
 
@@ -12,11 +14,29 @@ from torchpd._result import Result
 from torchpd.layers._measurements import Measurements
 from torchpd.layers.learned._settings import Settings
 
+# These are tuned. Every so many training steps the solver runs this many times deeper, so that
+# a model learns to be good at its limit and not only at its nominal depth.
+DEEPER = {16: 4, 4: 2}
+SCALAR_BOOST = 5  # on the learning rate: stepsizes and offsets are logarithms, and have far to go
+
+
+class ParameterGroups(NamedTuple):
+    """Muon updates the `kernels`, and Adam the `others`, each list at a factor on the rate.
+
+    A stored run's optimiser state follows this order.
+    """
+
+    kernels: list[nn.Parameter]
+    others: list[tuple[list[nn.Parameter], float]]
+
 
 class Kind(ABC):
     """The behaviour of a `model`. It has no state: the model owns the settings and the modules."""
 
     fills_holes: ClassVar[bool] = False  # whether its start is fitted on coarse grids first
+    # Whether it is told the noise with an operator too, and so serves operators that it never saw.
+    is_general: ClassVar[bool] = False
+    deeper: ClassVar[dict[int, int]] = DEEPER
 
     def __init__(self, model: nn.Module, settings: Settings) -> None:
         self.model, self.settings = model, settings
@@ -65,3 +85,43 @@ class Kind(ABC):
             level = finite_part(level) / given.norm
         # The network divides by the level, and a clean image has none.
         return level.maximum(floor * largest(start) + 1e-12)
+
+    # Training
+
+    @property
+    def trains_on_high_range(self) -> bool:
+        """Whether some of its denoising examples should be scenes of very high contrast."""
+        return False
+
+    def depth(self, step: int) -> int:
+        """The number of iterations at this training step."""
+        factors = (factor for period, factor in self.deeper.items() if step % period == period - 1)
+        return self.settings.iterations * next(factors, 1)
+
+    def penalty(self, step: int, x: Tensor, solve: Callable[[int], Tensor]) -> Tensor | float:
+        """Added to each pixel's squared error. `solve(n)` gives `x` after `n` iterations."""
+        return 0.0
+
+    def loss(self, errors: Tensor, noise: Tensor, is_denoising: bool) -> Tensor:
+        """Of a batch with these mean squared `errors` and levels of `noise`, both `(B,)`."""
+        # A denoiser's error grows about as the noise does, so this weighs all levels alike.
+        return (errors / (noise + 0.01) if is_denoising else 10 * errors).mean()
+
+    def parameter_groups(self) -> ParameterGroups:
+        kernels, scalars, others = [], [], []
+        for name, parameter in self.model.named_parameters():
+            if name.startswith("network.") and parameter.ndim >= 4 and "head" not in name:
+                kernels.append(parameter)
+            elif ".steps." in name or name.endswith("offset"):
+                scalars.append(parameter)
+            else:
+                others.append(parameter)
+        return ParameterGroups(kernels, [(others, 1), (scalars, SCALAR_BOOST)])
+
+    def decay(self, progress: float) -> float:
+        """The factor on the learning rate, as `progress` goes from 0 to 1."""
+        return (1 + math.cos(math.pi * progress)) / 2
+
+    def use_bfloat16(self, is_on: bool) -> bool:
+        """Switch the network's precision if it has a choice, and say whether it is bfloat16."""
+        return False

@@ -5,7 +5,7 @@ from typing import cast
 
 from torch import Tensor, nn
 
-from torchpd._core.batch import Scalar
+from torchpd._core.batch import Scalar, safe_sqrt
 from torchpd._engine.method_plan import MethodPlan
 from torchpd._result import Result
 from torchpd.layers._measurements import Measurements
@@ -13,7 +13,7 @@ from torchpd.layers.learned._anchored_tv import AnchoredTV, Prior
 from torchpd.layers.learned._prior_net import PriorNet
 from torchpd.layers.learned._settings import Settings
 from torchpd.layers.learned._stages import Predictor, Stages
-from torchpd.layers.learned.kinds._base import Kind
+from torchpd.layers.learned.kinds._base import SCALAR_BOOST, Kind, ParameterGroups
 from torchpd.layers.noise._levels import (
     estimate_noise,
     grain_of,
@@ -21,11 +21,13 @@ from torchpd.layers.noise._levels import (
     robust_noise,
 )
 
+HEAD_BOOST = 0.25  # tuned: the network's last layer starts small, and a low rate keeps it so
+
 
 class Staged(Kind):
     """`α/2·‖Ax − y‖² + ½‖x − z‖² + Σ w·|∇x|`, with the `z` and `w` of the last stage."""
 
-    fills_holes = True
+    fills_holes = is_general = True
 
     @staticmethod
     def claims(settings: Settings) -> bool:
@@ -81,3 +83,24 @@ class Staged(Kind):
         if self.settings.blind:
             return grain_of(start, self.network.limits_contrast).level
         return robust_noise(start) if self.network.limits_contrast else estimate_noise(start)
+
+    @property
+    def trains_on_high_range(self) -> bool:
+        return self.network.limits_contrast
+
+    def loss(self, errors: Tensor, noise: Tensor, is_denoising: bool) -> Tensor:
+        return safe_sqrt(errors).mean()  # easy and hard problems then pull about equally
+
+    def parameter_groups(self) -> ParameterGroups:
+        named = dict(self.model.named_parameters())
+        head = named.pop("network.head.weight")
+        kernels = [parameter for parameter in named.values() if parameter.ndim == 4]
+        scalars = [parameter for parameter in named.values() if parameter.ndim < 4]
+        return ParameterGroups(kernels, [([head], HEAD_BOOST), (scalars, SCALAR_BOOST)])
+
+    def decay(self, progress: float) -> float:
+        return 1 - progress
+
+    def use_bfloat16(self, is_on: bool) -> bool:
+        self.network.in_bfloat16 = is_on
+        return is_on

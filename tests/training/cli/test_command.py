@@ -21,7 +21,7 @@ from torchpd.operators import FFT, Radon
 from torchpd.training import psnr, read_image, write_image
 from torchpd.training._cli.main import main
 from torchpd.training._fit import trainer as _trainer
-from torchpd.training._restore import restorer as _restore
+from torchpd.training._restore import tiles
 
 SMALL = [
     "--data",
@@ -127,7 +127,7 @@ def test_results_keep_depth_and_alpha_and_are_not_overwritten(capsys):
 def test_tiles_leave_no_seams(monkeypatch):
     np.save("y.npy", (CLEAN.repeat(1, 3, 3) + 0.1 * torch.randn(1, 144, 144)).numpy())
     main(["reconstruct", "y.npy", "--noise", "25", "--out", "whole.npy"])
-    monkeypatch.setattr(_restore, "TILE", 64)
+    monkeypatch.setattr(tiles, "TILE", 64)
     main(["reconstruct", "y.npy", "--noise", "25", "--out", "tiled.npy"])
     close(torch.tensor(np.load("tiled.npy")), np.load("whole.npy"), 1 / 255)
 

@@ -74,7 +74,7 @@ def test_photon_counts(capsys):
 
 
 @pytest.mark.parametrize("shape", [(8, 40), (40, 8)])
-@pytest.mark.parametrize("steps", [_muon.orthogonalised, _muon.rounded])
+@pytest.mark.parametrize("steps", [_muon.orthogonalised, _muon.orthogonalised_in_bfloat16])
 def test_muon_keeps_directions_and_evens_their_sizes(steps, shape):
     left, _, right = torch.linalg.svd(torch.randn(shape), full_matrices=False)
     found = left.T @ steps(left * torch.logspace(-5, -6.5, 8) @ right).float() @ right.T

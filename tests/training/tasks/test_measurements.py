@@ -13,7 +13,7 @@ from pictures import CLEAN, fails, load, noisy, quantised, run, save, score
 
 from torchpd.layers import LearnedTV
 from torchpd.training import psnr, read_image, ssim
-from torchpd.training._restore import restorer as _restore
+from torchpd.training._restore import inversion, tiles
 
 KERNEL = np.array(
     [[0, 0, 0, 1, 2], [0, 0, 3, 4, 1], [1, 4, 5, 1, 0], [2, 2, 0, 0, 0], [1] + [0] * 4]
@@ -76,7 +76,7 @@ def test_a_large_image_is_inverted_in_tiles(task, monkeypatch, capsys):
     np.save("k.npy", KERNEL)
     whole = result(capsys, line := f"y.npy {task} --weight 0.001 --iterations 100")
     for name, value in {"LARGEST_WHOLE": 1000, "TILE": 32, "OVERLAP": 8}.items():
-        monkeypatch.setattr(_restore, name, value)
+        monkeypatch.setattr(tiles if name == "TILE" else inversion, name, value)
     assert 0 < np.std(result(capsys, line) - whole) < 1 / 255
 
 

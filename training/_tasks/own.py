@@ -1,0 +1,32 @@
+"""The task of a model that was trained in Python on its user's operator."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpd import operators
+from torchpd.operators import Mask, Operator
+from torchpd.operators._custom import as_operator
+from torchpd.training._tasks.base import Task
+from torchpd.training._tasks.deblur import Deblur
+
+
+@dataclass(frozen=True)
+class OwnOperator(Task):
+    """`own` is anything that `as_operator` takes. A checkpoint does not store it."""
+
+    name = "custom"
+    defaults = Deblur.defaults
+
+    own: object = None
+
+    def operator(
+        self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
+    ) -> Operator:
+        return as_operator("operator", self.own)
+
+    def _where_measured(self, errors: Tensor, y: Tensor, operator: Operator | None) -> Tensor:
+        if isinstance(operator, Mask):
+            return operator(errors)
+        return errors * (y != 0) if isinstance(operator, operators.MRI) else errors
