@@ -1,4 +1,4 @@
-"""Programs `min ½xᵀPx + qᵀx`, `lower ≤ Ax ≤ upper`, built around a known answer."""
+"""Programs `min ½xᵀPx + qᵀx`, `lower ≤ Ax ≤ upper`, `Cx − apex` in cones, around a known answer."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,25 @@ import numpy as np
 import torch
 
 from torchpd import Problem, Status, solve
-from torchpd.functions import Box, Linear, Quadratic
+from torchpd.functions import Box, Linear, ProductCone, Quadratic, Shifted
 from torchpd.layers import QPLayer
 
 KINDS = ("regular", "degenerate", "rank-deficient", "linear", "infeasible", "unbounded")
-INF = np.inf
+CONES = ("second_order", "semidefinite", "exponential", "power")
+INF, ALPHA = np.inf, 0.3
+
+
+class Cones(NamedTuple):
+    """Cones of one `kind`, with three rows each."""
+
+    kind: str
+    C: np.ndarray
+    apex: np.ndarray
+
+    def after(self, zero, nonnegative):
+        count = len(self.C) // 3
+        sizes = {"second_order": [3], "semidefinite": [2], "exponential": 1, "power": [ALPHA]}
+        return ProductCone(zero, nonnegative, **{self.kind: sizes[self.kind] * count})
 
 
 class Planted(NamedTuple):
@@ -22,6 +36,7 @@ class Planted(NamedTuple):
     status: Status
     x: np.ndarray
     is_unique: bool
+    cones: Cones | None = None
 
 
 def plant(kind, rng):
@@ -65,12 +80,63 @@ def plant(kind, rng):
     return Planted(P if rank else None, q, A, lower, upper, status, x, is_unique)
 
 
+def with_cone(case, kind, rng):
+    """`case`, whose answer now lies on the surface of a cone that pushes on it."""
+    a, b = rng.uniform(0.5, 2, 2)
+    z = a**ALPHA * b ** (1 - ALPHA)
+    point, normal = {
+        "second_order": ([np.hypot(a, b), a, b], [-np.hypot(a, b), a, b]),
+        "semidefinite": ([a * a, 2**0.5 * a * b, b * b], [-b * b, 2**0.5 * a * b, -a * a]),
+        "exponential": ([a * b, b, b * np.exp(a)], [1, 1 - a, -np.exp(-a)]),
+        "power": ([a, b, z], [-ALPHA * z / a, (ALPHA - 1) * z / b, 1]),
+    }[kind]
+    C = rng.normal(size=(3, len(case.x)))
+    return case._replace(q=case.q - normal @ C, cones=Cones(kind, C, C @ case.x - point))
+
+
+def with_huge_bounds(case, huge, rng):
+    """`case` with `huge` for each missing bound, around each variable, and in one more cone."""
+    n, cones = len(case.x), case.cones
+    if cones is not None:
+        inside = {
+            "second_order": [huge, 0, 0],
+            "semidefinite": [huge, 0, huge],
+            "exponential": [0, 1, huge],
+            "power": [huge, huge, 0],
+        }[cones.kind]
+        C = rng.normal(size=(3, n))
+        cones = Cones(cones.kind, np.vstack([cones.C, C]), np.r_[cones.apex, C @ case.x - inside])
+    lower, upper = np.r_[case.lower, [-INF] * n], np.r_[case.upper, [INF] * n]
+    A = np.vstack([case.A, np.eye(n)])
+    return case._replace(A=A, lower=lower.clip(min=-huge), upper=upper.clip(max=huge), cones=cones)
+
+
+def moved_away(case, distance, side, rng):
+    """`case` with one more variable `t`, which two nearly parallel rows hold at `distance`.
+
+    For `side=1` no smaller `t` is feasible, and for `side=-1` the cost falls until there. The data
+    keep their size. The variables are then rotated, or scaling `t` would undo it all.
+    """
+    n, row = len(case.x), rng.normal(size=len(case.x))
+    turn = np.linalg.qr(rng.normal(size=(n + 1, n + 1)))[0]
+    wedge = np.array([np.r_[row, 0], np.r_[-row, side / distance]])
+    return case._replace(
+        P=None if case.P is None else turn[:n].T @ case.P @ turn[:n],
+        q=np.r_[case.q, side] @ turn,
+        A=np.vstack([case.A @ turn[:n], wedge @ turn]),
+        lower=np.r_[case.lower, row @ case.x, side - row @ case.x],
+        upper=np.r_[case.upper, INF, INF],
+        x=np.r_[case.x, distance] @ turn,
+        cones=case.cones and case.cones._replace(C=case.cones.C @ turn[:n]),
+    )
+
+
 def units(case, rng, digits):
     """Factors for the rows, the variables and the objective, within `10^±digits`."""
     return tuple(10 ** rng.uniform(-digits, digits, size) for size in (*case.A.shape, ()))
 
 
-def solved(case, scales, dtype, solver):
+def solved(case, scales, dtype, solver, max_iter=3000):
     """The status and `x`, in the planted units, of the program in the units `scales`."""
     rows, columns, cost = scales
     data = [cost * case.q * columns, rows * case.lower, rows * case.upper]
@@ -79,11 +145,24 @@ def solved(case, scales, dtype, solver):
     P = None if case.P is None else cost * columns[:, None] * case.P * columns
     P = None if P is None else torch.tensor(P, dtype=dtype)
     if solver == "QPLayer":
-        result = QPLayer(max_iter=3000).solve(P, q, A, lower, upper)
+        result = QPLayer(max_iter=max_iter).solve(P, q, A, lower, upper)
     else:
-        problem = Problem(f=Linear(q) if P is None else Quadratic(P, q), h=Box(lower, upper), K=A)
-        result = solve(problem, torch.zeros_like(q), solver, max_iter=3000)
+        h = Box(lower, upper)
+        if case.cones is not None:
+            cones = case.cones._replace(C=case.cones.C * columns)
+            h, A = _as_cones(A, lower[0], upper[0], cones)
+        problem = Problem(f=Linear(q) if P is None else Quadratic(P, q), h=h, K=A)
+        result = solve(problem, torch.zeros_like(q), solver, max_iter=max_iter)
     return Status(result.status.item()), result.x[0].double().numpy() * columns
+
+
+def _as_cones(A, lower, upper, cones):
+    """`h` and `K`, with the bounds as zero and non-negative cones."""
+    equal = lower == upper
+    below, above = lower.isfinite() & ~equal, upper.isfinite() & ~equal
+    K = torch.cat([A[equal], A[below], -A[above], A.new_tensor(cones.C)])
+    apex = torch.cat([lower[equal], lower[below], -upper[above], A.new_tensor(cones.apex)])
+    return Shifted(cones.after(int(equal.sum()), int(below.sum() + above.sum())), apex), K
 
 
 def fault(case, status, x, tolerance):
