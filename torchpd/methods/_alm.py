@@ -21,18 +21,24 @@ class EqualityMethod(Method):
         return refusal(problem, self._refuses)
 
     def violation(self, problem: BoundProblem, image: Tensor) -> Tensor:
-        """`Kx − b`, from `image = Kx`."""
+        """`Kx − b`, from `image = Kx`.
+
+        Args:
+            problem: A problem whose `h` is `Equals(b)`.
+            image: `Kx`, of shape `(B, ...)`.
+        """
         target = problem.h.as_equality()
         assert target is not None
         return image - target
 
 
 class LPALM(EqualityMethod):
-    """The linearised double-proximal ALM, for `f(x) + g(x)` subject to `Kx = b`:
+    """The linearised double-proximal ALM (Bai, Rao, Sun), for `f + g` subject to `Kx = b`.
 
-    x⁺ = prox_τg(x − τ(K*y + ∇f(x))),      y⁺ = y + σ(γ(Kx⁺ − b) + K(x⁺ − x))
+        x⁺ = prox_τg(x − τ(K*y + ∇f(x))),      y⁺ = y + σ(γ(Kx⁺ − b) + K(x⁺ − x))
 
-    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
+    It converges for `τσL(2 + γ)/4 + τ·Lf/2 < 1` and `0 < γ < 2`. The steps are named "tau", "sigma"
+    and "gamma". The shapes are `Method`'s.
     """
 
     name = "lp-alm"
@@ -58,7 +64,10 @@ class LPALM(EqualityMethod):
 
 
 class DPALM(LPALM):
-    """The double-proximal ALM: `LPALM` without `f`. The shapes are `LPALM`'s."""
+    """The double-proximal ALM: `LPALM` without `f`.
+
+    It converges for `τσL(2 + γ)/4 < 1` and `0 < γ < 2`. The shapes are `Method`'s.
+    """
 
     name = "dp-alm"
     region = "tau·sigma·L·(2 + gamma)/4 < 1"
@@ -66,9 +75,13 @@ class DPALM(LPALM):
 
 
 class RPALM(DPALM):
-    """DP-ALM with relaxation: `u⁺ = u + η(û − u)`, where `û` is DP-ALM's step and the answer.
+    """DP-ALM with relaxation: `u⁺ = u + η(û − u)`, where `û` is DP-ALM's step from `u = (x, y)`.
 
-    The shapes are `LPALM`'s.
+    The answer is `û`. It converges for `0 < η < 2`, `0 < γη < 2` and `τσL·c < 1`, where
+
+        c = η(2 + γ(2 − η))/4   if 2η + γη(2 − η) ≥ 2,      c = 1/((2 − η)(2 − γη))   otherwise.
+
+    The steps are named "tau", "sigma", "eta" and "gamma". The shapes are `Method`'s.
     """
 
     name = "rp-alm"

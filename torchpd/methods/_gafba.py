@@ -14,7 +14,7 @@ from torchpd.methods._base import Interval, Method, State, Steps, StepsizeError,
 def predict(
     problem: BoundProblem, x: Tensor, y: Tensor, tau: Tensor, sigma: Tensor, alpha: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The predictors `x̄, ȳ`. Factors go in before `K`, whose output is usually the larger."""
+    """The predictors `x̄, ȳ`. Scaling before `K` is cheaper, as its output is usually larger."""
     tau, alpha = per_sample(tau, x), per_sample(alpha, x)
     x_bar = problem.g.prox(x - tau * problem.descent(x, problem.K.adjoint(y)), tau)
     push = problem.K(per_sample(sigma, x) * (x_bar + alpha * (x_bar - x)))
@@ -38,15 +38,26 @@ def correction_gains(steps: Steps) -> Steps:
 
 
 class GAFBA(Method):
-    """The generalised asymmetric forward-backward-adjoint iteration, for `f + g + h(Kx)`:
+    """The generalised asymmetric forward-backward-adjoint iteration (Bai, Chen).
+
+    It solves `min f(x) + g(x) + h(Kx)` by a prediction (left) and a correction (right):
 
         x̄ = prox_τg(x − τ(K*y + ∇f(x)))         x⁺ = x̄ − (1−α)μτ K*(ȳ − y)
         ȳ = prox_σh*(y + σK(x̄ + α(x̄ − x)))      y⁺ = ȳ + (1−α)(1−μ)σ K(x̄ − x)
 
-    The answer is `x̄, ȳ`, since `x⁺` can leave the domain of `g`. A number for `alpha` or `mu`
-    pins it. `alpha=1`, `mu=0` and `mu=1` cost two operator applications an iteration, not four.
+    The answer is `x̄, ȳ`, since `x⁺` can leave the domain of `g`. It converges for `τσL` below
+    `limit`, which is at most 1.392. An iteration applies `K` or `K*` four times, or twice with
+    `alpha=1`, `mu=0` or `mu=1`. The shapes are `Method`'s.
 
-    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
+    Args:
+        alpha: The extrapolation `α`, in [0, 1]. With None it is a step that a layer learns.
+        mu: The share `μ` of the correction that goes to `x`, in [0, 1]. With None it is learned.
+
+    Example:
+        >>> problem = Problem(g=SquaredL2(torch.tensor([[3.0, -0.5]])), h=L1(1.0))
+        >>> x = solve(problem, torch.zeros(1, 2), GAFBA(alpha=0.5)).x
+        >>> torch.allclose(x, torch.tensor([[2.0, 0.0]]), atol=1e-3)
+        True
     """
 
     name = "gafba"
@@ -67,8 +78,13 @@ class GAFBA(Method):
         return free
 
     def limit(self, steps: Steps, ell: Tensor) -> Tensor:
-        """The positive root of `(1−ℓ+at)(1−bt) = (1−b)²t`, with `a = α(1−α)(1−μ), b = (1−α)μ`."""
-        alpha, mu = self._shape(steps)
+        """The positive root of `(1−ℓ+at)(1−bt) = (1−b)²t`, with `a = α(1−α)(1−μ), b = (1−α)μ`.
+
+        Args:
+            steps: The method's parameters, by name.
+            ell: `ℓ = τ·Lf/2`, of shape `(1,)` or `(B,)`.
+        """
+        alpha, mu = self._alpha_and_mu(steps)
         a, b, room = alpha * (1 - alpha) * (1 - mu), (1 - alpha) * mu, 1 - ell
         B = (1 - b) ** 2 + b * room - a
         return 2 * room / (B + torch.sqrt(B * B + 4 * a * b * room))
@@ -90,7 +106,7 @@ class GAFBA(Method):
         )
         if self.mu in (0, 1):
             return self._cached_step(problem, x, y, state, steps)
-        alpha, mu = (value + torch.zeros_like(steps["tau"]) for value in self._shape(steps))
+        alpha, mu = (value + torch.zeros_like(steps["tau"]) for value in self._alpha_and_mu(steps))
         predicted = predict(problem, x, y, steps["tau"], steps["sigma"], alpha)
         gains = correction_gains(steps | {"alpha": alpha, "mu": mu})
         x, y = correct(problem, x, y, predicted, gains)
@@ -100,7 +116,7 @@ class GAFBA(Method):
         self, problem: BoundProblem, x: Tensor, y: Tensor, state: State, steps: Steps
     ) -> State:
         """When only one variable is corrected, the other's image under `K` carries over."""
-        K, alpha = problem.K, self._shape(steps)[0]
+        K, alpha = problem.K, self._alpha_and_mu(steps)[0]
         tau, sigma = per_sample(steps["tau"], x), per_sample(steps["sigma"], y)
         pull = state["pull"] if "pull" in state else K.adjoint(y)
         x_bar = problem.g.prox(x - tau * problem.descent(x, pull), tau)
@@ -119,7 +135,7 @@ class GAFBA(Method):
         next_x = x_bar - (1 - alpha) * tau * (new_pull - pull)
         return {"x": x_bar, "y": y_bar, "next_x": next_x, "pull": new_pull}
 
-    def _shape(self, steps: Steps) -> tuple[Scalar, Scalar]:
+    def _alpha_and_mu(self, steps: Steps) -> tuple[Scalar, Scalar]:
         return (
             steps["alpha"] if self.alpha is None else self.alpha,
             steps["mu"] if self.mu is None else self.mu,
@@ -129,11 +145,11 @@ class GAFBA(Method):
 def step_table(method: GAFBA, steps: Steps, count: int) -> Tensor:
     """Rows `(τ, σ, α, (1−α)μτ, (1−α)(1−μ)σ)`, `(count, B, 5)`, for kernels that run the family.
 
-    Each of `steps` is `(rows, 1 or B)`, and its last row serves for ever. The last iteration is not
-    corrected, which leaves its predictors as the answer.
+    Each of `steps` is `(rows, 1 or B)`, and later iterations repeat its last row. The last
+    iteration is not corrected, which leaves its predictors as the answer.
     """
     tau = steps["tau"]
-    alpha, mu = (value + torch.zeros_like(tau) for value in method._shape(steps))
+    alpha, mu = (value + torch.zeros_like(tau) for value in method._alpha_and_mu(steps))
     gains = correction_gains(steps | {"alpha": alpha, "mu": mu}).values()
     columns = torch.stack(torch.broadcast_tensors(tau, steps["sigma"], alpha, *gains), 2)
     table = columns.index_select(0, torch.arange(count, device=tau.device).clamp(max=len(tau) - 1))
@@ -149,7 +165,10 @@ def is_gafba(method: Method | None) -> TypeGuard[GAFBA]:
 
 
 class GCPPPA(GAFBA):
-    """G-AFBA with `μ = 0`. The shapes are `GAFBA`'s."""
+    """G-AFBA with `μ = 0`, which corrects only `y`.
+
+    Without `f` it converges for `τσL < 1/(1 − α + α²)`. The shapes are `Method`'s.
+    """
 
     name = "gcp-ppa"
 
@@ -158,7 +177,10 @@ class GCPPPA(GAFBA):
 
 
 class GAFBA1(GAFBA):
-    """G-AFBA with `α = 0`. The shapes are `GAFBA`'s."""
+    """G-AFBA with `α = 0`, which does not extrapolate.
+
+    Without `f` it converges for `τσL < 1/(1 − μ + μ²)`. The shapes are `Method`'s.
+    """
 
     name = "gafba1"
 
@@ -167,9 +189,10 @@ class GAFBA1(GAFBA):
 
 
 class AFBA(GAFBA):
-    """G-AFBA with `α = 0, μ = 1`. Its bound `t < 1` does not shrink with `τ·Lf`.
+    """G-AFBA with `α = 0` and `μ = 1`, which corrects only `x`.
 
-    The shapes are `GAFBA`'s.
+    It converges for `τσL < 1` and `τ·Lf < 2`, so a smooth term does not shorten the dual step. The
+    shapes are `Method`'s.
     """
 
     name = "afba"
@@ -180,7 +203,12 @@ class AFBA(GAFBA):
 
 
 class CondatVu(GAFBA):
-    """G-AFBA with `α = 1`. The shapes are `GAFBA`'s."""
+    """The Condat–Vũ iteration, for `f + g + h(Kx)`: G-AFBA with `α = 1`.
+
+        x⁺ = prox_τg(x − τ(K*y + ∇f(x))),      y⁺ = prox_σh*(y + σK(2x⁺ − x))
+
+    It converges for `τσL < 1 − τ·Lf/2`. The shapes are `Method`'s.
+    """
 
     name = "condat-vu"
     region = "tau·sigma·L < 1 − tau·Lf/2"
@@ -193,7 +221,12 @@ class CondatVu(GAFBA):
 
 
 class PDHG(CondatVu):
-    """Condat–Vũ without `f`, which converges up to `t < 4/3`. The shapes are `GAFBA`'s."""
+    """The primal-dual hybrid gradient method (Chambolle–Pock), for `g + h(Kx)`.
+
+        x⁺ = prox_τg(x − τK*y),      y⁺ = prox_σh*(y + σK(2x⁺ − x))
+
+    It converges for `τσL < 4/3`. The shapes are `Method`'s.
+    """
 
     name = "pdhg"
     region = "tau·sigma·L < 4/3"

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -56,16 +56,18 @@ class FastGAFBA(GAFBA):
 
 
 class ExtendedGAFBA(Method):
-    """G-AFBA's predictors `ũ`, with the Newton-like correction `u⁺ = u − γβ Q⁻ᵀ(u − ũ)`.
+    """G-AFBA's predictors `ũ`, followed by a Newton-like correction of `u = (x, y)`.
 
-    `Q = [[1/τ, −K*], [−αK, 1/σ]]` and `β = ‖u − ũ‖²_(Q+Qᵀ) / 2‖u − ũ‖²`, for each sample. It runs
-    in the variables `x/√τ, y/√σ`, where `β` has no units. `Q⁻ᵀ` takes `inner_iterations` of
-    conjugate gradients on `I − ατσK*K`, and none at `α = 0`.
+        u⁺ = u − γβ Q⁻ᵀ(u − ũ),   Q = [[1/τ, −K*], [−αK, 1/σ]],   β = ‖u − ũ‖²_(Q+Qᵀ) / 2‖u − ũ‖²
 
-    A learned `α` lies in [0, 1]. A number for `alpha` pins it, and that or a fixed step may be any
-    number. The region has no bound at `α = −1`, so default and learned steps keep `τσL < 16`.
+    It solves `min g(x) + h(Kx)`, and converges for `τσL < 4/(1 + α)²` and `0 < γ < 2`. That is no
+    bound at `α = −1`, so default and learned steps also keep `τσL < 16`. It runs in the variables
+    `x/√τ, y/√σ`, where `β` has no units. The shapes are `Method`'s.
 
-    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
+    Args:
+        inner_iterations: How many conjugate-gradient steps on `I − ατσK*K` apply `Q⁻ᵀ`. None are
+            needed at `α = 0`.
+        alpha: Any finite number. With None it is a step, which a layer learns within [0, 1].
     """
 
     name = "extended-gafba"
@@ -123,7 +125,7 @@ class ExtendedGAFBA(Method):
     def _useful_limit(self, steps: Steps, ell: Tensor) -> Tensor:
         return 4 / ((1 + self._alpha(steps) + torch.zeros_like(ell)) ** 2).clamp(min=0.25)
 
-    def _given(self, steps: Mapping[str, Any]) -> Self:
+    def _given(self, steps: Mapping[str, object]) -> Self:
         method, alpha = copy.copy(self), steps.get("alpha")
         if isinstance(alpha, Real) and alpha == 0:
             method.inner_iterations = 0

@@ -18,10 +18,11 @@ from torchpd.operators._sampling import Mask
 
 
 class Metric:
-    """A positive definite metric for PAPC: give either `diagonal` or `full`.
+    """A positive definite matrix `M`, in whose norm `⟨x, Mx⟩` `PAPC` takes its steps.
 
-    `diagonal` broadcasts against the variable. `full` is `(n, n)` or `(B, n, n)`, for a variable
-    of shape `(B, n)`.
+    Args:
+        diagonal: The positive diagonal of `M`, which broadcasts against the variable.
+        full: `M` itself, `(n, n)` or `(B, n, n)`, for a variable `(B, n)`. Give this or `diagonal`.
     """
 
     def __init__(self, *, diagonal: Tensor | None = None, full: Tensor | None = None) -> None:
@@ -39,7 +40,7 @@ class Metric:
 
 
 class Change(NamedTuple):
-    """An invertible, square operator."""
+    """A change of variables: a square operator and its inverse."""
 
     forward: Operator
     inverse: Operator

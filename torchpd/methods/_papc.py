@@ -10,15 +10,18 @@ from torchpd.methods._metrics import Metric, Scaling, inverse_root
 
 
 class PAPC(Method):
-    """For `f(x) + (h □ l)(Kx)`, with metrics `P` and `D` (the identity by default):
+    """The proximal alternating predictor-corrector (Li, Yan), for `f(x) + (h □ l)(Kx)`.
 
         y⁺ = (D + σ∂h*)⁻¹(Dy + σK(x − τP⁻¹(∇f(x) + K*y)) − σ∇l*(y))
         x⁺ = x − τP⁻¹(∇f(x) + K*y⁺)
 
-    The region's constants are measured in the metrics. A diagonal `D` needs an `h` that is a sum
-    over entries, and a full one needs `h=Equals(b)`.
+    It converges for `τ·Lf < 2` and `τσL < (4/3)(1 − σ·Ll/2)`, with the constants measured in the
+    metrics. The shapes are `Method`'s.
 
-    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
+    Args:
+        primal_metric: `P`, by default the identity.
+        dual_metric: `D`, by default the identity. A diagonal one needs an `h` that is a sum over
+            entries, and a full one needs `h=Equals(b)`.
     """
 
     name = "papc"
@@ -75,6 +78,10 @@ class LinearisedALM(PAPC):
     """PAPC with a linear `f`: the linearised augmented Lagrangian method on the dual problem.
 
     The shapes are `PAPC`'s.
+
+    Args:
+        primal_metric: As in `PAPC`.
+        dual_metric: As in `PAPC`.
     """
 
     name = "linearised-alm"

@@ -12,16 +12,19 @@ from torchpd.methods._base import Method, State, Steps, refusal
 
 
 class PrimalPDHG(EqualityMethod):
-    """For `f(x) + g(x)` subject to `Kx = b`, with `s` the running mean of the iterates:
+    """PDHG written as a primal method (Malitsky), for `f(x) + g(x)` subject to `Kx = b`.
 
-        x⁺ = prox_τg(x − τ∇f(x) − τσK*(K(x + k·s) − (k+1)b))
+    With `s` the mean of the first `k` iterates,
 
-    As written, two terms that grow with `k` cancel, and float32 drifts. So the last term is kept
-    as a compensated running sum: of vectors like `x`, or with `space="dual"` of vectors like `b`,
-    which is cheaper for few constraints. If `Kx = b` has no solution, `x` tends to the minimiser
-    over the least-squares solutions.
+        x⁺ = prox_τg(x − τ∇f(x) − τσK*(K(x + k·s) − (k+1)b)).
 
-    `x` and `y` are `(B, ...)`, and each stepsize is `(1,)` or `(B,)`.
+    It converges for `τσL < 1 − τ·Lf`. If `Kx = b` has no solution, `x` tends to the minimiser over
+    the least-squares solutions. The last term is kept as a compensated running sum, because as
+    written it subtracts two growing terms and drifts in float32. The shapes are `Method`'s.
+
+    Args:
+        space: Where the running sum lives: "primal" for the shape of `x`, or "dual" for that of
+            `b`, which is cheaper with few constraints.
     """
 
     name = "primal-pdhg"

@@ -29,6 +29,7 @@ def as_method(method: str | Method) -> Method | None:
 
 
 def fitting_method(method: Method | None, problem: BoundProblem) -> Method:
+    """`method`, or for None the first preferred one that fits. Raises if it does not fit."""
     for candidate in [METHODS[name] for name in PREFERRED] if method is None else [method]:
         objection = candidate.objection(problem)
         if objection is None:

@@ -13,7 +13,7 @@ from torchpd.methods._registry import as_method
 
 
 class Relaxation(NamedTuple):
-    """The states `z` from which the inner method goes on, last went on, and started."""
+    """The next, the previous and the first state `z`, and Halpern's counter `k + 2`."""
 
     following: State
     previous: State
@@ -22,16 +22,19 @@ class Relaxation(NamedTuple):
 
 
 class Relaxed(Method):
-    """`z⁺ = z + ρ(Tz − z)`, where `T` is the step of "papc", "pdhg" or "condat-vu".
+    """Another method's step `T`, taken `ρ` times as far: `z⁺ = z + ρ(Tz − z)`.
 
-    With `halpern`, each `z⁺` is then drawn towards the start, by `1/(k + 2)` in iteration `k`.
     The answer is `Tz`. With `t = τσL` and `ℓ = τ·Lf/2`, the region is `ℓ < min(1, 2 − ρ)` and
 
         t < 1 for PAPC,      t < 1 − ℓ/min(1, 2 − ρ) for Condat–Vũ and PDHG.
 
-    `0 < ρ < 2`. With `halpern` and no curvature in `f`, `ρ = 2` converges too.
+    The shapes are `Method`'s.
 
-    The shapes are those of the method that it relaxes.
+    Args:
+        method: "papc", "pdhg", "condat-vu", or a `Method` that defines `relaxed_limit`.
+        rho: The factor `ρ`, strictly between 0 and 2. With `halpern` and a linear `f` it may be 2.
+        halpern: Whether iteration `k` then moves `z⁺` towards the start by the fraction
+            `1/(k + 2)`.
     """
 
     def __init__(self, method: str | Method, rho: float = 1.5, halpern: bool = False) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, SupportsFloat
 
 import torch
 from torch import Tensor
@@ -13,11 +13,16 @@ from torchpd._core.tracing import readable
 from torchpd._problem import BoundProblem
 from torchpd.methods._base import Interval, Method, Steps, StepsizeError
 
-MARGIN = 0.005  # of the region; far above float32's rounding, where a sigmoid reaches 1
-DEFAULT_FILL = 0.95  # the part of its largest value that σ takes by default
-LOG_RANGE = 16.0  # a learned τ stays within e^±16 of its unit
-PLAIN_RANGE = 30.0
-TUNED_SMOOTH_FILL = 0.9  # closer to τ·Lf = 2, the stiffest direction barely contracts
+# Stored parameters get their meaning from MARGIN and LOG_RANGE, so neither may change.
+# Tuned: the share of the region that steps leave unused. It must be far above float32's rounding,
+# since a sigmoid rounds to 1 there.
+MARGIN = 0.005
+LOG_RANGE = 16.0  # tuned: a learned τ stays within a factor e^16 of its unit, and cannot overflow
+DEFAULT_FILL = 0.95  # tuned: by default σ is this share of the largest value that is allowed
+PLAIN_RANGE = 30.0  # tuned: τ = 1/‖K‖ is kept while within this factor of the problem's own scale
+# Tuned: balanced steps keep τ·Lf below this share of its limit. Nearer to the limit, the direction
+# of largest curvature barely contracts.
+TUNED_SMOOTH_FILL = 0.9
 
 
 class Constants(Protocol):
@@ -75,7 +80,7 @@ def balanced(
     """The default steps with `τ ≈ 1/rate`, and the rate that was usable."""
     stiff = TUNED_SMOOTH_FILL / (1 - TUNED_SMOOTH_FILL) * method.smooth_limit
     rate = rate.maximum(problem.Lf.detach() / stiff)
-    steps = _with_default_shape(method, problem, fixed)
+    steps = _with_default_parameters(method, problem, fixed)
     steps["tau"] = _tau(method, problem, rate)
     steps["sigma"] = DEFAULT_FILL * _largest_sigma(method, problem, steps)
     return steps, rate
@@ -92,7 +97,7 @@ def completed(
         name: as_sample_weight(name, check_value(name, value), x).flatten()
         for name, value in given.items()
     }
-    steps = _with_default_shape(method, problem, fixed)
+    steps = _with_default_parameters(method, problem, fixed)
     if "tau" not in fixed:
         steps["tau"] = _tau(method, problem, rate)
     if "sigma" not in fixed:
@@ -108,7 +113,7 @@ def completed(
     return steps
 
 
-def positive_numbers(values: Sequence[Any]) -> tuple[float, ...]:
+def positive_numbers(values: Sequence[SupportsFloat]) -> tuple[float, ...]:
     numbers = tuple(float(value) for value in values)
     if not all(0 < number < math.inf for number in numbers):
         raise StepsizeError(f"each block needs 0 < tau < inf, got tau = {numbers}")
@@ -143,7 +148,7 @@ def _largest_sigma(method: Method, problem: Constants, steps: Steps) -> Tensor:
     return 1 / (tau * norm * norm / limit + problem.Ll / 2)
 
 
-def _with_default_shape(
+def _with_default_parameters(
     method: Method, problem: BoundProblem, fixed: Mapping[str, Tensor]
 ) -> Steps:
     steps = dict(fixed)

@@ -16,8 +16,9 @@ from torchpd.operators._beam import Beam, as_angles
 from torchpd.operators._line_sums import MARGIN, located, neighbours, passes
 
 TURN = 2 * math.pi
-TAPER = 0.1  # the part of the arc, and of the detector, over which a ray's say fades out
-OFF_AXIS = 0.5  # pixels²: at an even size, the outermost pixels lie half a pixel beside the axes
+TAPER = 0.1  # tuned: a ray's weight fades out over this share of the arc, and of the detector
+# Derived, in pixels²: at an even size, the outermost pixels lie half a pixel beside the axes.
+OFF_AXIS = 0.5
 # Each is a function of the frequency, in cycles a detector.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
     "ramp": torch.ones_like,
@@ -87,7 +88,7 @@ def _ramp_filtered(y: Tensor, window: str) -> Tensor:
     length = 1 << (4 * count - 1).bit_length()
     index = torch.arange(length, dtype=y.dtype, device=y.device)
     lag = index.minimum(length - index)
-    # Sampled in space: `|f|` on the FFT's grid would shift the image's mean.
+    # The ramp is sampled in space, since sampling `|f|` in frequency would shift the image's mean.
     kernel = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * lag.clamp(min=1)) ** 2)
     gain = torch.fft.rfft(kernel).real * WINDOWS[window](index[: length // 2 + 1] / length)
     spectrum = torch.fft.rfft(F.pad(y, (count, 0)), length)
@@ -148,11 +149,17 @@ smear.register_autograd(_backward, setup_context=_save)
 
 
 def estimate_centre(sinogram: Tensor, angles: int | Tensor) -> Tensor:
-    """The `centre` `(B,)` for `Radon`, from a parallel-beam sinogram `(B, C, A, D)` or
-    `(B, C, Z, A, D)` and its `angles`.
+    """Find where the rotation axis of a parallel-beam scan falls on the detector.
 
-    Each view's centre of mass is `centre + a·cos + b·sin`, which least squares fits. So the object
-    must stay within the detector, and the background must be zero.
+    The centre of mass of the view at angle `θ` is `centre + a·cos θ + b·sin θ`, which least squares
+    fits. So the object must stay within the detector, and the background must be zero.
+
+    Args:
+        sinogram: `(B, C, A, D)`, or `(B, C, Z, A, D)` for a stack of slices.
+        angles: As in `Radon`: radians, or a count.
+
+    Returns:
+        The `centre` `(B,)` to give to `Radon`.
     """
     check_tensor("sinogram", sinogram, "(B, C, A, D) or (B, C, Z, A, D)", (4, 5))
     check_real("estimate_centre", sinogram)

@@ -12,11 +12,15 @@ from torchpd.operators._custom import as_operator
 from torchpd.operators._probing import estimated_norm
 
 
-def with_estimated_norm(operator: Any, x: Tensor) -> Operator:
-    """`operator` with its norm estimated once, for samples shaped like those of `x`.
+def with_estimated_norm(operator: object, x: Tensor) -> Operator:
+    """`operator` with its adjoint checked and its norm estimated once, not at every solve.
 
-    Its adjoint is checked too. The estimate is inflated by 5%, and must go on holding if the
-    operator is changed or trained.
+    The estimate is by power iteration, inflated by 5%. It must still bound the norm if you change
+    or train the operator.
+
+    Args:
+        operator: An `Operator`, a linear function or a deepinv physics.
+        x: An input `(B, ...)`. The estimate is for samples of this shape.
     """
     check_tensor("x", x, "(B, ...), like the operator's input")
     fitted = as_operator("operator", operator).fitted_to(x)

@@ -12,12 +12,18 @@ from torchpd.operators._fourier import FFT
 
 
 def estimate_coils(kspace: Tensor, calibration: int = 24, *, dimensions: int = 2) -> Tensor:
-    """The `coils` `(B, N, *space)` for `MRI`, from centred k-space `(B, N, [T,] *space)` that is
-    zero where it was not measured.
+    """Estimate coil sensitivities for `MRI` from the fully sampled centre of k-space.
 
-    The fully sampled block around the centre, up to `calibration` wide, gives smooth coil images
-    `sₙ`, and the maps are `sₙ/√Σ|sₙ|²`. They take up the image's smooth phase. Frames are averaged,
-    so they may fill the block between them.
+    That block gives smooth coil images `sₙ`, and the maps are `sₙ/√Σ|sₙ|²`. They absorb the image's
+    smooth phase. Frames are averaged, so together they may fill the block.
+
+    Args:
+        kspace: Centred k-space `(B, N, [T,] *space)` of `N` coils, zero where it was not measured.
+        calibration: The largest side of the block that is used.
+        dimensions: How many axes `*space` has.
+
+    Returns:
+        The `coils` `(B, N, *space)`.
     """
     space = space_names(dimensions)
     layout = f"(B, N, {space}) or (B, N, T, {space})"

@@ -15,18 +15,26 @@ from torchpd.operators._base import Operator, space_names
 from torchpd.operators._spectral_gain import with_gain
 
 PADDINGS = ("circular", "zeros", "reflect", "valid")
-LARGEST_DIRECT_KERNEL = 25  # taps; beyond this the FFT is faster
+LARGEST_DIRECT_KERNEL = 25  # tuned: with more taps than this, the FFT is faster
 Size = tuple[int, ...]
 
 
 class Convolution(Operator):
-    """`(Kx)[i] = Σⱼ kernel[j] · x[i + c − j]` with centre `c = size // 2`, each channel alike.
+    """Convolution of each channel with one kernel: `(Kx)[i] = Σⱼ kernel[j] · x[i + c − j]`.
 
-    It runs over the last `dimensions` axes of `x`, which is `(B, C, *space)`, or
-    `(B, C, T, *space)` with each frame alike. For images `kernel` is `(kh, kw)`, or `(B, kh, kw)`
-    for one per sample; with `dimensions=3` it is `(kd, kh, kw)` or `(B, kd, kh, kw)`.
-    `padding` is "circular", "zeros", "reflect" or "valid"; only "valid" changes the size.
-    The norm bound comes from the kernel's Fourier symbol.
+    The centre is `c = size // 2`. `x` is `(B, C, *space)`, or `(B, C, T, *space)` for frames that
+    are all blurred alike. The norm bound comes from the kernel's Fourier transform.
+
+    Args:
+        kernel: For images `(kh, kw)`, or `(B, kh, kw)` for one per sample. For volumes
+            `(kd, kh, kw)` or `(B, kd, kh, kw)`.
+        padding: "circular", "zeros", "reflect" or "valid". Only "valid" changes the size.
+        dimensions: How many axes `*space` has: 1, 2 or 3.
+
+    Example:
+        >>> blur = Convolution(torch.ones(3, 3) / 9, "valid")
+        >>> blur(torch.ones(2, 1, 8, 8)).shape
+        torch.Size([2, 1, 6, 6])
     """
 
     batch_fields = ("kernel", "_symbol", "_power")

@@ -19,12 +19,21 @@ from torchpd.operators._snapshot import snapshot
 
 
 class LinearMap(Operator):
-    """A linear function on batches as an operator.
+    """A linear function of your own, as an operator.
 
-    Without `adjoint`, autograd supplies it. It then needs `shape`, one input sample's shape
-    (and `complex_input`), unless a solve provides the variable. `norm` is an upper bound on the
-    norm; without it each solve checks the adjoint and estimates the norm, with a
-    `NormEstimateWarning`. `forward` may give a tuple of tensors.
+    Args:
+        forward: Maps `x` `(B, ...)` to `Kx`, a tensor `(B, ...)` or a tuple of them.
+        adjoint: Maps `y` to `K*y`. By default autograd supplies it.
+        shape: The shape of one sample of `x`. Autograd's adjoint needs it, unless a solve provides
+            the variable.
+        norm: An upper bound on `‖K‖`. Without it each solve checks the adjoint, estimates the norm,
+            and gives a `NormEstimateWarning`.
+        complex_input: Whether `x` is complex. It goes with `shape`.
+
+    Example:
+        >>> running_sum = LinearMap(lambda x: x.cumsum(1), shape=(3,), norm=3.0)
+        >>> running_sum.adjoint(torch.ones(1, 3))
+        tensor([[3., 2., 1.]])
     """
 
     def __init__(
@@ -84,7 +93,7 @@ def _as_taken_by(function: Callable[[Any], Tensor], y: Any) -> Any:
     return deepinv.utils.TensorList(list(y)) if deepinv and is_theirs else y
 
 
-def as_operator(name: str, operator: Any) -> Operator:
+def as_operator(name: str, operator: object) -> Operator:
     if isinstance(operator, Operator):
         return operator
     if isinstance(operator, Tensor):
@@ -112,10 +121,17 @@ def bind_operator(operator: Operator, x: Any) -> tuple[Operator, Any]:
     return operator, output
 
 
-def check_adjoint(operator: Any, x: Any, tol: float | None = None) -> float:
-    """Test `⟨Ku, v⟩ = ⟨u, K*v⟩` on random `u` shaped like `x`; return the relative error.
+def check_adjoint(operator: object, x: Any, tol: float | None = None) -> float:
+    """Test `⟨Ku, v⟩ = ⟨u, K*v⟩` on random `u` and `v`, and raise `ValueError` if it fails.
 
-    Raises `ValueError` above `tol` (1e-10 in float64, 1e-4 in float32).
+    Args:
+        operator: An `Operator`, a linear function or a deepinv physics.
+        x: An input `(B, ...)`, whose shape and dtype `u` takes.
+        tol: The largest relative error that passes: by default 1e-10 in float64 and 1e-4 in
+            float32.
+
+    Returns:
+        The relative error.
     """
     error = adjoint_error(bind_operator(as_operator("operator", operator), x)[0], x)
     worst = max(error.nan_to_num(torch.inf).tolist(), default=0.0)

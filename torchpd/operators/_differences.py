@@ -114,10 +114,17 @@ def _gradient_norm(x: Tensor, directions: Directions) -> Tensor:
 
 
 class Gradient(Operator):
-    """Forward differences `(x[i+1] − x[i])/spacing`, zero at the last index.
+    """Forward differences `(x[i+1] − x[i])/spacing`, which are zero at the last index.
 
-    `(B, C, *space)` to `(B, C, D, *space)`, along the `D` axes in `dim`: by default every axis
-    after the channel. `spacing` has a number for each of those axes, by default 1.
+    It maps `(B, C, *space)` to `(B, C, D, *space)`, with one entry of `D` for each axis in `dim`.
+
+    Args:
+        spacing: The distance between samples along each of those axes, by default 1.
+        dim: The axes to take differences along. By default, every axis after the channel.
+
+    Example:
+        >>> Gradient()(torch.tensor([[[1.0, 3.0, 6.0]]]))
+        tensor([[[[2., 3., 0.]]]])
     """
 
     batch_fields = ()
@@ -170,7 +177,10 @@ class Gradient(Operator):
 class SymmetrisedGradient(Operator):
     """`(∂ᵢvⱼ + ∂ⱼvᵢ)/2` by backward differences: the second-order term of TGV.
 
-    `(B, C, D, *space)` to `(B, C, D², *space)`. `spacing` is as in `Gradient`.
+    It maps a vector field `(B, C, D, *space)` to `(B, C, D², *space)`.
+
+    Args:
+        spacing: The distance between samples along each axis, by default 1.
     """
 
     batch_fields = ()

@@ -13,15 +13,18 @@ from torchpd._core.devices import matmul, may_round_products
 from torchpd._core.linalg import top_eigenvalue
 from torchpd.operators._base import Operator
 
-GRID_DENSITY = 16  # frequencies sampled for each degree of the symbol
+GRID_DENSITY = 16  # tuned: frequencies sampled per degree of the symbol; more tighten the bound
 
 
 class FilterBank(Operator):
-    """Zero-padded correlation with real `filters` `(F, C, kh, kw)` of odd size.
+    """Zero-padded correlation with several filters: `(Kx)[f] = Σ_c filters[f, c] ⋆ x[c]`.
 
-    `(B, C, H, W)` to `(B, F, H, W)`; filters for one channel take each of `C` on its own, and
-    give `(B, C·F, H, W)`. The norm bound is taken from the filters at each call, and
-    holds for every image size.
+    It maps `(B, C, H, W)` to `(B, F, H, W)`. Filters for one channel take each of `C` channels on
+    its own, and give `(B, C·F, H, W)`. The norm bound is computed from the filters at each call,
+    and holds for every image size.
+
+    Args:
+        filters: Real, of shape `(F, C, kh, kw)` with odd `kh` and `kw`.
     """
 
     batch_fields = ()

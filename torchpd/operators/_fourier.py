@@ -13,8 +13,13 @@ from torchpd.operators._sampling import Mask
 
 
 class FFT(Operator):
-    """The orthonormal FFT over the axes `dim`, with the origin of both domains at the centre:
-    `(B, ...)` to a complex tensor of the same shape."""
+    """The orthonormal Fourier transform, with the origin of both domains at the centre.
+
+    It maps `(B, ...)` to a complex tensor of the same shape.
+
+    Args:
+        dim: The axes to transform.
+    """
 
     batch_fields = ()
 
@@ -46,11 +51,20 @@ class FFT(Operator):
 class MRI(Operator):
     """Cartesian MRI on complex tensors: `x ↦ mask · FFT(coils · x)`.
 
-    The transform is over the last `dimensions` axes, `*space`: `(H, W)` or `(D, H, W)`. An axis `T`
-    of frames or slices may come before them. Without `coils`, image and k-space are both
-    `(B, C, [T,] *space)`. With sensitivities `(N, *space)`, `(B, N, *space)` or
-    `(B, N, T, *space)`, the image is `(B, 1, [T,] *space)` and k-space `(B, N, [T,] *space)`.
-    `mask` broadcasts against k-space, whose centre is in the middle.
+    Below, `*space` is `(H, W)` or `(D, H, W)`, and `T` is an optional axis of frames or slices.
+    Without `coils`, the image and k-space are both `(B, C, [T,] *space)`. With `N` coils, the image
+    is `(B, 1, [T,] *space)` and k-space is `(B, N, [T,] *space)`.
+
+    Args:
+        mask: Which frequencies were measured. It broadcasts against k-space, whose centre is in the
+            middle.
+        coils: Sensitivities `(N, *space)`, `(B, N, *space)` or `(B, N, T, *space)`.
+        dimensions: How many axes `*space` has.
+
+    Example:
+        >>> scanner = MRI(torch.arange(8) % 2 == 0, torch.ones(4, 8, 8, dtype=torch.cfloat))
+        >>> scanner(torch.ones(1, 1, 8, 8, dtype=torch.cfloat)).shape
+        torch.Size([1, 4, 8, 8])
     """
 
     batch_fields = ("coils", "_factors")

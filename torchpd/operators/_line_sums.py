@@ -14,8 +14,10 @@ from torch import Tensor
 
 from torchpd._core.tracing import compiled_graph, plain
 
-MARGIN = 2  # zeros at each end of a line, between which a position beyond it is put
-SAMPLES_PER_PASS = 1 << 21
+# Derived: each end of a line is padded with two zeros, so that a position beyond the image can be
+# clamped to where it interpolates between zeros.
+MARGIN = 2
+SAMPLES_PER_PASS = 1 << 21  # tuned: bounds the memory of the torch implementation
 
 
 def line_sums(

@@ -12,10 +12,10 @@ from torchpd._core.devices import fails, kept_for_replay, may_round_products
 from torchpd._core.tracing import plain
 from torchpd._core.tree import filled, leaves, map_tensors
 
-POWER_ITERATIONS = 60
-ESTIMATE_INFLATION = 1.05
-CACHED_PROBES = 16  # chosen: a layer takes one for each block of its variable, and one for noise
-# An estimate refuses an adjoint with a larger relative error: in general, and with TF32 products.
+POWER_ITERATIONS = 60  # tuned, together with the inflation
+ESTIMATE_INFLATION = 1.05  # tuned: power iteration approaches the norm from below
+CACHED_PROBES = 16  # tuned: a layer takes one for each block of its variable, and one for noise
+# Tuned: an adjoint with a larger relative error is refused. The second value allows for TF32.
 ADJOINT_TOLERANCE, ROUNDED_ADJOINT_TOLERANCE = 1e-3, 1e-2
 
 

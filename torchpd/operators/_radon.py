@@ -38,23 +38,34 @@ from torchpd.operators._base import Operator
 from torchpd.operators._beam import Beam, as_angles
 from torchpd.operators._line_sums import line_sums
 
-MOST_RAYS_FOR_A_PROX = 2048
+MOST_RAYS_FOR_A_PROX = 2048  # tuned: the prox factors a dense matrix with a row for each ray
 Built = TypeVar("Built")
 
 
 class Radon(Operator):
-    """Line integrals by Joseph's method: `(B, C, H, W)` to `(B, C, angles, detectors)`, and a
-    stack of slices `(B, C, Z, H, W)` likewise.
+    """The line integrals of a parallel-beam or fan-beam CT scan, by Joseph's method.
 
-    `size` is `H = W`, or `(H, W)`. `angles` is radians, `(A,)` or `(B, A)`, or a count, spread
-    over half a turn (a whole turn for a fan); at angle 0 the rays run down the columns. Lengths
-    are in pixels, and the image turns about its middle. The detectors lie `spacing` apart on a
-    line, by default enough of them to see the whole image. The rotation axis falls on the detector
-    `centre`, a number or `(B,)`, by default `(detectors − 1)/2`. A `source_distance` from the axis
-    makes the beam a fan, whose detector is `detector_distance` beyond the axis.
+    It maps `(B, C, H, W)` to `(B, C, angles, detectors)`, and a stack of slices `(B, C, Z, H, W)`
+    to `(B, C, Z, angles, detectors)`. Lengths are in pixels, and the image turns about its middle.
 
     No matrix is stored, and the adjoint is the exact transpose. Gradients reach `angles` and
     `centre`. With up to 2,048 rays in all, least squares has an exact prox.
+
+    Args:
+        size: The side of a square image, or `(H, W)`.
+        angles: Radians, `(A,)` or `(B, A)`. Or a count, spread over half a turn, or over a whole
+            turn for a fan. At angle 0 the rays run down the columns.
+        detectors: How many detectors lie on the line. By default, enough to see the whole image.
+        spacing: The distance between two detectors.
+        centre: The detector on which the rotation axis falls, a number or `(B,)`. By default
+            `(detectors − 1)/2`.
+        source_distance: The distance from the source to the axis. Giving it makes the beam a fan.
+        detector_distance: For a fan, the distance from the axis to the detector.
+
+    Example:
+        >>> scanner = Radon(16, angles=12, detectors=24)
+        >>> scanner(torch.ones(1, 1, 16, 16)).shape
+        torch.Size([1, 1, 12, 24])
     """
 
     centre: Scalar | None = None
@@ -118,12 +129,16 @@ class Radon(Operator):
         return x.new_zeros(()).expand(*x.shape[:-2], *self._sinogram_size)
 
     def filtered_backprojection(self, y: Tensor, filter: str = "ramp") -> Tensor:
-        """The image of the sinogram `y`: each view is convolved with the ramp `|f|`, and smeared
-        back along its rays.
+        """Reconstruct an image: filter each view with the ramp `|f|`, and back-project it.
 
-        "shepp-logan", "cosine", "hamming" and "hann" damp the ramp, ever more. The angles may be
-        uneven and in any order, and a line that is measured twice counts once. A fan needs half a
-        turn and its own width. Pixels beyond the circle that the detector sweeps are zero.
+        The angles may be uneven and in any order, and a line that is measured twice counts once. A
+        fan needs half a turn plus its own width. Pixels beyond the circle that the detector sweeps
+        are zero.
+
+        Args:
+            y: A sinogram, with the shape of this operator's output.
+            filter: "ramp", or from least to most smoothing "shepp-logan", "cosine", "hamming" or
+                "hann".
         """
         check_choice("filter", filter, WINDOWS)
         planes = self._planes("y", y, self._sinogram_size)
@@ -288,7 +303,7 @@ def _mark(tensor: Tensor) -> Hashable:
         return tensor.shape, tensor.detach().double().numpy().tobytes()
     if tensor.requires_grad or tensor.is_inference() or capturing(tensor.device):
         return None
-    # Tuples compare their entries by identity first, and this one keeps the tensor's `id` taken.
+    # Holding the tensor stops its `id` from being reused. Tuples compare by identity first.
     return id(tensor), tensor._version, tensor
 
 

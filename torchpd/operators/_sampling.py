@@ -11,7 +11,11 @@ from torchpd.operators._base import Operator
 
 
 class Mask(Operator):
-    """`x ↦ mask · x` on `(B, ...)`, with a boolean, real or complex mask that broadcasts."""
+    """Multiplication entry by entry, `x ↦ mask · x`, on any shape `(B, ...)`.
+
+    Args:
+        mask: Boolean, real or complex. It broadcasts against `x`.
+    """
 
     batch_fields = ("mask",)
 
@@ -41,9 +45,11 @@ class Mask(Operator):
 
 
 class Downsample(Operator):
-    """The mean over `factor × factor` blocks: `(B, C, H, W)` to `(B, C, H/factor, W/factor)`.
+    """The mean over square blocks: `(B, C, H, W)` to `(B, C, H/factor, W/factor)`.
 
-    With `average=False` it keeps each block's first pixel, to follow a blur of your own.
+    Args:
+        factor: The side of a block.
+        average: With False, each block's first pixel is kept instead, to follow a blur of your own.
     """
 
     batch_fields = ()

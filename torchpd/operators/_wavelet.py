@@ -9,11 +9,13 @@ from torchpd.operators._base import Operator
 
 
 class Wavelet(Operator):
-    """The periodic orthonormal wavelet transform of `(B, C, H, W)`, in the same shape.
+    """The periodic orthonormal wavelet transform of images `(B, C, H, W)`, in the same shape.
 
-    `wavelet` names an orthogonal PyWavelets filter ("haar", "db4", "sym8", ...). The layout is
-    that of `pywt.coeffs_to_array`, coarsest at the top left. Sides must be multiples of
-    `2**levels`.
+    The layout is that of `pywt.coeffs_to_array`, with the coarsest band at the top left.
+
+    Args:
+        wavelet: The name of an orthogonal PyWavelets filter, such as "haar", "db4" or "sym8".
+        levels: How many times the image is split. Its sides must be multiples of `2**levels`.
     """
 
     batch_fields = ()
