@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     notes = logging.StreamHandler()
     notes.setFormatter(_WithFlags())
-    LOGGER.addHandler(notes)
+    LOGGER.handlers, LOGGER.propagate = [notes], False
     try:
         # Training's libraries take seconds to import, so the other commands do without them.
         module = "train" if arguments.action == "train" else "commands"
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"\ntorchpd: interrupted{hint}", file=sys.stderr)
         return 130
     finally:
-        LOGGER.removeHandler(notes)
+        LOGGER.handlers, LOGGER.propagate = [], True
     return 0
 
 

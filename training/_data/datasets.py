@@ -34,7 +34,7 @@ class DatasetExamples:
         self.task = options.forward_model()
         self.is_stream = _is_stream(dataset)
         self.names = ["a stream" if self.is_stream else f"{len(dataset)} items"]
-        self.stream: Iterator[Any] = itertools.chain.from_iterable(
+        self.stream: Iterator[object] = itertools.chain.from_iterable(
             map(_items, itertools.repeat(dataset))
         )
         self.streamed_steps = 0
@@ -57,7 +57,7 @@ class DatasetExamples:
             raise ValueError(f"an item that step {step} drew has values that are NaN or infinite")
         return Batch(truth, y, torch.cat(levels)) if self.paired else Batch(truth)
 
-    def _drawn(self, size: int, step: int) -> list[Any]:
+    def _drawn(self, size: int, step: int) -> list[object]:
         if self.is_stream:
             # A resumed run plays the stream again up to its step.
             for earlier in range(self.streamed_steps, step + 1):
@@ -71,7 +71,7 @@ class DatasetExamples:
         with _seeded(self.options.seed, step):
             return [self.dataset[int(orders[epoch][place])] for epoch, place in places]
 
-    def _pair(self, item: Any) -> Pair:
+    def _pair(self, item: object) -> Pair:
         parts = _parts(item)
         if self.paired and len(parts) < 2:
             raise ValueError("with paired=True, each item must be (measured, clean)")
@@ -89,7 +89,7 @@ class DatasetExamples:
         return with_channels(image, self.options.channels) if is_picture else image
 
 
-def first_item(dataset: Dataset) -> tuple[Any, ...]:
+def first_item(dataset: Dataset) -> tuple[object, ...]:
     """Its parts. The global generators are left as they were."""
     if isinstance(dataset, DataLoader | str | os.PathLike):
         raise TypeError(
@@ -137,7 +137,7 @@ def as_image(value: object) -> Tensor:
     return image[None] if image.ndim == 2 else image
 
 
-def _parts(item: Any) -> tuple[Any, ...]:
+def _parts(item: object) -> tuple[object, ...]:
     if not isinstance(item, Mapping):
         return tuple(item) if isinstance(item, tuple | list) else (item,)
     images = {str(key): value for key, value in item.items() if is_image(value)}
@@ -158,7 +158,7 @@ def _is_stream(dataset: Dataset) -> bool:
     return isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__")
 
 
-def _items(stream: Any) -> Iterator[Any]:
+def _items(stream: Dataset) -> Iterator[object]:
     """One pass, which must not be empty, or a run would wait for ever."""
     items = iter(stream)
     for first in items:

@@ -154,13 +154,10 @@ def train(
     return trainer.model
 
 
-def _is_pair(parts: tuple[Any, ...], operator: object) -> bool:
+def _is_pair(parts: tuple[object, ...], operator: object) -> bool:
     if len(parts) < 2 or not is_image(parts[1]):
         return False
-    kinds = {
-        getattr(part, "mode", None) if not hasattr(part, "dtype") else _kind(part)
-        for part in parts[:2]
-    }
+    kinds = {_pixel_type(part) for part in parts[:2]}
     if len(kinds) > 1 and operator is None:
         raise ValueError(
             "each item has two images of different types; pass paired=True if they are "
@@ -181,8 +178,10 @@ def _warn_if_swapped(measured: Tensor, clean: Tensor) -> None:
         )
 
 
-def _kind(array: Any) -> str:
-    return "float" if "float" in str(array.dtype) else str(array.dtype)
+def _pixel_type(image: object) -> str:
+    """A PIL image's mode, or an array's type. All floats count as one type."""
+    name = str(getattr(image, "dtype", getattr(image, "mode", None)))
+    return "float" if "float" in name else name
 
 
 def _in_255ths(noise: float | tuple[float, float]) -> tuple[float, float]:

@@ -5,7 +5,7 @@ import functools
 import struct
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -14,6 +14,9 @@ from torchpd.training._io.dicom_frames import Frame, frames_of, grid_of, pixel_s
 from torchpd.training._io.errors import NotAnImage, Refusal, decoding, is_out_of_memory, library
 from torchpd.training._io.pixels import Array, Shape, in_parts
 from torchpd.training._io.raster import Raster, Request
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 PIXEL_DATA = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 NEEDED = ("Columns", "BitsAllocated", "PhotometricInterpretation")
@@ -112,21 +115,21 @@ def _header(path: Path) -> Any:
     return header
 
 
-def _shape(header: Any) -> Shape:
+def _shape(header: "Dataset") -> Shape:
     is_colour = (
         header.get("SamplesPerPixel", 1) > 1 or header.PhotometricInterpretation == "PALETTE COLOR"
     )
     return (int(header.Rows), int(header.Columns), *(3,) * is_colour)
 
 
-def _is_mosaic(header: Any) -> bool:
+def _is_mosaic(header: "Dataset") -> bool:
     """Siemens says so in the image's type, and counts the slices in a private tag."""
     count = header.get((0x0019, 0x100A)) if "SIEMENS" in str(header.get((0x0019, 0x10))) else None
     is_counted = count is not None and isinstance(count.value, int) and count.value > 1
     return is_counted or "MOSAIC" in (header.get("ImageType") or ())
 
 
-def _dtype(header: Any, frames: list[Frame]) -> np.dtype[Any]:
+def _dtype(header: "Dataset", frames: list[Frame]) -> np.dtype[Any]:
     """The stored type if the rescaled values fit it, or else the least that holds them."""
     if "PixelData" not in header:
         return np.dtype(f"f{header.BitsAllocated // 8}")
@@ -146,7 +149,7 @@ def _dtype(header: Any, frames: list[Frame]) -> np.dtype[Any]:
     return np.promote_types(stored, np.float32)
 
 
-def _padding(header: Any) -> list[Array]:
+def _padding(header: "Dataset") -> list[Array]:
     """The two ends of the stored values that mark pixels outside the image, if there are any."""
     kind = next(name for name in PIXEL_DATA if name in header).removesuffix("Data")
     value, limit = header.get(f"{kind}PaddingValue"), header.get(f"{kind}PaddingRangeLimit")
@@ -164,12 +167,12 @@ def _padding(header: Any) -> list[Array]:
     )
 
 
-def _stored_range(header: Any) -> tuple[int, int]:
+def _stored_range(header: "Dataset") -> tuple[int, int]:
     count = 2 ** int(header.BitsStored)
     return (-count // 2, count // 2 - 1) if header.PixelRepresentation == 1 else (0, count - 1)
 
 
-def _in_units(header: Any, frame: Frame, values: Array) -> Array:
+def _in_units(header: "Dataset", frame: Frame, values: Array) -> Array:
     """Stored `values` through the file's palette, table or rescaling."""
     from pydicom import pixels
 
@@ -180,7 +183,7 @@ def _in_units(header: Any, frame: Frame, values: Array) -> Array:
     return values * frame.slope + frame.intercept
 
 
-def _colours(header: Any, indices: Array) -> Array:
+def _colours(header: "Dataset", indices: Array) -> Array:
     """Through the palette. pydicom reads one that is not segmented in the machine's byte order."""
     from pydicom import pixels
 
@@ -200,7 +203,7 @@ def _colours(header: Any, indices: Array) -> Array:
     return table.T[np.clip(indices.astype(int) - first, 0, count - 1)]
 
 
-def _stored(header: Any, frame: Frame) -> Array:
+def _stored(header: "Dataset", frame: Frame) -> Array:
     from pydicom import encaps, pixels
 
     syntax = header.file_meta.TransferSyntaxUID

@@ -4,16 +4,19 @@ import dataclasses
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchpd.training._io.pixels import Array, Shape
 from torchpd.training._io.raster import Metadata
 
+if TYPE_CHECKING:
+    from pydicom import Dataset
+
 RAS_OF_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 # Tolerances, chosen to lie above the rounding of the decimal text in which tags are stored.
-SAME_PLACE = 1e-3  # millimetres
+SAME_PLACE = 1e-3  # millimetres; these three are tuned to exceed the rounding of DICOM's numbers
 SAME_DIRECTION = 0.01  # of a cosine
 UNEVEN = 0.02  # of the step between slices, or between times
 # The numbers that order the frames at one place, the most trusted first. A trigger's delay starts
@@ -45,7 +48,7 @@ class Frame:
         return float(self.position @ np.cross(*self.directions))
 
 
-def frames_of(path: Path, header: Any) -> list[Frame]:
+def frames_of(path: Path, header: "Dataset") -> list[Frame]:
     frames, offsets = [], header.get("GridFrameOffsetVector")  # of a dose
     for number in range(int(header.get("NumberOfFrames") or 1)):
         slope, intercept = (
@@ -65,12 +68,12 @@ def frames_of(path: Path, header: Any) -> list[Frame]:
     return frames
 
 
-def pixel_spacing(header: Any) -> dict[str, float]:
+def pixel_spacing(header: "Dataset") -> dict[str, float]:
     sizes = _value(header, 0, "PixelMeasures", "PixelSpacing") or header.get("ImagerPixelSpacing")
     return {axis: float(size) for axis, size in zip("YX", sizes or (), strict=False) if size}
 
 
-def stacked(header: Any, frames: list[Frame]) -> tuple[list[Frame], str, Shape]:
+def stacked(header: "Dataset", frames: list[Frame]) -> tuple[list[Frame], str, Shape]:
     """The frames in order, and the axes and shape of their stack: times by depths, if it can be."""
     stated = _shared(frames, ORDER)
     frames = sorted(frames, key=lambda f: (*(f.ranks[name] for name in stated), f.number))
@@ -89,7 +92,7 @@ def stacked(header: Any, frames: list[Frame]) -> tuple[list[Frame], str, Shape]:
     return ordered[::-1] if is_reversed else ordered, "Z", (len(frames),)
 
 
-def grid_of(header: Any, frames: list[Frame], axes: str, shape: Shape) -> Metadata:
+def grid_of(header: "Dataset", frames: list[Frame], axes: str, shape: Shape) -> Metadata:
     """The spacing of a stack, and its affine if one puts every frame where it was taken."""
     spacing, depth = pixel_spacing(header), shape[-1] if "Z" in axes else 1
     if "T" in axes and (interval := _interval(header, frames[::depth])):
@@ -114,7 +117,7 @@ def grid_of(header: Any, frames: list[Frame], axes: str, shape: Shape) -> Metada
     return Metadata(spacing | {"Z": float(np.linalg.norm(step))}, RAS_OF_LPS @ affine)
 
 
-def _value(header: Any, frame: int, group: str, name: str) -> Any:
+def _value(header: "Dataset", frame: int, group: str, name: str) -> Any:
     """An attribute of one frame. An enhanced file keeps it in a functional `group`."""
     own = header.get("PerFrameFunctionalGroupsSequence") or []
     for groups in (*own[frame : frame + 1], *(header.get("SharedFunctionalGroupsSequence") or [])):
@@ -123,7 +126,7 @@ def _value(header: Any, frame: int, group: str, name: str) -> Any:
     return header.get(name)
 
 
-def _ranks(header: Any, frame: int) -> dict[str, Any]:
+def _ranks(header: "Dataset", frame: int) -> dict[str, Any]:
     def number(group: str, *names: str, unit: float = 1) -> float | None:
         values = (_value(header, frame, group, name) for name in names)
         return next((unit * value for value in values if isinstance(value, int | float)), None)
@@ -143,7 +146,7 @@ def _ranks(header: Any, frame: int) -> dict[str, Any]:
     return {name: rank for name, rank in ranks.items() if rank is not None}
 
 
-def _clock(header: Any, frame: int) -> float | None:
+def _clock(header: "Dataset", frame: int) -> float | None:
     """When the frame was acquired, in seconds."""
     from pydicom.valuerep import DA, DT, TM
 
@@ -179,7 +182,7 @@ def _places(frames: list[Frame]) -> list[list[Frame]]:
     return [[frames[n] for n in sorted(place)] for place in np.split(order, starts)]
 
 
-def _is_timed(header: Any, frames: list[Frame]) -> bool:
+def _is_timed(header: "Dataset", frames: list[Frame]) -> bool:
     """Whether frames at one place follow each other in time."""
     ranks = ({frame.ranks[name] for frame in frames} for name in _shared(frames, ("phase", *TIMES)))
     return (
@@ -190,13 +193,13 @@ def _is_timed(header: Any, frames: list[Frame]) -> bool:
     )
 
 
-def _repetition(header: Any) -> float | None:
+def _repetition(header: "Dataset") -> float | None:
     """In milliseconds."""
     time = _value(header, 0, "MRTimingAndRelatedParameters", "RepetitionTime")
     return float(time) if time else None
 
 
-def _interval(header: Any, frames: list[Frame]) -> float | None:
+def _interval(header: "Dataset", frames: list[Frame]) -> float | None:
     """The seconds from each of `frames` to the next."""
     if header.get("FrameTime"):
         return float(header.FrameTime) / 1000

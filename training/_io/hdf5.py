@@ -1,6 +1,6 @@
 """HDF5: any dataset, MATLAB 7.3, fastMRI's k-space, and Data Exchange's projections."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -9,6 +9,9 @@ from torchpd.training._io.arrays import MATLAB_TYPES, NUMBERS
 from torchpd.training._io.errors import NotAnImage, Refusal, library
 from torchpd.training._io.pixels import ALL, Array, Index, Pixels
 from torchpd.training._io.raster import Metadata, Raster, Request, Scan, others
+
+if TYPE_CHECKING:
+    from h5py import Dataset
 
 K_SPACE, PROJECTIONS = "kspace", "exchange/data"
 FASTMRI_IMAGES = ("reconstruction_rss", "reconstruction_esc")
@@ -94,17 +97,17 @@ def _by_layout(request: Request, shapes: dict[str, Any]) -> str | None:
     return scan
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _is_numeric(dataset: Any) -> bool:
+def _is_numeric(dataset: "Dataset") -> bool:
     is_number = dataset.dtype.kind in NUMBERS or dataset.dtype.names == ("real", "imag")
     is_text = _text(dataset.attrs.get("MATLAB_class", "double")) not in MATLAB_TYPES
     return is_number and not is_text and dataset.shape is not None
 
 
-def _pixels(dataset: Any) -> Pixels:
+def _pixels(dataset: "Dataset") -> Pixels:
     if dataset.dtype.names is None:
         dtype = dataset.dtype.newbyteorder("=")
         return Pixels(dataset.shape, dtype, lambda index: np.asarray(dataset[index], dtype))
@@ -113,7 +116,7 @@ def _pixels(dataset: Any) -> Pixels:
     return pairs.mapped(lambda pair: pair["real"] + 1j * pair["imag"], dtype)
 
 
-def _axes(dataset: Any) -> str | None:
+def _axes(dataset: "Dataset") -> str | None:
     """From the attribute `axes`, or the labels of the dimensions."""
     stated = _text(dataset.attrs.get("axes", "")).replace(":", "")
     axes = (stated or "".join(dimension.label for dimension in dataset.dims)).upper()

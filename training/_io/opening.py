@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from PIL import UnidentifiedImageError
 
@@ -99,7 +98,7 @@ def files_in(folder: Path, say: Say) -> list[Path]:
 
 def grouped(paths: Sequence[Path]) -> list[Source]:
     """A source for each file, but one for the files of a folder that form a DICOM series."""
-    groups: dict[Any, list[Path]] = defaultdict(list)
+    groups: dict[object, list[Path]] = defaultdict(list)
     seen = set()
     for path in paths:
         try:

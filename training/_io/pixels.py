@@ -12,7 +12,7 @@ from io import BufferedIOBase
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
@@ -38,7 +38,7 @@ class Pixels:
         for position in np.ndindex(self.shape[: len(self.shape) - rank]):
             yield self.read(position + (ALL,) * rank)
 
-    def mapped(self, change: Callable[[Array], Array], dtype: Any) -> "Pixels":
+    def mapped(self, change: Callable[[Array], Array], dtype: DTypeLike) -> "Pixels":
         """With `change` applied to each entry."""
         return Pixels(
             self.shape,
@@ -72,7 +72,9 @@ def in_memory(array: Array) -> Pixels:
     return Pixels(array.shape, array.dtype, lambda index: array[index])
 
 
-def in_parts(outer: Shape, inner: Shape, dtype: Any, decode: Callable[[int], Array]) -> Pixels:
+def in_parts(
+    outer: Shape, inner: Shape, dtype: DTypeLike, decode: Callable[[int], Array]
+) -> Pixels:
     """An array of `outer + inner`, whose `n`th block of shape `inner` is `decode(n)`."""
     decoded, dtype = functools.lru_cache(1)(decode), np.dtype(dtype).newbyteorder("=")
 
@@ -89,7 +91,9 @@ def in_parts(outer: Shape, inner: Shape, dtype: Any, decode: Callable[[int], Arr
     return Pixels(outer + inner, dtype, read)
 
 
-def in_file(file: IO[bytes], offset: int, shape: Shape, dtype: Any, order: str = "C") -> Pixels:
+def in_file(
+    file: IO[bytes], offset: int, shape: Shape, dtype: DTypeLike, order: str = "C"
+) -> Pixels:
     """Uncompressed entries from `offset` on, in C's or Fortran's `order`."""
     if order == "F":
         return in_file(file, offset, shape[::-1], dtype).transposed(range(len(shape))[::-1])
@@ -109,7 +113,11 @@ def in_file(file: IO[bytes], offset: int, shape: Shape, dtype: Any, order: str =
 
 
 def in_stream(
-    stream: IO[bytes] | BufferedIOBase, shape: Shape, dtype: Any, order: str, resources: ExitStack
+    stream: IO[bytes] | BufferedIOBase,
+    shape: Shape,
+    dtype: DTypeLike,
+    order: str,
+    resources: ExitStack,
 ) -> Pixels:
     """The entries that come next in a compressed `stream`, unpacked to disk at the first read."""
 
@@ -127,7 +135,9 @@ def _shape_of(shape: Shape, index: Index) -> Shape:
     return tuple(size for size, entry in zip(shape, index, strict=True) if entry == ALL)
 
 
-def _gather(out: Array, file: IO[bytes], start: int, strides: list[int], dtype: Any) -> None:
+def _gather(
+    out: Array, file: IO[bytes], start: int, strides: list[int], dtype: np.dtype[Any]
+) -> None:
     """Copy through small maps: the pages of one map of the whole file would stay resident."""
     reaches = [(size - 1) * stride for size, stride in zip(out.shape, strides, strict=True)]
     if sum(reaches) > WINDOW:

@@ -15,9 +15,7 @@ from torchpd.training._io.values import Extent, Range, markers
 
 SAMPLED_PLANES = 16  # of each channel; enough for a steady median
 TILE, SMALL_TILE = 512, 16  # pixels: one bounds memory, and one fits between blank areas
-MOSTLY = (
-    0.1  # tuned: a plane with this fraction of its pixels at one extreme has a blank background
-)
+MOSTLY = 0.1  # tuned: a plane with this fraction of its pixels at one extreme is partly blank
 
 
 def no_data_in(raster: Raster, values: Array) -> Array:

@@ -82,7 +82,9 @@ def _pages(raster: Raster, size: int) -> Iterator[Array]:
     return raster.pixels.parts(rank)
 
 
-def _write_new(writer: Any, raster: Raster, tags: list[Tag], exif: Any, is_ome: bool) -> set[str]:
+def _write_new(
+    writer: tifffile.TiffWriter, raster: Raster, tags: list[Tag], exif: Any, is_ome: bool
+) -> set[str]:
     """Returns the fields of the metadata that did not fit."""
     metadata, axes, spacing = raster.metadata, raster.names, raster.metadata.spacing or {}
     samples = raster.shape[-1] if axes[-1] != "X" else raster.size("S")
@@ -130,7 +132,9 @@ def _resolution(spacing: Mapping[str, float]) -> dict[str, Any]:
     return {"resolution": dots, "resolutionunit": "INCH"} if len(dots) == 2 else {}
 
 
-def _write_alike(writer: Any, raster: Raster, tags: list[Tag], layout: Layout) -> None:
+def _write_alike(
+    writer: tifffile.TiffWriter, raster: Raster, tags: list[Tag], layout: Layout
+) -> None:
     first = layout.first
     factor = math.isqrt(math.prod(raster.shape) // math.prod(layout.shape))
     page = [
@@ -165,7 +169,7 @@ def _write_alike(writer: Any, raster: Raster, tags: list[Tag], layout: Layout) -
 
     if stated is not None or is_one_block:
         # ImageJ reads only the first header, and takes the pixels to follow one another.
-        form = {"shape": raster.shape, "dtype": raster.dtype}
+        form: dict[str, Any] = {"shape": raster.shape, "dtype": raster.dtype}
         extra = copied(first)
         if stated is not None and (own := [t for t in extra if t[0] == DESCRIPTION]):
             options["description"] = own[0][3].rstrip(b"\0")
@@ -200,7 +204,7 @@ def _options_alike(raster: Raster, layout: Layout, factor: int) -> dict[str, Any
     return options
 
 
-def _is_replaced(description: Any, is_shaped: bool) -> bool:
+def _is_replaced(description: object, is_shaped: bool) -> bool:
     text = str(description).strip()
     return text.endswith("OME>") or (
         is_shaped and text.startswith(("{", "shape=")) and "shape" in text

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from torchpd.training._io.pixels import Array
 
-BITS = (8, 10, 12, 14, 16, 20, 24, 32, 64)  # that sensors fill
-# The usual whites of floats, each with the part of it that a dim picture still reaches.
+BITS = (8, 10, 12, 14, 16, 20, 24, 32, 64)  # the depths that sensors have
+# The usual whites of floats, each with the fraction of it that a dim picture reaches; tuned.
 FLOAT_WHITES = {1.0: 0.05, 255.0: 0.25}
-OVERSHOOT = 0.6  # how far beyond its range, as a part of it, noise takes the bulk of an image
-SAMPLED = 1 << 14  # values from which the bulk is judged
+OVERSHOOT = 0.6  # tuned: noise takes most values no further beyond the range than this fraction
+SAMPLED = 1 << 14  # this many values are enough to judge the range
 # A marker, such as −9999 or a stuck pixel, is one of the few most extreme values, and lies this
 # many times the span of all the others away from them. Both are tuned.
 MARKERS, MARKER_GAP = 3, 5.0
@@ -36,7 +37,7 @@ class Range(NamedTuple):
         result /= self.span
         return result.astype(np.complex64 if values.dtype.kind == "c" else np.float32, copy=False)
 
-    def restored(self, values: Array, dtype: Any, white: float | None = None) -> Array:
+    def restored(self, values: Array, dtype: DTypeLike, white: float | None = None) -> Array:
         """The inverse of `normalised`, as `dtype`."""
         result = values.astype(np.result_type(values.dtype, dtype))
         result *= self.span
@@ -116,7 +117,7 @@ def full_range(dtype: np.dtype[Any]) -> Range:
     return Range(0, np.iinfo(dtype).max if dtype.kind in "iu" else 1)
 
 
-def cast(values: Array, dtype: Any, white: float | None = None) -> Array:
+def cast(values: Array, dtype: DTypeLike, white: float | None = None) -> Array:
     """`values` as `dtype`. Integers are rounded, in place, and stop at their ends or `white`."""
     if np.dtype(dtype).kind in "iu":
         limits = np.iinfo(dtype)

@@ -19,6 +19,7 @@ from torchpd.training._io.values import Range
 
 Window = tuple[EllipsisType | slice, ...]
 # Training options for any model with stages; tuned on the shipped ones.
+STAGED_DEFAULTS: dict[str, Any]
 STAGED_DEFAULTS = {"iterations": 16, "filter_size": 0, "smoothing": 0.01, "stages": 8}
 STAGED_DEFAULTS |= {"width": 48, "patch": 80, "batch_size": 5, "lr": 0.003}
 

@@ -14,9 +14,8 @@ from torchpd.training._io.raster import Raster
 from torchpd.training._tasks.base import Measured, Task
 
 DEFAULT_BLUR = 1.6  # a Gaussian's deviation in pixels, as is customary in papers on deblurring
-SEAM = (
-    3.0  # tuned: a periodic image's seam has at most this times the energy of the steps beside it
-)
+# Tuned: the seam of a periodic image has at most this times the energy of the steps beside it.
+SEAM = 3.0
 
 
 @dataclass(frozen=True)
