@@ -24,7 +24,7 @@ from torchpd._core.batch import (
     working_precision,
 )
 from torchpd._core.checks import check_sign, check_tensor
-from torchpd._core.tracing import without_autocast
+from torchpd._core.tracing import refuse_export, without_autocast
 from torchpd.layers._measurements import Measurements
 from torchpd.layers.noise._levels import noise_in_measurements
 from torchpd.layers.noise._map import noise_map, saturated
@@ -111,6 +111,7 @@ def projected(
     x: Tensor, y: Any, operator: Any, noise: Scalar | None, correlation: Scalar = 1.0
 ) -> Consistent:
     """`make_consistent`, without its warning. A given `noise` may have a `correlation`."""
+    refuse_export()
     check_tensor("x", x, "(B, C, *space)", range(3, 7))
     given = Measurements(y, operator, x)
     y, is_broken = finite_part(given.y), nonfinite(given.y) | nonfinite(x)
