@@ -4,11 +4,11 @@ from typing import Any
 
 from torchpd.layers import _legacy
 from torchpd.layers._consensus import ConsensusLayer
-from torchpd.layers._qp import QPLayer
 from torchpd.layers._unrolled import GAFBALayer, PAPCLayer, UnrolledLayer
 from torchpd.layers.learned._model import LearnedTV
 from torchpd.layers.noise._consistency import ConsistencyWarning, make_consistent
 from torchpd.layers.noise._levels import estimate_noise
+from torchpd.layers.programs._qp import QPLayer
 from torchpd.layers.tv._layer import TVLayer
 from torchpd.layers.tv._prox import TVProx
 
@@ -33,6 +33,6 @@ def __getattr__(name: str) -> Any:
     """`CvxpySolver` needs an extra, whose import takes a second."""
     if name != "CvxpySolver":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from torchpd.layers._cvxpy import CvxpySolver
+    from torchpd.layers.programs._cvxpy import CvxpySolver
 
     return CvxpySolver

@@ -7,6 +7,7 @@ maps. Format 3 lacks "gated", and format 4 the mark of a staged network's limit 
 
 import importlib
 import sys
+from types import ModuleType
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
@@ -22,6 +23,7 @@ MOVED: dict[str, str] = {
     "_stages": "learned._stages",
     "_weight_net": "learned._weight_net",
     "_noise": "noise._levels",
+    "_qp": "programs._qp",
     # Add rows here.
 }
 
@@ -29,6 +31,16 @@ MOVED: dict[str, str] = {
 def restore_module_names() -> None:
     for old, new in MOVED.items():
         sys.modules[f"torchpd.layers.{old}"] = importlib.import_module(f"torchpd.layers.{new}")
+    sys.modules["torchpd.layers._cvxpy"] = _ReleasedCvxpy("torchpd.layers._cvxpy")
+
+
+class _ReleasedCvxpy(ModuleType):
+    """It needs an extra, so it is imported only when a pickle asks for one of its classes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("CvxpySolver", "_Form"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module("torchpd.layers.programs._cvxpy"), name)
 
 
 def current_settings(settings: dict[str, Any]) -> dict[str, Any]:

@@ -54,7 +54,7 @@ class Unrolling(nn.Module):
     ) -> MethodPlan:
         """τ is measured in `unit/‖K‖`, or without a `unit` in what the problem's data give."""
         from_data = unit is None and self.steps.unit_free
-        method, problem, _ = fitted_method(instance, self.method, evens=from_data)
+        method, problem, _ = fitted_method(instance, self.method, equilibrates=from_data)
         start = instance.x, instance.y
         if from_data:
             rate = natural_rate(problem, *start)
@@ -80,18 +80,30 @@ class Unrolling(nn.Module):
 
 
 class UnrolledLayer(Unrolling):
-    """`iterations` steps of `method`, with all its parameters learnable inside its region.
+    """A fixed number of steps of any method, with its parameters learnable inside its region.
 
-    A call takes a `Problem` and a start `x0` `(B, ...)`, or a tuple of such blocks, and gives an
-    `x` of that shape for `min f(x) + g(x) + (h □ l)(Kx)`.
+    A call takes a `Problem` and a start `x0` `(B, ...)`, and returns an `x` of the same shape that
+    approaches the solution of `min f(x) + g(x) + (h □ l)(Kx)`.
 
-    With `per_iteration`, each iteration learns its own steps, up to a fixed tail. τ starts near
-    `balance` times the unit that the problem's data give it. `backward` is "unroll" or
-    "checkpoint", and `backend` "eager" or "compile".
+    Args:
+        iterations: How many steps a call runs.
+        method: A `Method` or its name. "auto" picks one that fits the problem.
+        per_iteration: Whether each iteration learns its own steps. The last quarter of the
+            iterations, and any beyond, still share one.
+        backward: "unroll", or "checkpoint" for less memory. With `tol` it may also be "one-step" or
+            "implicit", which is then the default. Those two give the steps no gradient.
+        backend: "auto", "eager" for torch operations alone, or "compile" for `torch.compile`.
+        balance: The first `τ`, as a multiple of the unit that the problem's data give it.
+        tol: If given, the last learned step is repeated until each sample converges to it.
+        max_iter: The most iterations to run with `tol`.
 
-    With `tol`, the last step runs on until each sample converges, for at most `max_iter`
-    iterations, and `backward` may also be "implicit" (then the default) or "one-step". A solution
-    does not depend on the steps, so those two give the steps no gradient.
+    Example:
+        >>> y = torch.rand(2, 1, 8, 8)
+        >>> layer = UnrolledLayer(10, "pdhg")
+        >>> x = layer(Problem(g=SquaredL2(y), h=L21(0.1), K=Gradient()), y)
+        >>> x.square().mean().backward()
+        >>> all(parameter.grad is not None for parameter in layer.parameters())
+        True
     """
 
     def __init__(
@@ -117,7 +129,15 @@ class UnrolledLayer(Unrolling):
     def forward(
         self, problem: Problem, x0: Any, dual0: Any = None, *, iterations: int | None = None
     ) -> Any:
-        """The answer, shaped like `x0`. `iterations` replaces the layer's, or its `max_iter`."""
+        """The answer, with the shape of `x0`.
+
+        Args:
+            problem: The terms to minimise.
+            x0: The start, `(B, ...)` or a tuple of such tensors.
+            dual0: The dual start, with the shape of `Kx`.
+            iterations: Replaces the layer's `iterations` for this call, or with `tol` its
+                `max_iter`.
+        """
         if self.tol:
             result = self.solve(problem, x0, dual0, iterations=iterations)
             warn_unless_converged(result, type(self).__name__)
@@ -129,7 +149,14 @@ class UnrolledLayer(Unrolling):
     def solve(
         self, problem: Problem, x0: Any, dual0: Any = None, *, iterations: int | None = None
     ) -> Result:
-        """The same call, with the dual, the status and the residual."""
+        """The same call, with the dual, the status and the residual.
+
+        Args:
+            problem: As in `forward`.
+            x0: As in `forward`.
+            dual0: As in `forward`.
+            iterations: As in `forward`.
+        """
         if self.tol and iterations is None:
             iterations = self.max_iter
         with without_autocast(x0):
@@ -138,9 +165,13 @@ class UnrolledLayer(Unrolling):
 
 
 class GAFBALayer(UnrolledLayer):
-    """Unrolled G-AFBA with learnable τ, σ, α and μ, from a `Problem` and `x0` `(B, ...)` to `x`.
+    """Unrolled G-AFBA with learnable τ, σ, α and μ, for `min f(x) + g(x) + h(Kx)`.
 
-    The options are `UnrolledLayer`'s.
+    A call maps a `Problem` and a start `x0` `(B, ...)` to an `x` of the same shape.
+
+    Args:
+        iterations: How many steps a call runs.
+        **options: The keyword arguments of `UnrolledLayer`.
     """
 
     def __init__(self, iterations: int, **options: Any) -> None:
@@ -148,9 +179,13 @@ class GAFBALayer(UnrolledLayer):
 
 
 class PAPCLayer(UnrolledLayer):
-    """Unrolled PAPC with learnable τ and σ, from a `Problem` and `x0` `(B, ...)` to `x`.
+    """Unrolled PAPC with learnable τ and σ, for `min f(x) + (h □ l)(Kx)`.
 
-    The options are `UnrolledLayer`'s.
+    A call maps a `Problem` and a start `x0` `(B, ...)` to an `x` of the same shape.
+
+    Args:
+        iterations: How many steps a call runs.
+        **options: The keyword arguments of `UnrolledLayer`.
     """
 
     def __init__(self, iterations: int, **options: Any) -> None:

@@ -9,8 +9,6 @@ from typing import Any
 
 import torch
 
-from torchpd._autodiff.active_set import ActiveSet
-from torchpd._autodiff.cone_program import ConeProgram
 from torchpd._autodiff.edits import may_capture
 from torchpd._autodiff.implicit import Conditions
 from torchpd._autodiff.saddle_point import SaddlePoint
@@ -22,10 +20,12 @@ from torchpd._core.vmap import opaque
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import default_tolerance
 from torchpd._engine.method_plan import MethodPlan, fitted_method
-from torchpd._engine.metric_plan import MetricPlan, metric_plan
+from torchpd._engine.method_solver import Settings
 from torchpd._engine.plan import Outcome, Plan
-from torchpd._engine.program import Program
-from torchpd._engine.run import Settings
+from torchpd._engine.programs.active_set_gradient import ActiveSet
+from torchpd._engine.programs.cone_gradient import ConeProgram
+from torchpd._engine.programs.plan import ProgramPlan, program_plan
+from torchpd._engine.programs.program import Program
 from torchpd._engine.stepping import Backend, Eager, Loop, in_turn
 from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem
@@ -53,18 +53,37 @@ def solve(
     history: bool = False,
     progress: bool = False,
 ) -> Result:
-    """Minimise `problem` from `x0`, a tensor `(B, ...)` or a tuple of them.
+    """Minimise `f(x) + g(x) + (h □ l)(Kx)` for each sample of a batch, differentiably.
 
-    Each sample stops when the relative KKT residual of its rows and variables is at most `tol` (by
-    default 1e-5 in single and 1e-7 in double precision). `tol=0` runs exactly `max_iter` iterations
-    on constant steps.
+    Unless `steps` fixes `tau` or `sigma`, a solve to a tolerance scales the problem, balances the
+    two stepsizes and restarts. It stays inside the method's region throughout.
 
-    `steps` fixes any of "tau", "sigma" and the method's other parameters, as numbers or `(B,)`;
-    outside the region it raises `StepsizeError`. Unless it fixes `tau` or `sigma`, a solve to a
-    tolerance scales the problem, balances the two and restarts, all inside the region.
+    Args:
+        problem: The terms to minimise.
+        x0: The start, `(B, ...)` or a tuple of such tensors. It gives the shape, dtype and device.
+        method: A `Method` or its name. "auto" picks one that fits the problem.
+        tol: A sample stops when the relative KKT residual of its rows and variables is at most
+            this: by default 1e-5 in single and 1e-7 in double precision. With 0, exactly `max_iter`
+            iterations run on constant steps.
+        max_iter: The most iterations that a sample may take.
+        backward: "implicit" differentiates the solution, and "one-step" one iteration from it.
+            "unroll" differentiates all iterations, and "checkpoint" does so in less memory.
+        steps: Fixed values for any of "tau", "sigma" and the method's other parameters, as numbers
+            or `(B,)`. Values outside the region raise `StepsizeError`.
+        dual0: The dual start. An earlier result's `x` and `dual` make a warm start.
+        backend: "auto", "eager" for torch operations alone, or "compile" for `torch.compile`.
+        ergodic: Whether the result also holds the mean of the iterates.
+        history: Whether the result also holds the residual at each stopping test.
+        progress: Whether to show the progress of the solve.
 
-    `backward` is "implicit", "one-step", "unroll" or "checkpoint". `backend="compile"` runs the
-    step through `torch.compile`. `x0` and `dual0` from an earlier result are a warm start.
+    Returns:
+        The solution, its dual, and the status of each sample.
+
+    Example:
+        >>> y = torch.tensor([[0.9, 0.5, -1.0]])
+        >>> result = solve(Problem(f=SquaredL2(y), g=Simplex()), torch.zeros(1, 3))
+        >>> result.x.round(decimals=3), result.converged
+        (tensor([[0.7000, 0.3000, 0.0000]]), tensor([True]))
     """
     check_choice("backend", backend, BACKENDS)
     options = Options(
@@ -119,7 +138,7 @@ class Options:
             ergodic=self.ergodic,
             history=self.history,
             progress=self.progress,
-            may_omit=plain(instance.x),
+            dynamic_shapes=plain(instance.x),
         )
 
     def _loop(self, instance: Instance) -> Loop:
@@ -130,7 +149,7 @@ class Options:
         return Checkpointed(instance.inputs, looks, in_segments=self.is_fixed_length)
 
 
-def check_tolerance(tol: Any) -> float | None:
+def check_tolerance(tol: float | None) -> float | None:
     if tol is not None and not (isinstance(tol, Real) and 0 <= float(tol) < math.inf):
         raise ValueError(f"tol must be a non-negative number or None, got {tol!r}")
     return None if tol is None else float(tol)
@@ -143,9 +162,11 @@ def plan_for(
     is_open, stops = not {"tau", "sigma"} & set(given), options.tol != 0
     is_free = method is None and stops and not (given or options.ergodic)
     is_free = is_free and options.backward == "implicit"
-    if is_free and (plan := untraced(_metric_plan, instance, options)):
+    if is_free and (plan := untraced(_program_plan, instance, options)):
         return plan
-    method, problem, has_metric = fitted_method(instance, method, evens=is_open and not stops)
+    method, problem, has_metric = fitted_method(
+        instance, method, equilibrates=is_open and not stops
+    )
     start, rate = (instance.x, instance.y), positive_norm(problem)
     if "tau" not in given and not (is_open and stops):
         rate = plain_rate(problem, natural_rate(problem, *start))
@@ -156,8 +177,8 @@ def plan_for(
     return MethodPlan(method, problem, start, shape=shape, may_scale=not has_metric)
 
 
-def _metric_plan(instance: Instance, options: Options) -> Plan | None:
-    return metric_plan(instance, program_backend_for(options.program_backend, instance.x))
+def _program_plan(instance: Instance, options: Options) -> Plan | None:
+    return program_plan(instance, program_backend_for(options.program_backend, instance.x))
 
 
 def drive(instance: Instance, plan: Plan, options: Options) -> Result:
@@ -189,7 +210,7 @@ def _differentiable(plan: Plan, outcome: Outcome, settings: Settings, backward: 
         return outcome
     problem, answer = plan.solved_problem(outcome), outcome.answer
     limits = settings.tol, settings.max_iter
-    if isinstance(plan, MetricPlan):
+    if isinstance(plan, ProgramPlan):
         assert isinstance(problem, Program)
         known = outcome.program or problem
         direct: Conditions | None = None

@@ -10,8 +10,8 @@ from torchpd._core.batch import Pair
 from torchpd._core.tracing import plain
 from torchpd._engine.loop import Answer
 from torchpd._engine.method_plan import residuals_of
-from torchpd._engine.run import Settings, Solve
-from torchpd._engine.steering import Scheduled
+from torchpd._engine.method_solver import MethodSolver, Settings
+from torchpd._engine.step_policies import ScheduledSteps
 from torchpd._engine.stepping import Backend, Loop, in_turn
 from torchpd._problem import BoundProblem
 from torchpd._result import Status
@@ -36,11 +36,11 @@ def denoise_to_tolerance(
     residuals.checks_move = False
     run = _Settling(_Falling(problem, start), residuals, settings, has_solution=True)
     run.patience = patience
-    return run.to_the_end()[0]
+    return run.solve()[0]
 
 
-class _Settling(Solve):
-    batch_fields = (*Solve.batch_fields, "patience")  # type: ignore[assignment]
+class _Settling(MethodSolver):
+    batch_fields = (*MethodSolver.batch_fields, "patience")  # type: ignore[assignment]
     patience: Tensor | None
 
     def review(self, done: int, is_last: bool) -> Answer:
@@ -51,7 +51,7 @@ class _Settling(Solve):
         return answer._replace(status=answer.status.masked_fill(settles, int(Status.CONVERGED)))
 
 
-class _Falling(Scheduled):
+class _Falling(ScheduledSteps):
     """The data term is 1-strongly convex, so `τ ∝ 1/k` accelerates it (Chambolle, Pock)."""
 
     def __init__(self, problem: BoundProblem, start: Pair) -> None:

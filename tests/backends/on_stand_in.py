@@ -15,7 +15,7 @@ from torchpd import Problem, solve
 from torchpd._backends import ct
 from torchpd._backends.gpu import trial
 from torchpd._core.devices import average_pool
-from torchpd._engine.run import Solve
+from torchpd._engine.method_solver import MethodSolver
 from torchpd.consensus import Network
 from torchpd.functions import L1, L21, Box, ElasticNet, Equals, Nuclear, ProductCone, SquaredL2
 from torchpd.layers import (
@@ -224,10 +224,12 @@ SOLVES = {
 
 @pytest.mark.parametrize("name", SOLVES)
 def test_a_stopping_test_takes_one_read(name, monkeypatch):
-    y, review, counts = torch.rand(2, 3, 8, 8), Solve.review, []
+    y, review, counts = torch.rand(2, 3, 8, 8), MethodSolver.review, []
     expected = SOLVES[name](y)
     with stand_in.running() as reads:
-        monkeypatch.setattr(Solve, "review", lambda *a: counts.append(len(reads)) or review(*a))
+        monkeypatch.setattr(
+            MethodSolver, "review", lambda *a: counts.append(len(reads)) or review(*a)
+        )
         found = SOLVES[name](y.to(DEVICE))
         assert {later - earlier for earlier, later in itertools.pairwise(counts)} == {1}
         assert found.status.tolist() == expected.status.tolist()

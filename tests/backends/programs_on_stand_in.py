@@ -12,7 +12,7 @@ from support import close, rand, randn, tensor
 
 from torchpd import Problem, solve
 from torchpd import functions as fn
-from torchpd._engine.run import Solve
+from torchpd._engine.method_solver import MethodSolver
 from torchpd.layers import CvxpySolver, QPLayer
 
 
@@ -34,7 +34,7 @@ def conic(q, A):
 
 @pytest.mark.parametrize("program", [quadratic, linear, conic])
 def test_a_stopping_test_takes_one_read(program, monkeypatch):
-    q, A, review, counts = randn(2, 4), rand(6, 4), Solve.review, []
+    q, A, review, counts = randn(2, 4), rand(6, 4), MethodSolver.review, []
 
     def solved(device):
         result = program(given := q.to(device).requires_grad_(), A.to(device))
@@ -44,7 +44,9 @@ def test_a_stopping_test_takes_one_read(program, monkeypatch):
     expected = solved("cpu")
     q = q.detach()
     with stand_in.running() as reads:
-        monkeypatch.setattr(Solve, "review", lambda *a: counts.append(len(reads)) or review(*a))
+        monkeypatch.setattr(
+            MethodSolver, "review", lambda *a: counts.append(len(reads)) or review(*a)
+        )
         found = solved(DEVICE)
         assert {later - earlier for earlier, later in itertools.pairwise(counts)} == {1}, reads
         for ours, wanted in zip(found, expected, strict=True):

@@ -8,7 +8,7 @@ from support import close, minimiser, rand, randn, tensor, zeros
 
 from torchpd import Problem, solve
 from torchpd import functions as fn
-from torchpd._backends.cpu.cones import FusedCones
+from torchpd._backends.programs.cones import FusedCones
 
 REFERENCE = np.array([0.5, 1.0, 3.0])
 PRODUCT = fn.ProductCone(1, 2, [3, 1, 4, 3], [2, 3], 2, [0.3, 0.8])

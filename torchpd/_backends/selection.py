@@ -7,16 +7,16 @@ from torch import Tensor
 
 from torchpd._backends import cpu, gpu
 from torchpd._backends.compiled import Compiled
-from torchpd._backends.cpu.programs import ProgramKernels
 from torchpd._backends.families import CPU, GPU, takes_kernels
 from torchpd._backends.filters.backend import FusedFilters
 from torchpd._backends.gpu import trial
+from torchpd._backends.programs.backend import ProgramKernels
 from torchpd._backends.tv.denoising import Denoising
 from torchpd._backends.tv.fused_steps import FusedSteps
 from torchpd._backends.tv.patches import Patches
 from torchpd._core.batch import real_dtype
 from torchpd._core.tracing import constant_in_graphs, plain
-from torchpd._engine.program_backend import ProgramBackend
+from torchpd._engine.programs.backend import ProgramBackend
 from torchpd._engine.stepping import Backend, Eager, Iterate, Loop, in_turn
 from torchpd._problem import BoundProblem
 from torchpd.methods._base import Method, Steps

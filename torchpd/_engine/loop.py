@@ -26,7 +26,7 @@ class Answer(NamedTuple):
     ergodic: Pair | None = None
 
 
-class Run:
+class Solver:
     """A batch on its way to a tolerance."""
 
     def interval(self, done: int) -> int:
@@ -48,9 +48,9 @@ class Run:
 
 
 def converge(
-    run: Run, max_iter: int, progress: bool = False, history: bool = False, stops: bool = True
+    solver: Solver, max_iter: int, progress: bool = False, history: bool = False, stops: bool = True
 ) -> tuple[Answer, History | None]:
-    """Advance `run` until every sample has ended; each keeps the answer it ended with.
+    """Advance `solver` until every sample has ended; each keeps the answer it ended with.
 
     Without `stops`, samples end only at `max_iter`. Each review takes one read from the device.
     """
@@ -61,10 +61,10 @@ def converge(
         checks, residuals = [], []
         done, final = 0, None
         while True:
-            count = min(run.interval(done), max_iter - done)
-            run.advance(done, count)
+            count = min(solver.interval(done), max_iter - done)
+            solver.advance(done, count)
             done += count
-            answer = run.review(done, done == max_iter)
+            answer = solver.review(done, done == max_iter)
             status, residual = reader.on_host(answer.status, answer.residual)
             if final is None:
                 final, latest, rows = answer, residual, torch.arange(len(status), device="cpu")
@@ -83,9 +83,9 @@ def converge(
                 running = running & ~ended
                 if not len(survivors := running.nonzero()[:, 0]):
                     break
-                if run.keep(survivors.to(device)):
+                if solver.keep(survivors.to(device)):
                     rows, running = rows[survivors], running[survivors]
-            run.adapt(done)
+            solver.adapt(done)
     if not history:
         return final, None
     return final, History(torch.tensor(checks, device="cpu"), torch.stack(residuals).to(device))

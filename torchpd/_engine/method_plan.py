@@ -10,23 +10,20 @@ from torchpd._core.batch import Pair, choose
 from torchpd._core.tracing import cheap_to_read
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import Answer, answer_at
-from torchpd._engine.parts import parts_of
+from torchpd._engine.method_solver import MethodSolver, Settings, confirm_unbounded
 from torchpd._engine.plan import Outcome, Plan
-from torchpd._engine.program import Program, as_program, with_entries
-from torchpd._engine.residuals import (
-    ProgramResiduals,
-    Residuals,
-    VectorResiduals,
-)
-from torchpd._engine.run import Settings, Solve, if_feasible
-from torchpd._engine.scaling import equilibrated, evened, spread_of
-from torchpd._engine.steering import Balanced, Scheduled
+from torchpd._engine.programs.components import components_of
+from torchpd._engine.programs.program import Program, as_program, with_entries
+from torchpd._engine.programs.residuals import ProgramResiduals
+from torchpd._engine.programs.scaling import equilibrated, equilibrated_if_uneven, spread_of
+from torchpd._engine.residuals import Residuals, VectorResiduals
+from torchpd._engine.step_policies import AdaptiveSteps, ScheduledSteps
 from torchpd._engine.stepping import Iterate, Sum, part_of
 from torchpd._engine.units import (
     data_of,
     natural_rate,
     overall_units,
-    units_by_part,
+    units_by_component,
     with_units_of,
 )
 from torchpd._problem import BoundProblem, bound
@@ -84,15 +81,15 @@ class MethodPlan(Plan):
         problem, program, (x, y), found = self.problem, self.program, self.start, None
         if self.may_scale and program is not None:
             with torch.no_grad():
-                found = evened(program, x, y, WORTH_SCALING, reads=True)
+                found = equilibrated_if_uneven(program, x, y, WORTH_SCALING, reads=True)
             if any((side != 1).any() for side in found):
                 program, x, y = program.scaled(*found).ready(), x / found[1], y / found[0]
                 problem = bound(program, x, y)
-            elif settings.may_omit:
+            elif settings.dynamic_shapes:
                 found = None
         answer, history = self._solved(problem, program, (x, y), settings)
-        if program is not None and _takes_any_ray(program):
-            answer = if_feasible(answer, lambda: self._costless(program, (x, y), settings))
+        if program is not None and _accepts_any_ray(program):
+            answer = confirm_unbounded(answer, lambda: self._costless(program, (x, y), settings))
         return with_least_squares(self, Outcome(answer, history, found), settings, self.method)
 
     def _costless(self, program: Program, start: Pair, settings: Settings) -> Answer:
@@ -103,16 +100,16 @@ class MethodPlan(Plan):
         self, problem: BoundProblem, program: Program | None, start: Pair, settings: Settings
     ) -> tuple[Answer, History | None]:
         if self.shape is None:
-            steering = Scheduled(self.method, problem, start, self.schedule, settings.ergodic)
+            policy = ScheduledSteps(self.method, problem, start, self.schedule, settings.ergodic)
         else:
             rate = natural_rate(problem, *start)
-            steering = Balanced(self.method, problem, start, rate, self.shape, settings.ergodic)
+            policy = AdaptiveSteps(self.method, problem, start, rate, self.shape, settings.ergodic)
         residuals = residuals_of(problem, program, start, settings)
-        takes_any_ray = program is not None and _takes_any_ray(program)
-        return Solve(steering, residuals, settings, takes_any_ray=takes_any_ray).to_the_end()
+        accepts_any_ray = program is not None and _accepts_any_ray(program)
+        return MethodSolver(policy, residuals, settings, accepts_any_ray=accepts_any_ray).solve()
 
 
-def _takes_any_ray(program: Program) -> bool:
+def _accepts_any_ray(program: Program) -> bool:
     """Some methods follow a ray a little outside the constraints, and never look feasible."""
     return bool(program.objective and program.box and not program.has_g)
 
@@ -132,23 +129,27 @@ def with_least_squares(
 
 
 def fitted_method(
-    instance: Instance, method: Method | None, evens: bool
+    instance: Instance, method: Method | None, equilibrates: bool
 ) -> tuple[Method, BoundProblem, bool]:
     """The method to use and its problem, and whether `instance` moved into the method's own metric.
 
-    With `evens`, a matrix whose rows or variables differ widely in size is scaled first, in a
+    With `equilibrates`, a matrix whose rows or variables differ widely in size is scaled first, in a
     fixed number of differentiable passes.
     """
     problem = bound(instance.terms, instance.x, instance.y)
     method = fitting_method(method, problem)
     scaling = method._scaling(problem, instance.x, instance.y)
     if scaling is None:
-        return method, _evened(instance, problem) if evens else problem, False
+        return (
+            method,
+            _equilibrated_if_uneven(instance, problem) if equilibrates else problem,
+            False,
+        )
     instance.rescale(scaling, scaling.apply(problem, instance.x, instance.y))
     return method, bound(*instance.inputs), True
 
 
-def _evened(instance: Instance, stated: BoundProblem) -> BoundProblem:
+def _equilibrated_if_uneven(instance: Instance, stated: BoundProblem) -> BoundProblem:
     """An even sample runs as `stated`, whatever the others do and whether or not it can be read."""
     x, y = instance.x, instance.y
     program = as_program(instance.terms, x, y)
@@ -158,7 +159,7 @@ def _evened(instance: Instance, stated: BoundProblem) -> BoundProblem:
         with torch.no_grad():
             if not (spread_of(*equilibrated(program, x, y, reads=False)) > EVEN_SPREAD).any():
                 return stated
-    scales = evened(program, x, y, EVEN_SPREAD, reads=False)
+    scales = equilibrated_if_uneven(program, x, y, EVEN_SPREAD, reads=False)
     spread = spread_of(*scales)  # 1 for the even samples
     rows, columns = (choose(spread > WORTH_SCALING_UNROLLED, side, 1.0) for side in scales)
     scaled = program.scaled(rows, columns), x / columns, y / rows
@@ -175,7 +176,7 @@ def residuals_of(
     if program is None:
         kind = VectorResiduals if x.ndim == 2 and x.shape[1] <= LONGEST_VECTOR else Residuals
         return kind(problem, overall_units(problem, data, *start), data, x, *limits)
-    parts = parts_of(program)
+    components = components_of(program)
     return ProgramResiduals(
-        program, parts, units_by_part(program, parts, data, x), data, x, *limits
+        program, components, units_by_component(program, components, data, x), data, x, *limits
     )

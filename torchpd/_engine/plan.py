@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 from torchpd._core.batch import Pair
 from torchpd._core.linalg import LinearFunction
 from torchpd._core.tree import Node
-from torchpd._engine.active_system import Factors
 from torchpd._engine.loop import Answer
-from torchpd._engine.program import Program
-from torchpd._engine.run import Settings
+from torchpd._engine.method_solver import Settings
+from torchpd._engine.programs.active_system import Factors
+from torchpd._engine.programs.program import Program
 from torchpd._problem import Terms
 from torchpd._result import History
 

@@ -5,27 +5,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, flat, largest, or_else, per_sample, ratio, total
+from torchpd._core.batch import Pair, flat, largest, or_else, per_sample
 from torchpd._core.tracing import cheap_to_read
 from torchpd._core.tree import Node
-from torchpd._engine.parts import Parts
-from torchpd._engine.program import Program
+from torchpd._engine.programs.program import Program
 from torchpd._engine.units import Data, Units
 from torchpd._problem import Terms
 from torchpd.methods._base import Steps
 
-CANCELLATION = 0.01  # the part of the terms, and of the unit, that counts where their sum is less
-RUNAWAY = 1e3  # terms that exceed the data by more than this come from a diverging iterate
-DECIDED_BY_ROUNDING = 0.1  # of the objective
-LOST = 0.01  # of the forces: no rounding of the multipliers excuses more (tuned)
-NOISE = 100  # roundings of the largest entry in its part, below which no entry can be resolved
-UNKNOWN_UNIT = 1e-3  # of what the steps suggest
+# All of these are tuned.
+# Where a row's terms cancel, this share of their size and of the unit still scales its error.
+CANCELLATION = 0.01
+# Terms that exceed the data by more than this factor come from a diverging iterate.
+RUNAWAY = 1e3
+# Where the data give no unit, use this share of the one that the stepsizes suggest.
+UNKNOWN_UNIT = 1e-3
+# For images: the shares of a pixel's terms and of the unit that scale its error, and how many times
+# worse than the root mean square one pixel may be.
 FIELD_CANCELLATION, FIELD_FLOOR, FIELD_ALLOWANCE = 0.1, 0.2, 100.0
+# The period of the factors in `row_terms`. It is a prime, so that it divides no usual image width.
 PERIOD = 1021
 
 
 class Errors(NamedTuple):
-    """Relative errors `(B,)`: the two verdicts, and for steering two that fall more evenly."""
+    """Relative errors `(B,)`: the two that decide, and two smoother ones that steer the steps."""
 
     primal: Tensor
     dual: Tensor
@@ -41,7 +44,7 @@ class Errors(NamedTuple):
         return self.overall_primal.maximum(self.overall_dual)
 
 
-class _Conditions(NamedTuple):
+class KKTTerms(NamedTuple):
     """At `(x, y)`: `miss = Kx − ∇l*(y) − z` and `gradient = ∇f(x) + u + pull`, where `pull = K*y`,
     `u ∈ ∂g` and `z ∈ ∂h*`. `forces` is `|u|` plus the slopes of the data."""
 
@@ -112,7 +115,7 @@ class Residuals(Node):
         factors = (2**0.5 * index.square().to(x.real.dtype).sin()).repeat(length // PERIOD + 1)
         return _sizes(self.problem.K(factors[:length].reshape(x.shape[1:]) * x))
 
-    def _conditions(self, x: Tensor, y: Tensor, steps: Steps) -> _Conditions:
+    def _conditions(self, x: Tensor, y: Tensor, steps: Steps) -> KKTTerms:
         p, opposed = self.problem, None
         if p.has_g:
             tau = per_sample(steps["tau"], x)
@@ -125,14 +128,14 @@ class Residuals(Node):
         gradient, forces = _bounded(p.descent(x, pull)), self.slopes
         if opposed is not None:
             gradient, forces = gradient + opposed, _sizes(opposed).add_(forces)
-        return _Conditions(x, y, image, z, pull, forces, p.ascent(y, image) - z, gradient)
+        return KKTTerms(x, y, image, z, pull, forces, p.ascent(y, image) - z, gradient)
 
     def _dual_pair(self, image: Tensor, y: Tensor, sigma: Tensor) -> Pair:
         w = torch.addcmul(y, sigma, self.problem.ascent(y, image))
         y = self.problem.h.prox_conjugate(w, sigma)
         return y, (w - y).div_(sigma)
 
-    def _errors(self, at: _Conditions, units: Units) -> Errors:
+    def _errors(self, at: KKTTerms, units: Units) -> Errors:
         rows = _sizes(at.z).add_(self.row_terms(at.x), alpha=FIELD_CANCELLATION)
         primal = self._verdict(at.miss, rows.add_(FIELD_FLOOR * units.image))
         columns = at.pull.abs().add_(at.forces).add_(FIELD_FLOOR * units.force)
@@ -161,11 +164,11 @@ class VectorResiduals(Residuals):
         """`CANCELLATION`, or more where the rounding of the data needs it."""
         return min(1.0, max(CANCELLATION, 10 * self.precision / self.tol))
 
-    def _errors(self, at: _Conditions, units: Units) -> Errors:
+    def _errors(self, at: KKTTerms, units: Units) -> Errors:
         rows, columns = self._scales(at, units, self.row_terms(at.x), None)
         return self._judged(at, rows, columns)
 
-    def _scales(self, at: _Conditions, units: Units, rows: Tensor, columns: Tensor | None) -> Pair:
+    def _scales(self, at: KKTTerms, units: Units, rows: Tensor, columns: Tensor | None) -> Pair:
         forces = _bounded(at.pull.abs().add_(at.forces))
         return (
             self._scale(at.z.abs(), rows, units.image, self.data.h.point),
@@ -182,91 +185,20 @@ class VectorResiduals(Residuals):
         credible = (self.share * terms).minimum((own + unit).mul_(RUNAWAY))
         return scale.add_(credible.maximum(terms * min(1, 10 * self.rounding / self.tol)))
 
-    def _judged(self, at: _Conditions, rows: Tensor, columns: Tensor) -> Errors:
+    def _judged(self, at: KKTTerms, rows: Tensor, columns: Tensor) -> Errors:
         primal, dual = self._verdict(self._miss(at), rows), self._verdict(at.gradient, columns)
         return Errors(primal[0], dual[0], primal[1], dual[1])
 
-    def _miss(self, at: _Conditions) -> Tensor:
+    def _miss(self, at: KKTTerms) -> Tensor:
         """A dual that is large for its step leaves `z` no digits, and would hide a violation."""
         if self.problem.l is not None:
             return at.miss
         return at.miss.abs().maximum((at.image - self.problem.h.project_domain(at.image)).abs())
 
 
-class ProgramResiduals(VectorResiduals):
-    """With the exact sizes of the terms, `|K||x|` and `|K*||y| + |P||x|`, and the duality gap."""
-
-    program: Program
-
-    def __init__(
-        self, program: Program, parts: Parts, units: Units, data: Data, x: Tensor, *limits: float
-    ) -> None:
-        super().__init__(program, units, data, x, *limits)
-        self.program, self.parts, self.K = program, parts, program.K.absolute().ready()
-        self.P = None if program.P is None else program.P.absolute().ready()
-
-    def row_terms(self, x: Tensor) -> Tensor:
-        return self.K(x.abs())
-
-    def column_terms(self, x: Tensor, y: Tensor) -> Tensor:
-        terms = self.K.adjoint(y.abs())
-        return terms if self.P is None else terms + self.P(x.abs())
-
-    def _errors(self, at: _Conditions, units: Units) -> Errors:
-        row_terms, column_terms = self.row_terms(at.x), self.column_terms(at.x, at.y)
-        errors = self._judged(at, *self._scales(at, units, row_terms, column_terms))
-        # An iterate can run so far that its errors look small. The duality gap shows that,
-        # unless it stopped where only the rounding of the data holds it.
-        x, y, sizes = at.x.conj(), at.y.conj(), at.x.abs()
-        energy = total((sizes + units.size) * torch.add(at.forces, units.force, alpha=self.share))
-        # Under huge multipliers a tiny violation moves the objective, so only rounding excuses it.
-        excused = (self.share * units.image).minimum(NOISE * self.rounding / self.tol * row_terms)
-        energy += total(y.abs() * (at.z.abs() + excused))
-        energy = energy.add_(total(x * at.pull).abs()).clamp_min_(torch.finfo(energy.dtype).tiny)
-        gap = (total(x * at.gradient).abs() + total(y * at.miss).abs()) / energy
-        doubt = self.precision * total(sizes * column_terms) / energy
-        worse = gap.maximum(doubt * (doubt > DECIDED_BY_ROUNDING))
-        # Multipliers can run so far that the whole cost fits in the rounding of their sum.
-        forces = total((sizes + units.size) * (at.forces + at.pull.abs() + units.force))
-        lost = ratio(total((sizes + units.size) * at.gradient.abs()), forces)
-        return errors._replace(dual=errors.dual.maximum(worse).maximum(lost * (lost > LOST)))
-
-
-class ActiveSetResiduals(ProgramResiduals):
-    """For a box and no `g`, where the signs of `y` say exactly at which bound each row is."""
-
-    def _dual_pair(self, image: Tensor, y: Tensor, sigma: Tensor) -> Pair:
-        assert self.program.box is not None
-        lower, upper = self.program.box
-        return y, torch.where(y > 0, upper, torch.where(y < 0, lower, image.clamp(lower, upper)))
-
-    def _scales(self, at: _Conditions, units: Units, rows: Tensor, columns: Tensor | None) -> Pair:
-        assert columns is not None
-        parts, noise = self.parts, min(1e-3, NOISE * self.rounding / self.tol)
-        sides = zip(
-            super()._scales(at, units, rows, columns), (rows, columns), parts.sides, strict=True
-        )
-        first, second = (
-            scale.add_(parts.spread(parts.largest(terms, labels), labels), alpha=noise)
-            for scale, terms, labels in sides
-        )
-        return first, second
-
-    def _judged(self, at: _Conditions, rows: Tensor, columns: Tensor) -> Errors:
-        """Its overall errors are against the largest entry, which suits the choice of steps."""
-        miss, gradient = at.miss.abs(), at.gradient.abs()
-        overall = ratio(_most(miss), _most(rows)), ratio(_most(gradient), _most(columns))
-        tiny = torch.finfo(rows.dtype).tiny
-        return Errors(_most(miss / (rows + tiny)), _most(gradient / (columns + tiny)), *overall)
-
-
 def _sizes(scratch: Tensor) -> Tensor:
     """`|scratch|`, in its place: on an image, fresh memory costs more than the arithmetic."""
     return scratch.abs() if scratch.is_complex() else scratch.abs_()
-
-
-def _most(sizes: Tensor) -> Tensor:
-    return sizes.amax(1) if sizes.shape[1] else sizes.sum(1)
 
 
 def _bounded(force: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, flat, or_else, per_sample, ratio, real_dtype
-from torchpd._engine.parts import Parts, nonzero_quantile, sampled, without_huge
-from torchpd._engine.program import Program
+from torchpd._engine.programs.components import Components, nonzero_quantile, sampled, without_huge
+from torchpd._engine.programs.program import Program
 from torchpd._problem import BoundProblem, Terms
 from torchpd.functions._base import Sizes
 from torchpd.methods._steps import positive_norm
@@ -114,34 +114,34 @@ def with_units_of(
     )
 
 
-def units_by_part(program: Program, parts: Parts, data: Data, x: Tensor) -> Units:
+def units_by_component(program: Program, components: Components, data: Data, x: Tensor) -> Units:
     """The lower quartile of the data in each independent part of `program`."""
     lengths = or_else(program.K.absolute(2)(torch.ones_like(x.real[: program.K.blocks])), 1).sqrt()
-    zero = x.real.new_zeros(x.shape[0], parts.number)
+    zero = x.real.new_zeros(x.shape[0], components.number)
 
     def of(values: Tensor | None, labels: Tensor, factor: Tensor | float = 1.0) -> Tensor:
         if values is None:
             return zero
         sizes = (values * factor).abs().expand(-1, len(labels))
-        junk = JUNK * parts.spread(parts.largest(sizes, labels), labels)
-        return zero + parts.quantile(sizes * (sizes > junk), labels, 0.25)
+        junk = JUNK * components.spread(components.largest(sizes, labels), labels)
+        return zero + components.quantile(sizes * (sizes > junk), labels, 0.25)
 
     def of_bounds(values: Tensor | None, labels: Tensor, factor: Tensor | float = 1.0) -> Tensor:
-        return zero if values is None else of(parts.ordinary(values * factor, labels), labels)
+        return zero if values is None else of(components.ordinary(values * factor, labels), labels)
 
     curvature = None if program.P is None else program.P.diagonal()
     reach = None if curvature is None else or_else(curvature, torch.inf).reciprocal()
-    sizes = [of_bounds(data.h.point, parts.rows, 1 / lengths)]
-    sizes += [of_bounds(data.g.point, parts.columns), of(data.f.point, parts.columns)]
-    sizes += [] if reach is None else [of(data.f.slope, parts.columns, reach)]
+    sizes = [of_bounds(data.h.point, components.rows, 1 / lengths)]
+    sizes += [of_bounds(data.g.point, components.columns), of(data.f.point, components.columns)]
+    sizes += [] if reach is None else [of(data.f.slope, components.columns, reach)]
     size = _least(sizes)
-    forces = [of(data.f.slope, parts.columns), of(data.g.slope, parts.columns)]
-    force = _least([*forces, of(data.h.slope, parts.rows, lengths)])
+    forces = [of(data.f.slope, components.columns), of(data.g.slope, components.columns)]
+    force = _least([*forces, of(data.h.slope, components.rows, lengths)])
     if curvature is not None and not force.all():
-        force = or_else(force, size * of(curvature, parts.columns))
-    columns, rows = parts.columns, parts.rows
-    image = parts.spread(size, rows) * lengths
-    return Units(parts.spread(size, columns), parts.spread(force, columns), image)
+        force = or_else(force, size * of(curvature, components.columns))
+    columns, rows = components.columns, components.rows
+    image = components.spread(size, rows) * lengths
+    return Units(components.spread(size, columns), components.spread(force, columns), image)
 
 
 def _convexity(problem: BoundProblem, x: Tensor) -> Tensor:

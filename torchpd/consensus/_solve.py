@@ -10,7 +10,7 @@ from torchpd._core.batch import constant, largest, per_sample, ratio
 from torchpd._core.checks import check_choice, check_count
 from torchpd._core.tracing import refuse_export, untraced, without_autocast
 from torchpd._engine.instance import Instance
-from torchpd._engine.loop import Answer, Run, answer_at, converge, default_tolerance
+from torchpd._engine.loop import Answer, Solver, answer_at, converge, default_tolerance
 from torchpd._engine.stepping import Eager, Iterate
 from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem
@@ -22,8 +22,10 @@ from torchpd.methods._base import Steps
 from torchpd.methods._steps import completed, plain_rate
 
 METHODS = {method.name: method() for method in (PGExtra, ConsensusPDHG)}
-DEFAULT_FILL = 0.9  # of PG-EXTRA's largest step
-VANISHED = 1e-3  # of the largest that an entry has been
+DEFAULT_FILL = 0.9  # tuned: by default τ is this share of PG-EXTRA's largest step
+# Tuned: an entry that tends to zero has no scale, so its error is measured against this share of
+# the largest size that it has had.
+VANISHED = 1e-3
 
 
 def solve_consensus(
@@ -35,11 +37,27 @@ def solve_consensus(
     max_iter: int = 10_000,
     steps: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Minimise `Σᵢ fᵢ(x) + gᵢ(x)`, where the batch of `Problem(f, g)` and of `x0` is the node.
+    """Minimise `Σᵢ fᵢ(x) + gᵢ(x)` over nodes that exchange values with their neighbours only.
 
-    `method` is "pg-extra", whose one step is "tau", or "pdhg", with "tau" and "sigma". All nodes
-    share the steps, and stop together. `tol=0` runs exactly `max_iter` iterations. Gradients flow
-    through the iterations. `x0` and the result's `x` are `(nodes, ...)`.
+    All nodes share the steps, and stop together. Gradients flow through the iterations.
+
+    Args:
+        problem: A `Problem(f, g)` whose batch axis is the node.
+        x0: Each node's start, `(nodes, ...)`.
+        network: The graph.
+        method: "pg-extra", whose one step is "tau", or "pdhg", with "tau" and "sigma".
+        tol: As in `solve`. With 0, exactly `max_iter` iterations run.
+        max_iter: The most iterations to run.
+        steps: Fixed steps by name, each one number.
+
+    Returns:
+        A result whose `x` `(nodes, ...)` is each node's estimate.
+
+    Example:
+        >>> data = torch.tensor([[1.0], [2.0], [6.0]])
+        >>> result = solve_consensus(Problem(f=SquaredL2(data)), 0 * data, Network.ring(3))
+        >>> result.x.round(decimals=2).flatten()
+        tensor([3., 3., 3.])
     """
     check_choice("method", method, METHODS)
     with without_autocast(x0):
@@ -82,7 +100,7 @@ class Nodes:
 
     def solve(self, method: ConsensusPDHG, steps: Steps, tol: float | None, count: int) -> Result:
         x = self.instance.x
-        run = _NodesRun(self.problem, method, x, steps, tol or default_tolerance(x.dtype))
+        run = _NodesSolver(self.problem, method, x, steps, tol or default_tolerance(x.dtype))
         if tol == 0:
             run.advance(0, count)
             return self.instance.result(run.review(count, True))
@@ -90,7 +108,7 @@ class Nodes:
         return self.instance.result(untraced(converge, run, count)[0])
 
 
-class _NodesRun(Run):
+class _NodesSolver(Solver):
     def __init__(
         self, problem: NetworkProblem, method: ConsensusPDHG, x: Tensor, steps: Steps, tol: float
     ) -> None:

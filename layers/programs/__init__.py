@@ -1,0 +1,1 @@
+"""Layers that solve quadratic and cone programs."""

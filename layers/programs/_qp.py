@@ -1,0 +1,210 @@
+"""Quadratic and linear programs as a layer."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpd._core.batch import Pair, Scalar, choose, constant, finite_part, total
+from torchpd._core.checks import check_real, check_tensor, check_value
+from torchpd._core.devices import has_float64, has_sparse
+from torchpd._core.memory import has_room, host_memory
+from torchpd._core.tracing import cheap_to_read, plain, untraced, without_autocast
+from torchpd._core.tree import map_tensors
+from torchpd._core.vmap import opaque
+from torchpd._result import Result, Status, warn_unless_converged
+from torchpd.functions._convexity import check_semidefinite
+from torchpd.functions._sets import Box
+from torchpd.layers.programs._statement import Choices, Statement
+from torchpd.operators._entries import wrapped
+
+LEAST_COPIES, LEAST_VECTORS = 5, 20  # of the dense matrices, and for each sample, in any solve
+
+
+class QPLayer(nn.Module):
+    """`argmin ½xᵀPx + qᵀx` subject to `lower ≤ Ax ≤ upper`, with gradients to all five.
+
+    `q` is `(B, n)`. `P` `(n, n)` and `A` `(m, n)` are shared, or batched with a leading `B`, and
+    dense or sparse; `P=None` is a linear program. Bounds are `(B, m)`, `(m,)`, numbers or None,
+    and may be infinite; equal bounds make an equality. `dual` is positive at an upper bound.
+
+    `tol` bounds the relative residual of each row and each variable. Infeasible and unbounded
+    samples return their last iterate, with zero gradient. With `infeasible="closest"`, an
+    infeasible one instead solves the program whose bounds are moved by the least Euclidean length
+    that makes them feasible, and has that answer's gradient. `backend="eager"` does without the
+    CPU kernels, which take some seconds to build at their first use.
+    """
+
+    infeasible, backend = "last", "auto"  # for the pickles of the first release
+
+    def __init__(
+        self,
+        tol: float | None = None,
+        max_iter: int = 20_000,
+        infeasible: str = "last",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        choices = Choices.checked(tol, max_iter, infeasible, backend)
+        self.tol, self.max_iter, self.infeasible, self.backend = choices
+
+    def extra_repr(self) -> str:
+        return str(Choices.of(self))
+
+    def forward(
+        self,
+        P: Tensor | None,
+        q: Tensor,
+        A: Tensor | None,
+        lower: Scalar | None,
+        upper: Scalar | None,
+        *,
+        x0: Tensor | None = None,
+        dual0: Tensor | None = None,
+    ) -> Tensor:
+        """The solutions `(B, n)`. `x0` and `dual0` from an earlier result are a warm start."""
+        result = self.solve(P, q, A, lower, upper, x0=x0, dual0=dual0)
+        warn_unless_converged(result, "QPLayer", Choices.of(self).excused)
+        return result.x
+
+    def solve(
+        self,
+        P: Tensor | None,
+        q: Tensor,
+        A: Tensor | None,
+        lower: Scalar | None,
+        upper: Scalar | None,
+        *,
+        x0: Tensor | None = None,
+        dual0: Tensor | None = None,
+    ) -> Result:
+        """The same call, with the dual `(B, m)`, the status and the residual."""
+        P, A, lower, upper = map(_absent, (P, A, lower, upper))
+        with without_autocast(q):
+            return untraced(self._on_a_fit_device, P, q, A, (lower, upper), (x0, dual0))
+
+    def _on_a_fit_device(self, P: Any, q: Any, A: Any, *rest: Any) -> Result:
+        """The solve needs double precision, and may need sparse tensors. The CPU has both."""
+        _check_matrices(P, q, A)
+        is_sparse = any(M is not None and M.layout != torch.strided for M in (P, A))
+        if has_float64(q.device) and (has_sparse(q.device) or not is_sparse):
+            return self._solve(P, q, A, *rest)
+        result = self._solve(*map_tensors(Tensor.cpu, (P, q, A, *rest)))
+
+        def back(value: Tensor) -> Tensor:
+            return (value.to(q.dtype) if value.dtype == torch.float64 else value).to(q.device)
+
+        return Result(**map_tensors(back, vars(result)))
+
+    def _solve(
+        self, P: Any, q: Any, A: Any, bounds: tuple[Any, Any], start: tuple[Any, Any]
+    ) -> Result:
+        dtype, q = q.dtype, q.double()
+        A = q.new_zeros(0, q.shape[1]) if A is None else A
+        lower, upper = _bounds(*bounds, q, A.shape[-2])
+        batch = _batch_size(P=P, A=A, q=q[:, None], lower=lower[:, None], upper=upper[:, None])
+        P, A = _without_repeats(P), _without_repeats(A)
+        _check_room(P, A, batch)
+        x0 = _start("x0", start[0], q.expand(batch, -1))
+        dual0 = _start("dual0", start[1], lower.expand(batch, -1))
+        if P is not None:
+            given, P = P.dtype, wrapped(constant(P, q)).symmetric()
+            opaque(check_semidefinite, P, torch.promote_types(given, torch.float32))
+
+        # A `Box` refuses bounds that cross. The closest that do not are both their mean.
+        crossed = (lower > upper) | lower.isposinf() | upper.isneginf()
+        has_crossed = not cheap_to_read(crossed) or bool(crossed.any())
+        if has_crossed:
+            middle = finite_part((lower + upper) / 2)
+            lower, upper = (torch.where(crossed, middle, bound) for bound in (lower, upper))
+            crossed = total(crossed) > 0
+        if has_crossed and self.infeasible == "last":
+            lower, upper = choose(~crossed, lower, -torch.inf), choose(~crossed, upper, torch.inf)
+            q = q * ~crossed[:, None]
+        K = wrapped(constant(A, q))
+        statement = Statement(P, q.expand(batch, -1), K, Box(lower, upper), dtype)
+        result = statement.solved(Choices.of(self), (x0, dual0))
+        return self._marked(result, crossed) if has_crossed else result
+
+    def _marked(self, result: Result, crossed: Tensor) -> Result:
+        """`result`, with the verdict on the samples whose bounds crossed."""
+        if self.infeasible == "closest":
+            status = torch.where(crossed & result.converged, int(Status.INFEASIBLE), result.status)
+            return dataclasses.replace(result, status=status)
+        crossed = crossed & (result.status != int(Status.NONFINITE))
+        return dataclasses.replace(
+            result,
+            x=choose(~crossed, result.x, result.x.detach()),
+            status=torch.where(crossed, int(Status.INFEASIBLE), result.status),
+            residual=torch.where(crossed, torch.inf, result.residual),
+        )
+
+
+def _absent(value: Any) -> Any:
+    """None for a tensor of shape `(0,)`, which is how qpth says that there is none."""
+    return None if isinstance(value, Tensor) and value.shape == (0,) else value
+
+
+def _check_matrices(P: Any, q: Any, A: Any) -> None:
+    check_tensor("q", q, "(B, n), batch first (q[None] for one sample)", (2,))
+    check_real("QPLayer", q)
+    if (n := q.shape[1]) == 0:
+        raise ValueError(f"q has shape {tuple(q.shape)}, so there are no variables")
+    for name, matrix, rows in (("P", P, "n"), ("A", A, "m")):
+        if matrix is None:
+            continue
+        check_tensor(name, matrix, f"({rows}, n), or a batch of those", (2, 3))
+        check_real("QPLayer", matrix)
+        if matrix.shape[-1] != n or (name == "P" and matrix.shape[-2] != n):
+            raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but q has {n} variables")
+
+
+def _without_repeats(matrix: Any) -> Any:
+    """One matrix for a batch that `expand` made, unless each sample's needs a gradient."""
+    is_batch = matrix is not None and matrix.layout == torch.strided and matrix.ndim == 3
+    is_repeated = is_batch and plain(matrix) and matrix.stride(0) == 0
+    return matrix[:1] if is_repeated and not matrix.requires_grad else matrix
+
+
+def _check_room(P: Tensor | None, A: Tensor, batch: int) -> None:
+    dense = sum(M.numel() for M in (P, A) if M is not None and M.layout == torch.strided)
+    entries = LEAST_COPIES * dense + LEAST_VECTORS * batch * sum(A.shape[-2:])
+    if not has_room(entries, A.device):
+        raise MemoryError(
+            f"QPLayer needs at least {8e-9 * entries:.3g} GB for a batch of {batch} with "
+            f"{dense:,} dense matrix entries, and there are {1e-9 * host_memory():.3g} GB; "
+            "pass sparse or shared matrices, or a smaller batch"
+        )
+
+
+def _bounds(lower: Any, upper: Any, q: Tensor, m: int) -> Pair:
+    """Each as `(1 or B, m)`."""
+
+    def fitted(name: str, value: Any, absent: float) -> Tensor:
+        bound = constant(absent if value is None else check_value(name, value), q)
+        check_real("QPLayer", bound)
+        if bound.ndim > 2 or (bound.ndim and bound.shape[-1] != m):
+            raise ValueError(
+                f"{name} has shape {tuple(bound.shape)}, but A has {m} rows: it needs (B, {m})"
+            )
+        return bound if bound.ndim == 2 else bound.expand(1, m)
+
+    return fitted("lower", lower, -torch.inf), fitted("upper", upper, torch.inf)
+
+
+def _batch_size(**parts: Tensor | None) -> int:
+    """Of those `parts` that have three axes."""
+    sizes = {name: len(part) for name, part in parts.items() if part is not None and part.ndim == 3}
+    if len(batches := set(sizes.values()) - {1}) > 1:
+        raise ValueError(f"the batch sizes must agree or be 1, got {sizes}")
+    return batches.pop() if batches else 1
+
+
+def _start(name: str, value: Tensor | None, like: Tensor) -> Tensor:
+    if value is None:
+        return torch.zeros_like(like)
+    check_tensor(name, value, str(tuple(like.shape)), (2,))
+    if value.shape != like.shape:
+        raise ValueError(f"{name} must have shape {tuple(like.shape)}, got {tuple(value.shape)}")
+    return finite_part(constant(value, like))

@@ -1,0 +1,132 @@
+"""What `QPLayer` and `CvxpySolver` share: a program's statement, and its closest feasible one."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import Pair
+from torchpd._core.checks import check_choice, check_count
+from torchpd._core.tree import Node, selected
+from torchpd._engine.instance import Instance
+from torchpd._engine.programs.program import Objective
+from torchpd._problem import Problem
+from torchpd._result import Result, Status
+from torchpd._solve import Options, check_tolerance, drive, plan_for
+from torchpd.functions._base import Function
+from torchpd.functions._combinations import Shifted
+from torchpd.functions._sets import Box
+from torchpd.operators._entries import Dense, Entries, Sparse
+
+DEFAULT_TOLERANCE = 1e-6
+UNREACHABLE = 1e-300  # for `tol=0`, which here still stops at a certificate
+MARGIN = 1e-4  # of the least move: a curved cone needs room inside, or its dual has no limit
+VIOLATED = 1e-7  # of the largest move: a row that moves less keeps its bounds
+MOST_DENSE_MOVES = 512  # rows
+
+
+class Choices(NamedTuple):
+    """The options of both layers."""
+
+    tol: float
+    max_iter: int
+    infeasible: str
+    backend: str
+
+    @classmethod
+    def checked(cls, tol: float | None, max_iter: int, infeasible: str, backend: str) -> "Choices":
+        check_choice("infeasible", infeasible, ("last", "closest"))
+        check_choice("backend", backend, ("auto", "eager"))
+        tol = DEFAULT_TOLERANCE if tol is None else float(check_tolerance(tol) or 0)
+        return cls(tol, check_count("max_iter", max_iter), infeasible, backend)
+
+    @classmethod
+    def of(cls, layer: Any) -> "Choices":
+        return cls(*(getattr(layer, name) for name in cls._fields))
+
+    @property
+    def excused(self) -> tuple[Status, ...]:
+        """The statuses that call for no warning."""
+        return (Status.INFEASIBLE,) if self.infeasible == "closest" else ()
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
+
+
+class Statement(Node):
+    """`min ½xᵀPx + qᵀx` subject to `Kx` in the set `h`, in double precision.
+
+    `P` is symmetric, `q` is `(B, n)`, and `dtype` is that of the data as they came.
+    """
+
+    batch_fields = ("q",)
+
+    def __init__(
+        self, P: Entries | None, q: Tensor, K: Entries, h: Function, dtype: torch.dtype
+    ) -> None:
+        self.P, self.q, self.K, self.h, self.dtype = P, q, K, h, dtype
+
+    def solved(self, choices: Choices, start: Pair | None = None) -> Result:
+        result = self.as_stated(choices, start)
+        return _with_closest(self, result, choices) if choices.infeasible == "closest" else result
+
+    def as_stated(self, choices: Choices, start: Pair | None = None) -> Result:
+        problem = Problem(f=Objective(self.P, self.q), h=self.h, K=self.K)
+        instance = Instance(problem, *(start or (torch.zeros_like(self.q),)))
+        instance.dtype = self.dtype
+        tol = choices.tol or UNREACHABLE
+        options = Options(tol, choices.max_iter, "implicit", program_backend=choices.backend)
+        return drive(instance, plan_for(instance, options, None, {}), options)
+
+
+def _with_closest(statement: Statement, result: Result, choices: Choices) -> Result:
+    """`result`, where each infeasible sample has the answer of the closest feasible program.
+
+    That moves the set by the shortest `s` for which some `Kx − s` lies in it.
+    """
+    samples = (result.status == int(Status.INFEASIBLE)).nonzero()[:, 0]
+    if not len(samples):
+        return result
+    part = selected(statement, samples)
+    assert part is not None
+    least = _least_move(part.K, part.h, len(samples)).as_stated(choices)
+    moved = _moved(part.h, least.x[:, part.K.shape[1] :])
+    closest = part._replace(h=moved).as_stated(choices)
+    status = torch.where(least.converged, closest.status, least.status)
+    status = torch.where(status == int(Status.INFEASIBLE), int(Status.MAX_ITER), status)
+    status = torch.where(status == int(Status.CONVERGED), int(Status.INFEASIBLE), status)
+    return dataclasses.replace(
+        result,
+        x=result.x.index_copy(0, samples, closest.x),
+        dual=result.dual.index_copy(0, samples, closest.dual),
+        status=result.status.index_copy(0, samples, status),
+        iterations=result.iterations.index_add(0, samples, least.iterations + closest.iterations),
+        residual=result.residual.index_copy(0, samples, closest.residual),
+    )
+
+
+def _least_move(K: Entries, h: Function, batch: int) -> Statement:
+    """`min ½‖s‖²` over `(x, s)` subject to `Kx − s` in `h`."""
+    K = K.sparse() if K.shape[0] > MOST_DENSE_MOVES else K
+    (m, n), values = K.shape, K.values
+    rows, ones = torch.arange(m, device=values.device)[None], values.new_ones(K.blocks, m)
+    P: Entries = Sparse(n + rows, n + rows, ones[:1], (n + m, n + m))
+    if isinstance(K, Sparse):
+        every_row, columns = (
+            torch.cat([old, new.expand(len(old), -1)], 1)
+            for old, new in ((K.rows, rows), (K.columns, n + rows))
+        )
+        K = Sparse(every_row, columns, torch.cat([values, -ones], 1), (m, n + m))
+    else:
+        P, K = Dense(P.dense()), Dense(torch.cat([K.dense(), -ones.diag_embed()], 2))
+    return Statement(P, values.new_zeros(batch, n + m), K, h, values.dtype)
+
+
+def _moved(h: Function, s: Tensor) -> Function:
+    if (box := h.as_box()) is None:
+        return Shifted(h, (1 + MARGIN) * s)
+    # A row that had to move holds with equality wherever all the others hold.
+    lower, upper, least = *box, VIOLATED * s.detach().abs().amax(1, keepdim=True)
+    lower, upper = torch.where(s > least, upper, lower), torch.where(s < -least, lower, upper)
+    return Box(lower + s, upper + s)

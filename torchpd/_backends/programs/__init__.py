@@ -1,0 +1,1 @@
+"""CPU kernels for quadratic and cone programs. `_engine/programs` has the torch reference."""

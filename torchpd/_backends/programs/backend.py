@@ -1,0 +1,95 @@
+"""Hands the parts of a quadratic or cone program's plan to the kernels."""
+
+import weakref
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
+from torchpd._backends.programs.cones import FusedCones
+from torchpd._backends.programs.small_qp import opened
+from torchpd._core.batch import Pair
+from torchpd._engine.programs.backend import Opening, ProgramBackend
+from torchpd._engine.programs.sparse_factors import Analysis, Factor
+from torchpd.functions._cone_product import ProductCone
+
+WORTH_LANES = 4  # matrices
+_PATTERNS: weakref.WeakKeyDictionary[Analysis, tuple[np.ndarray, ...]] = weakref.WeakKeyDictionary()
+
+
+class ProgramKernels(ProgramBackend):
+    def factor(self, analysis: Analysis, values: Tensor) -> Factor:
+        if len(values) < WORTH_LANES:
+            return super().factor(analysis, values)
+        return _LaneFactor(analysis, values)
+
+    def opening(
+        self, P: Tensor, K: Tensor, vectors: tuple[Tensor, ...], start: Pair, precision: float
+    ) -> Opening | None:
+        return opened(P, K, vectors, start, precision)
+
+    def cones(self, cones: ProductCone) -> ProductCone:
+        return FusedCones.of(cones) if type(cones) is ProductCone else cones
+
+
+class _LaneFactor(Factor):
+    """In the library's order and pattern, with a sample in each lane of a vector."""
+
+    def __init__(self, analysis: Analysis, values: Tensor) -> None:
+        from torchpd._backends.cpu.simd import LANES
+        from torchpd._backends.programs import ldl_loops
+
+        self.samples = torch.arange(len(values), device="cpu")
+        self.pattern = _PATTERNS.get(analysis) or _PATTERNS.setdefault(analysis, _pattern(analysis))
+        self.factors = np.empty((-(-len(values) // LANES), analysis.fill, LANES))
+        given, lanes = values.contiguous().numpy(), self._lanes()
+
+        def task(_: int, part: slice) -> None:
+            places = np.empty(analysis.size, np.int64)
+            for samples, result in zip(lanes[part], self.factors[part], strict=True):
+                ldl_loops.factor(self.pattern, given, samples, result, places)
+
+        in_parallel(task, len(lanes), worthwhile_threads(int(len(values) * analysis.work / 4)))
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        from torchpd._backends.programs import ldl_loops
+
+        solution, lanes = rhs.new_empty(rhs.shape), self._lanes()
+        given, found = rhs.contiguous().numpy(), solution.numpy()
+        used = np.flatnonzero(lanes.max(1) >= 0)
+
+        def task(_: int, part: slice) -> None:
+            work = np.empty((given.shape[1], lanes.shape[1]))
+            for i in used[part]:
+                ldl_loops.solve(self.pattern, self.factors[i], lanes[i], given, found, work)
+
+        in_parallel(task, len(used), worthwhile_threads(len(used) * self.factors[0].size // 4))
+        return solution
+
+    def _lanes(self) -> np.ndarray:
+        """For each lane its sample's place in the batch, or −1."""
+        lanes = np.full(self.factors.shape[::2], -1)
+        lanes.ravel()[self.samples.numpy()] = np.arange(len(self.samples))
+        return lanes
+
+
+def _pattern(analysis: Analysis) -> tuple[np.ndarray, ...]:
+    """`L` by columns, the order, each given entry's slot in a factor, and `L` by rows."""
+    size, index = analysis.size, np.arange(analysis.size)
+    rows, columns = analysis.factor_rows, index.repeat(np.diff(analysis.factor_starts))
+    places = np.argsort(analysis.order)
+    ends = places[analysis.rows], places[index.repeat(np.diff(analysis.starts))]
+    first, last = np.minimum(*ends), np.maximum(*ends)
+    slots = size + np.searchsorted(columns * size + rows, first * size + last)
+    by_row = np.argsort(rows, kind="stable")
+    parts = (
+        size + analysis.factor_starts,
+        np.concatenate([index, rows]),
+        analysis.order,
+        np.where(first == last, first, slots),
+        np.searchsorted(rows[by_row], np.arange(size + 1)),
+        columns[by_row],
+        size + by_row,
+    )
+    return tuple(part.astype(np.int64) for part in parts)

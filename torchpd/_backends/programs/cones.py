@@ -1,0 +1,95 @@
+"""`ProductCone` on the CPU kernels."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
+from torchpd._core.batch import Pair
+from torchpd._core.tracing import cheap_to_read
+from torchpd.functions._cone_product import ProductCone, Triangles
+from torchpd.functions._cones import ExponentialCone, PowerCone
+from torchpd.functions._sets import Indicator
+
+ROOT_WORK = 50  # a cone whose projection takes a root, in visits to a pixel
+LONGEST_SPECTRUM = 32  # entries of a cone: its eigenvectors grow as the square of that
+
+
+class FusedCones(ProductCone):
+    batch_fields = ()
+    _alphas: np.ndarray  # of the cones of three entries; zero for the exponential ones
+    _lengths: np.ndarray
+
+    @classmethod
+    def of(cls, cones: ProductCone) -> Self:
+        return cls()._replace(
+            **cones._fields(),
+            _alphas=np.array((0.0,) * cones.exponential + cones.power),
+            _lengths=np.array(cones.second_order, np.int64),
+        )
+
+    def project(self, v: Tensor) -> Tensor:
+        if not _applies(v):
+            return super().project(v)
+        is_tracked = v.requires_grad and torch.is_grad_enabled()
+        return _Projection.apply(self, v) if is_tracked else self.projected(v)
+
+    prox, project_domain = ProductCone.prox, ProductCone.project_domain
+    prox_conjugate, _as_cones = ProductCone.prox_conjugate, ProductCone._as_cones
+
+    def projected(self, v: Tensor) -> Tensor:
+        from torchpd._backends.programs import cone_loops
+
+        result = v.new_empty(v.shape)
+        given, found = v.detach().contiguous().numpy(), result.numpy()
+        cones = self.zero, self.zero + self.nonnegative, self._lengths, self._alphas
+        in_parallel(
+            lambda _, part: cone_loops.project(given[part], *cones, found[part]),
+            len(v),
+            worthwhile_threads(len(v) * (v.shape[1] + ROOT_WORK * len(self._alphas))),
+        )
+        for cone, entries in self._layout_for(v).groups if self.semidefinite else ():
+            if isinstance(cone, Triangles):
+                result[:, entries] = cone.project(v[:, entries])
+        return result
+
+    def _spectrum(self, cone: Indicator, v: Tensor) -> Pair:
+        from torchpd._backends.programs import cone_loops
+
+        if not (isinstance(cone, ExponentialCone | PowerCone) and _applies(v)):
+            return super()._spectrum(cone, v)
+        alphas = np.split(self._alphas, [self.exponential])[isinstance(cone, PowerCone)]
+        values, vectors = v.new_empty(v.shape), v.new_empty(*v.shape, 3)
+        cone_loops.spectra(v.detach().contiguous().numpy(), alphas, values.numpy(), vectors.numpy())
+        return values, vectors
+
+
+def _applies(v: Tensor) -> bool:
+    return v.dtype == torch.float64 and cheap_to_read(v)
+
+
+class _Projection(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, cones: FusedCones, v: Tensor) -> Tensor:
+        ctx.cones = cones
+        ctx.save_for_backward(v)
+        return cones.projected(v)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        (v,), cones = ctx.saved_tensors, ctx.cones
+        if torch.is_grad_enabled() or not _applies(gradient):
+            return None, torch.func.vjp(lambda v: ProductCone.project(cones, v), v)[1](gradient)[0]
+        result = gradient * (v > 0)
+        result[:, : cones.zero] = 0
+        for cone, entries in cones._layout_for(v).groups:
+            point, part = v[:, entries], gradient[:, entries]
+            if entries.shape[1] > LONGEST_SPECTRUM:
+                result[:, entries] = torch.func.vjp(cone.project, point)[1](part)[0]
+            else:
+                values, vectors = cones._spectrum(cone, point)
+                inner = values[..., None] * (vectors.mT @ part[..., None])
+                result[:, entries] = (vectors @ inner)[..., 0]
+        return None, result

@@ -1,0 +1,189 @@
+"""The plan for a quadratic objective and an operator with known entries."""
+
+import torch
+
+from torchpd._core.batch import Pair
+from torchpd._core.devices import has_float64, widest
+from torchpd._core.tree import map_tensors, merged, selected
+from torchpd._engine.instance import Instance
+from torchpd._engine.loop import Answer
+from torchpd._engine.method_plan import with_least_squares
+from torchpd._engine.method_solver import MethodSolver, Settings, confirm_unbounded
+from torchpd._engine.plan import Outcome, Plan
+from torchpd._engine.programs.active_system import with_inverse
+from torchpd._engine.programs.backend import Opening, ProgramBackend
+from torchpd._engine.programs.components import Components, components_of
+from torchpd._engine.programs.large_costs import with_capped_costs
+from torchpd._engine.programs.polishing import ConePolisher, Polisher
+from torchpd._engine.programs.program import Program, as_quadratic_program, with_entries
+from torchpd._engine.programs.residuals import ActiveSetResiduals, ProgramResiduals
+from torchpd._engine.programs.scaling import equilibrated
+from torchpd._engine.programs.step_policy import EASY, RowSteps
+from torchpd._engine.programs.storage import with_storage
+from torchpd._engine.units import Units, data_of, units_by_component
+from torchpd._result import Status
+from torchpd.functions._combinations import Shifted
+from torchpd.operators._entries import Entries
+
+
+class ProgramPlan(Plan):
+    """Relaxed PAPC in a fitted metric, in double precision, with `g` as further rows."""
+
+    program: Program
+
+    def __init__(
+        self, instance: Instance, program: Program, is_dense: bool, backend: ProgramBackend
+    ) -> None:
+        self.is_dense, self.backend = is_dense, backend
+        self.problem, self.start = instance.terms, (instance.x, instance.y)
+        self.lifted = program.g if program.has_g else None
+        program = program.with_g_as_rows(*self.start) if program.has_g else program
+        self.program = program._replace(precision=instance.precision)
+        self.is_exact = self.program.box is not None
+
+    def run(self, settings: Settings) -> Outcome:
+        program, (x, y) = self.program, map(widest, self.start)
+        program = program.with_matrices(lambda matrix: matrix.shared())
+        program = program.densified() if self.is_dense else program
+        start = x, y if self.lifted is None else torch.cat([y, torch.zeros_like(x)], 1)
+        opening = self._opening(program, start, settings)
+        if opening is not None and opening.residual.max() <= settings.tol:
+            return Outcome(_answer(opening), program=program, solve_active=opening.solve_active)
+        # Operations are a quarter cheaper in inference mode, but a user's prox might keep a tensor.
+        is_own = self.is_exact or (program.cones is not None and self.lifted is None)
+        is_ordinary = settings.dynamic_shapes and type(x) is torch.Tensor
+        if not (is_own and is_ordinary) or torch.is_inference_mode_enabled():
+            return self._outcome(program, start, opening, settings)
+        with torch.inference_mode():
+            outcome = self._outcome(program, start, opening, settings)
+        # Autograd cannot save a tensor of that mode; it never meets the factors.
+        copies = map_tensors(torch.clone, outcome._replace(program=None, factors=None))
+        assert outcome.program is not None
+        program = outcome.program.with_matrices(_cloned)
+        return copies._replace(program=program, factors=outcome.factors)
+
+    def _opening(self, program: Program, start: Pair, settings: Settings) -> Opening | None:
+        is_watched = settings.history or settings.progress or not settings.dynamic_shapes
+        if is_watched or settings.max_iter < EASY or not (self.is_dense and program.box):
+            return None
+        if program.objective is None or program.P is None or not program.has_factors(len(start[0])):
+            return None
+        matrices, vectors = (
+            (program.P.dense(), program.K.dense()),
+            (program.objective.q, *program.box),
+        )
+        return self.backend.opening(*matrices, vectors, start, settings.precision)
+
+    def _outcome(
+        self, program: Program, start: Pair, opening: Opening | None, settings: Settings
+    ) -> Outcome:
+        (x, y), (rows, columns) = start, equilibrated(program, *start)
+        program, start = program.scaled(rows, columns), (x / columns, y / rows)
+        if opening is not None and (ended := opening.residual <= settings.tol).any():
+            early = _answer(opening._replace(x=opening.x / columns, y=opening.y / rows))
+            rest = (~ended).nonzero()[:, 0]
+            part = selected(program, rest)
+            assert part is not None
+            late = _solved(part, (start[0][rest], start[1][rest]), settings).answer
+            answer = merged(lambda whole, some: whole.index_copy(0, rest, some), early, late)
+            outcome = Outcome(answer, program=program)
+        else:
+            outcome = _solved(program, start, settings)
+        if not settings.dynamic_shapes:
+            outcome = outcome._replace(program=None, factors=None)
+            rows, columns = rows.expand_as(y), columns.expand_as(x)
+        return with_least_squares(self, outcome._replace(scales=(rows, columns)), settings, None)
+
+    def solved_problem(self, outcome: Outcome) -> Program:
+        if outcome.scales is None:
+            return self.program
+        return self.program.scaled(*outcome.scales, outcome.program)
+
+    def nominal(self, answer: Answer) -> Answer:
+        sigma = answer.steps["sigma"]
+        return answer._replace(steps={"tau": 1 / (1 + sigma), "sigma": sigma})
+
+    def unscaled(self, outcome: Outcome) -> Answer:
+        answer = super().unscaled(outcome)
+        if self.lifted is None:
+            return answer
+        # The rows that stand for `g` hold a copy of `x` that is exactly in its domain, and sparse.
+        m, dtype = self.start[1].shape[1], self.start[0].dtype
+        with torch.no_grad():
+            x = answer.x.to(dtype)
+            if not self.is_exact and outcome.scales is not None:
+                rows = outcome.scales[0]
+                step = 1 / (answer.steps["sigma"][:, None] * rows[:, m:].square())
+                v, step = (answer.x + step * answer.y[:, m:]).to(dtype), step.to(dtype)
+                x = self.lifted.prox(v, self.lifted._tied_step(step))
+            x = self.lifted.project_domain(x).detach()
+        return answer._replace(x=x + (answer.x - answer.x.detach()), y=answer.y[:, :m])
+
+
+def _answer(opening: Opening) -> Answer:
+    status = torch.full_like(opening.iterations, int(Status.CONVERGED))
+    steps = {"tau": torch.ones_like(opening.scale), "sigma": opening.scale}
+    return Answer(opening.x, opening.y, opening.residual, status, opening.iterations, steps)
+
+
+def _cloned(matrix: Entries) -> Entries:
+    return map_tensors(torch.clone, matrix.with_values(matrix.values))
+
+
+def _solved(program: Program, start: Pair, settings: Settings) -> Outcome:
+    """For an equilibrated `program` without `g`."""
+    components, outcomes = components_of(program), []
+    program = (with_inverse(program) if program.cones is None else program).ready()
+    units = units_by_component(program, components, data_of(program, *start), start[0])
+
+    def solve(variant: Program) -> Answer:
+        outcomes.append(
+            _run(variant, components, units if variant is program else None, start, settings)
+        )
+        return outcomes[-1].answer
+
+    answer, outcome = with_capped_costs(solve, program, components, units.size), outcomes[-1]
+    if program.box or program.cones:
+        answer = confirm_unbounded(
+            answer, lambda: solve(program.with_cost(torch.zeros_like(start[0])))
+        )
+    return outcome._replace(answer=answer)
+
+
+def _run(
+    program: Program, components: Components, units: Units | None, start: Pair, settings: Settings
+) -> Outcome:
+    x, data = start[0], data_of(program, *start)
+    units = units or units_by_component(program, components, data, x)
+    policy = RowSteps(program, start, components, units)
+    arguments = components, units, data, x, settings.tol, settings.precision
+    if program.box is None:
+        general = ProgramResiduals(program, *arguments)
+        newton = ConePolisher(general, start) if program.has_cone_factors(len(x)) else None
+        run = MethodSolver(
+            policy, general, settings, newton, accepts_any_ray=program.cones is not None
+        )
+        return Outcome(*run.solve(), None, program)
+    if program.P is None:
+        program = program._replace(stiffness=policy.dual_steps.stiffness)
+    residuals = ActiveSetResiduals(program, *arguments)
+    polisher = Polisher(residuals, start) if program.has_factors(len(x)) else None
+    run = MethodSolver(policy, residuals, settings, polisher, accepts_any_ray=True)
+    return Outcome(*run.solve(), None, program, run.polisher.factors if run.polisher else None)
+
+
+def program_plan(instance: Instance, backend: ProgramBackend) -> ProgramPlan | None:
+    """The plan, where it fits and its factors are worth their cost."""
+    x, y = instance.x, instance.y
+    if not has_float64(x.device):
+        return None
+    found = as_quadratic_program(with_entries(instance.terms, x), x, y)
+    if found is None:
+        return None
+    program, spoilt = found
+    if (cones := program.cones) is not None:
+        program = program._replace(h=Shifted(backend.cones(cones[0]), cones[1]))
+    if (layout := with_storage(program, x, backend)) is None:
+        return None
+    instance.spoilt = instance.spoilt | spoilt
+    return ProgramPlan(instance, *layout, backend)

@@ -1,0 +1,152 @@
+"""Direct solves on the active rows, for a quadratic program's solution or certificate."""
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import Pair, choose
+from torchpd._core.devices import has_float64
+from torchpd._core.reads import any_lately, maybe_any
+from torchpd._core.tree import Node, selected
+from torchpd._engine.programs.active_system import ActiveSystem, Factors, factors_of, with_inverse
+from torchpd._engine.programs.newton import newton_polished
+from torchpd._engine.programs.program import MOST_FACTORED, Program, active_bounds
+from torchpd._engine.programs.residuals import ProgramResiduals
+from torchpd._engine.step_policies import Review
+from torchpd.methods._base import Steps
+from torchpd.operators._entries import Dense
+
+PROMISING = 3e-3  # the overall error from which the active rows may be right
+FIRST_TRY, LATER = 150, 1.5  # iterations for a try regardless, and the factor between such tries
+EXACT = 1e-11  # a residual that leaves nothing to wait for
+PATIENCE = 500  # iterations, beyond twice those that met the tolerance
+RAY_ROUNDS = 4
+
+
+class Polisher(Node):
+    """Tries the direct solve whenever a run has come closer, and keeps each sample's best point.
+
+    A small residual can hide a wrong vertex, which an exact solve cannot. So a sample that meets
+    its tolerance goes on for a while, unless its residual is down to rounding.
+    """
+
+    batch_fields = ("best", "residual", "promising", "next_try", "met_at")
+    first_try, patience, exact = FIRST_TRY, PATIENCE, EXACT
+
+    def __init__(self, residuals: ProgramResiduals, start: Pair) -> None:
+        self.residuals, self.best = residuals, start
+        self.factors: Factors | None = None  # of the first try, for the backward pass
+        like = start[0][:, 0]
+        self.residual = self.met_at = torch.full_like(like, torch.inf)
+        self.promising, self.next_try = (
+            torch.full_like(like, PROMISING),
+            torch.full_like(like, self.first_try),
+        )
+
+    def improved(
+        self, review: Review, steps: Steps, done: int, is_last: bool
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The best `x` and `y` so far, their residual, and which samples should go on for now."""
+        x, y, overall = review.x, review.y, review.errors.overall
+        self._record(x, y, review.errors.worst)
+        due = ((overall <= self.promising) | (done >= self.next_try) | is_last) & overall.isfinite()
+        if is_last or any_lately("polish", due):
+            few = due.nonzero()[:, 0] if due.is_cpu and 0 < 2 * due.sum() < len(x) else None
+            self._try(few, due, x, y, steps)
+            self.promising = torch.where(due, overall.minimum(self.promising) / 10, self.promising)
+            self.next_try = torch.where(due, max(self.first_try, LATER * done), self.next_try)
+        has_met = self.residual <= self.residuals.tol
+        self.met_at = torch.where(has_met, self.met_at.clamp(max=done), self.met_at)
+        is_rough = self.residual > max(self.exact, 3 * self.residuals.precision)
+        waits = has_met & is_rough & (done < 2 * self.met_at + self.patience) & (not is_last)
+        return *self.best, torch.where(overall.isnan(), overall, self.residual), waits
+
+    def _try(self, few: Tensor | None, due: Tensor, x: Tensor, y: Tensor, steps: Steps) -> None:
+        """For the whole batch, unless only a `few` samples are `due`."""
+        part = self.residuals if few is None else selected(self.residuals, few)
+        assert part is not None
+        steps = steps if few is None else {name: value[few] for name, value in steps.items()}
+        point = self._polished(part, (x, y) if few is None else (x[few], y[few]), steps)
+        found = *point, part(*point, steps).worst
+        if few is not None:
+            wholes = zip((x, y, self.residual), found, strict=True)
+            found = tuple(whole.index_copy(0, few, some) for whole, some in wholes)  # type: ignore[assignment]
+        self._record(*found[:2], found[2].where(due, torch.nan))
+
+    def _polished(self, residuals: ProgramResiduals, point: Pair, steps: Steps) -> Pair:
+        point, factors = _on_active_rows(residuals, *point)
+        self.factors = self.factors or factors
+        return point
+
+    def _record(self, x: Tensor, y: Tensor, residual: Tensor) -> None:
+        # Once the tolerance is met, a little less is no reason to follow a drift on rounding.
+        better = residual <= torch.where(self.met_at.isinf(), self.residual, self.residual / 10)
+        self.best = choose(better, x, self.best[0]), choose(better, y, self.best[1])
+        self.residual = torch.where(better, residual, self.residual)
+
+
+class ConePolisher(Polisher):
+    """Newton's method reaches further than a solve on the active rows, and is less exact."""
+
+    first_try, patience, exact = 0, 0, 1e-8
+
+    def _polished(self, residuals: ProgramResiduals, point: Pair, steps: Steps) -> Pair:
+        return newton_polished(residuals.program, *point, steps["sigma"])
+
+
+def _on_active_rows(residuals: ProgramResiduals, x: Tensor, y: Tensor) -> tuple[Pair, Factors]:
+    """The nearest point that meets the conditions exactly, if `y` has the right active rows."""
+    program, units = residuals.program, residuals.units
+    assert program.box is not None and program.objective is not None
+    active, bounds = active_bounds(program.box, y)
+    system, factors = ActiveSystem(program, active), factors_of(program, active)
+    point, target = torch.cat([x, y], 1), torch.cat([-program.objective.q, bounds], 1)
+    terms = residuals.column_terms(x, y) + units.force, residuals.row_terms(x) + units.image
+    weights = (target.abs() + torch.cat(terms, 1)).reciprocal().nan_to_num(posinf=0.0)
+    move = system.refined(factors, target - system(point), weights, 1e-14)[0]
+    new_x, new_y = (point + move).tensor_split([x.shape[1]], 1)
+    right_sign = (new_y * y.sign() > 0) | (program.box[0] == program.box[1])
+    return (new_x, torch.where(right_sign, new_y, 0)), factors
+
+
+def can_polish(program: Program, batch: int) -> bool:
+    """Whether a certificate of `program` can be projected, at a cost that its entries repay."""
+    (m, n), is_dense = program.K.shape, isinstance(program.K, Dense)
+    is_dense = is_dense and batch * min(m, 2 * n) ** 2 <= MOST_FACTORED
+    if program.box is None or program.has_g or not has_float64(program.K.values.device):
+        return False
+    return program.saddle is not None or (is_dense and n * n <= max(16 * m * n, 1 << 23))
+
+
+def polished_ray(program: Program, dx: Tensor) -> Tensor:
+    """The nearest direction that `P` does not bend and that crosses no bound, if `dx` is close."""
+    assert program.box is not None
+    (lower, upper), n, held = program.box, dx.shape[1], None
+    program, dtype, dx = program._replace(stiffness=None), dx.dtype, dx.double()
+    if program.inverse is None and program.saddle is None:  # as a plain method has it
+        program = with_inverse(program.with_matrices(lambda M: Dense(M.dense().double())))
+    for _ in range(RAY_ROUNDS):
+        image = program.K(dx)
+        crossing = torch.where(image > 0, upper, lower).isfinite()
+        if held is not None and not maybe_any(crossing & ~held):
+            break
+        held = crossing if held is None else held | crossing
+        system, factors = ActiveSystem(program, held), factors_of(program, held)
+        for _ in range(4):
+            dx = dx - factors.solve(program, system(torch.cat([dx, 0 * image], 1)))[:, :n]
+    return dx.to(dtype)
+
+
+def polished_multipliers(program: Program, dy: Tensor) -> Tensor:
+    """The nearest direction with `Kᵀdy = 0`, on rows that have the bound it pushes against."""
+    assert program.box is not None
+    (lower, upper), (_, n), used = program.box, program.K.shape, None
+    K, dtype, dy = program.K.with_values(program.K.values.double()), dy.dtype, dy.double()
+    linear = program._replace(K=K, objective=None, inverse=None, stiffness=None)
+    for _ in range(RAY_ROUNDS):
+        allowed = (dy != 0) & torch.where(dy > 0, upper, lower).isfinite()
+        if used is not None and not maybe_any(allowed != (dy != 0)):
+            break
+        dy, used, factors = dy * allowed, allowed, factors_of(linear, allowed)
+        for _ in range(3):
+            dy = dy - factors.solve(linear, torch.cat([K.adjoint(dy), 0 * dy], 1))[:, n:]
+    return dy.to(dtype)

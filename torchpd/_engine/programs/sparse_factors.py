@@ -1,0 +1,111 @@
+"""`LDLᵀ` factors of sparse quasi-definite matrices, from QDLDL (Stellato et al., 2020).
+
+Such a matrix has factors in any order of its rows, so one analysis of a pattern serves all values.
+"""
+
+import functools
+import weakref
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpd._core.tree import Node
+from torchpd._engine.programs.fill import is_affordable
+
+MOST_REMEMBERED = 1 << 18  # entries of a pattern whose analysis is kept for later calls
+MOST_IDLE = 4
+
+
+class Analysis:
+    """A pattern's order of elimination, and the pattern of `L` in it.
+
+    The pattern is an upper triangle with all of its diagonal: the `rows` of each column, from its
+    entry in `starts`. The arrays for `L` are alike, without the diagonal.
+    """
+
+    def __init__(self, starts: np.ndarray, rows: np.ndarray) -> None:
+        self.starts, self.rows, self.size = starts, rows, len(starts) - 1
+        self.idle: list[Any] = []  # QDLDL's objects, which hold the analysis and room for factors
+        dominant = np.full(len(rows), -1.0)
+        dominant[starts[1:] - 1] = 2.0 * self.size
+        self.idle.append(self.solver(dominant))
+        L, _, self.order = self.idle[0].factors()
+        self.factor_starts, self.factor_rows = L.indptr, L.indices
+        self.work = float(np.square(np.diff(L.indptr), dtype=float).sum()) / 2  # multiplications
+
+    @property
+    def fill(self) -> int:
+        """The entries of `L` and `D`."""
+        return len(self.factor_rows) + self.size
+
+    def solver(self, values: np.ndarray) -> Any:
+        """QDLDL's factors for these `values`, or None if a pivot is zero."""
+        import qdldl
+        import scipy.sparse
+
+        matrix = scipy.sparse.csc_matrix((values, self.rows, self.starts), (self.size,) * 2)
+        try:
+            solver = self.idle.pop()
+        except IndexError:
+            solver = None
+        try:
+            if solver is None:
+                return qdldl.Solver(matrix, upper=True)
+            solver.update(matrix, upper=True)
+        except (RuntimeError, ValueError):
+            return None
+        # Unlike the constructor, `update` stops silently at a zero pivot. The later pivots are then
+        # those of the matrix before.
+        return solver if solver.factors()[1].all() else None
+
+    def release(self, solvers: list[Any]) -> None:
+        self.idle.extend(solver for solver in solvers if solver is not None)
+        del self.idle[MOST_IDLE:]
+
+
+def analysis_of(places: Tensor, size: int) -> Analysis | None:
+    """For the sorted `places`, `column·size + row`; None if the factors would cost too much."""
+    analyse = _analysed if len(places) <= MOST_REMEMBERED else _analysed.__wrapped__
+    return analyse(places.numpy().tobytes(), size)
+
+
+@functools.lru_cache(maxsize=8)
+def _analysed(places: bytes, size: int) -> Analysis | None:
+    columns, rows = np.divmod(np.frombuffer(places, np.int64), size)
+    starts = np.searchsorted(columns, np.arange(size + 1))
+    return Analysis(starts, rows) if is_affordable(starts, rows) else None
+
+
+class Factor(Node):
+    """The factors of a batch of matrices. `samples` says which of them are still in use."""
+
+    batch_fields = ("samples",)
+    samples: Tensor
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """For `rhs` `(B, size)`. A sample whose matrix has no factors gets NaN."""
+        raise NotImplementedError
+
+
+class LibraryFactor(Factor):
+    def __init__(self, analysis: Analysis, values: Tensor) -> None:
+        self.samples = torch.arange(len(values), device="cpu")
+        self.held = _Held([analysis.solver(row) for row in values.contiguous().numpy()])
+        weakref.finalize(self.held, analysis.release, self.held.solvers)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        solution = torch.empty(rhs.shape, dtype=rhs.dtype, device="cpu")
+        rows = zip(self.samples.tolist(), rhs.contiguous().numpy(), solution.numpy(), strict=True)
+        for sample, given, found in rows:
+            solver = self.held.solvers[sample]
+            found[:] = np.nan if solver is None else solver.solve(given)
+        return solution
+
+
+class _Held:
+    """What the copies of a factor share. When the last has gone, the solvers are used again."""
+
+    def __init__(self, solvers: list[Any]) -> None:
+        self.solvers = solvers
