@@ -19,6 +19,11 @@ class ConsensusLayer(nn.Module):
     """`iterations` steps of `solve_consensus`, with learnable steps inside the method's region.
 
     The batch is the node: `x0` and the result are `(nodes, ...)`.
+
+    Args:
+        network: The graph.
+        iterations: How many steps a call runs.
+        method: "pg-extra" or "pdhg".
     """
 
     def __init__(self, network: Network, iterations: int, method: str = "pg-extra") -> None:
@@ -32,11 +37,23 @@ class ConsensusLayer(nn.Module):
             self.steps = LearnedSteps(self.method, iterations, per_iteration=False, balance=1.0)
 
     def forward(self, problem: Problem, x0: Tensor, *, iterations: int | None = None) -> Tensor:
-        """Each node's estimate, shaped like `x0` `(nodes, ...)`."""
+        """Each node's estimate, shaped like `x0` `(nodes, ...)`.
+
+        Args:
+            problem: A `Problem(f, g)` whose batch axis is the node.
+            x0: Each node's start.
+            iterations: Replaces the layer's number of steps for this call.
+        """
         return self.solve(problem, x0, iterations=iterations).x
 
     def solve(self, problem: Problem, x0: Tensor, *, iterations: int | None = None) -> Result:
-        """The same call, with the dual `(nodes, ...)`, the status and the residual."""
+        """The same call, with the dual `(nodes, ...)`, the status and the residual.
+
+        Args:
+            problem: As in `forward`.
+            x0: As in `forward`.
+            iterations: As in `forward`.
+        """
         count = self.iterations if iterations is None else check_count("iterations", iterations)
         with without_autocast(x0):
             nodes = Nodes(problem, x0, self.network)

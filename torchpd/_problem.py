@@ -17,14 +17,24 @@ Functions = Function | tuple[Function | None, ...] | None
 
 
 class Problem(Term):
-    """`minimise f(x) + g(x) + (h □ l)(Kx)`, for each sample of a batch.
+    """A batch of convex problems, `minimise f(x) + g(x) + (h □ l)(Kx)`.
 
-    `f` is smooth, `g` and `h` have a prox, and `l` is strongly convex; any may be left out, and
-    `K` defaults to the identity. `Kx = b` is `h=Equals(b)`. A tuple of functions is their
-    separable sum. A tuple of operators is `Σ Kᵢxᵢ` for a tuple `x`, and `(K₁x, K₂x, ...)` for a
-    tensor.
+    `□` is infimal convolution; without `l`, the last term is `h(Kx)`. Any term may be left out. `x`
+    and `Kx` are `(B, ...)`, or tuples of such tensors. A tuple of functions is their separable sum.
 
-    `x` and `Kx` are `(B, ...)`, or tuples of such tensors.
+    Args:
+        f: A smooth function, which methods use through its gradient.
+        g: A function with a prox.
+        h: A function of `Kx` with a prox. The constraint `Kx = b` is `h=Equals(b)`.
+        K: An `Operator`, a linear function or a deepinv physics; by default the identity. A tuple
+            of them is `Σ Kᵢxᵢ` for a tuple `x`, and `(K₁x, K₂x, ...)` for a tensor.
+        l: A strongly convex function, which smooths `h`.
+
+    Example:
+        >>> y = torch.rand(1, 1, 8, 8)
+        >>> denoising = Problem(g=SquaredL2(y), h=L21(0.1), K=Gradient())
+        >>> solve(denoising, y).x.shape
+        torch.Size([1, 1, 8, 8])
     """
 
     batch_fields = ()
@@ -34,7 +44,7 @@ class Problem(Term):
         f: Functions = None,
         g: Functions = None,
         h: Functions = None,
-        K: Any = None,
+        K: object = None,
         l: Functions = None,
     ) -> None:
         self.f, self.g = _as_function("f", f), _as_function("g", g)
@@ -78,11 +88,21 @@ class Terms(Node):
         return not self.g._is_zero
 
     def descent(self, x: Tensor, pull: Tensor) -> Tensor:
-        """`∇f(x) + pull`, where `pull` is usually `K*y`."""
+        """`∇f(x) + pull`, where `pull` is usually `K*y`.
+
+        Args:
+            x: The primal point.
+            pull: A tensor with the shape of `x`.
+        """
         return pull if self.f is None else pull + self.f.gradient(x)
 
     def ascent(self, y: Tensor, push: Tensor) -> Tensor:
-        """`push − ∇l*(y)`, where `push` is usually `Kx`."""
+        """`push − ∇l*(y)`, where `push` is usually `Kx`.
+
+        Args:
+            y: The dual point.
+            push: A tensor with the shape of `y`.
+        """
         return push if self.l is None else push - self.l.gradient_conjugate(y)
 
 
@@ -91,6 +111,15 @@ class BoundProblem(Terms):
 
     `f` and `l` may be None. The constants have shape `(1,)` or `(B,)`: `L ≥ ‖K‖²`, `Lf` and `Ll`
     bound the Lipschitz constants of `∇f` and `∇l*`, and `g` is `convexity`-strongly convex.
+
+    Args:
+        x: A primal point, which gives the shape for which the constants hold.
+        y: A dual point, likewise.
+        f: The smooth term, or None.
+        g: The term with a prox; `Zero()` if the problem has none.
+        h: The term that acts on `Kx`.
+        K: The operator.
+        l: The strongly convex term, or None.
     """
 
     batch_fields = ("L", "Lf", "Ll", "convexity", "_sizes", "_rate")

@@ -12,7 +12,15 @@ from torchpd._core.tracing import readable
 
 
 class Status(IntEnum):
-    """How a sample's solve ended: the values in `Result.status` `(B,)`."""
+    """How a sample's solve ended: the values in `Result.status` `(B,)`.
+
+    Attributes:
+        CONVERGED: Every row and variable meets its optimality condition to the tolerance.
+        MAX_ITER: The iterations ran out first.
+        INFEASIBLE: A certificate shows that no point meets the constraints.
+        UNBOUNDED: A certificate shows that the objective has no lower bound.
+        NONFINITE: The sample's data or iterates contain a NaN or an infinity.
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
@@ -26,7 +34,12 @@ class ConvergenceWarning(UserWarning):
 
 
 class History(NamedTuple):
-    """The residuals `(checks, B)` at the iterations `(checks,)` where they were tested."""
+    """The residuals of a solve, at each of its stopping tests.
+
+    Args:
+        iterations: `(tests,)`: the iteration at which each test ran.
+        residuals: `(tests, B)`: each sample's residual there.
+    """
 
     iterations: Tensor
     residuals: Tensor
@@ -34,11 +47,17 @@ class History(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """The solution `x`, its `dual`, and `(B,)` tensors that say how each sample ended.
+    """The solution of a batch of problems, and how each sample's solve ended.
 
-    `residual` is the relative KKT residual. `steps` maps "tau", "sigma", ... to the values of
-    the last iteration. `history` and `ergodic`, the mean `(x, dual)` over all iterations, are
-    filled on request.
+    Args:
+        x: The solution, with the shape of the start.
+        dual: The dual solution, with the shape of `Kx`.
+        status: `(B,)`: a value of `Status`.
+        iterations: `(B,)`: how many iterations each sample took.
+        residual: `(B,)`: the relative KKT residual.
+        steps: "tau", "sigma" and the method's other parameters, as in the last iteration.
+        history: The residuals over time, if `history=True` asked for them.
+        ergodic: The mean `(x, dual)` over all iterations, if `ergodic=True` asked for it.
     """
 
     x: Any

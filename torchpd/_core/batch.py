@@ -33,7 +33,12 @@ def as_tensor(value: Scalar) -> Tensor:
 
 
 def per_sample(value: Any, like: Tensor) -> Any:
-    """Give a `(B,)` tensor trailing axes, so that it broadcasts against `like`."""
+    """Give a `(B,)` tensor trailing axes, so that it broadcasts against `like`.
+
+    Args:
+        value: One value for each sample. Anything other than a tensor `(B,)` is returned unchanged.
+        like: A tensor `(B, ...)`.
+    """
     if isinstance(value, Tensor) and value.ndim == 1:
         return value.reshape(value.shape[0], *(1,) * (like.ndim - 1))
     return value

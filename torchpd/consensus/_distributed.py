@@ -15,11 +15,15 @@ class NodeFailure(RuntimeError):
 
 
 class ProcessNetwork(Network):
-    """`network` with node `i` in the process of rank `i`; tensors hold that one node, `(1, ...)`.
+    """A network with node `i` in the process of rank `i`. Tensors hold one node, `(1, ...)`.
 
-    Messages go to neighbours only, and `exchanges` counts the rounds of iterates. Agreeing on the
-    steps, and on when to stop, floods a few numbers through the graph. A neighbour that is
-    silent for `timeout` seconds raises `NodeFailure`. No gradient crosses processes.
+    Messages go to neighbours only, and the attribute `exchanges` counts the rounds of iterates. To
+    agree on the steps and on when to stop, nodes pass a few numbers through the whole graph. No
+    gradient crosses processes.
+
+    Args:
+        network: The graph, with as many nodes as there are processes.
+        timeout: A neighbour that is silent for this many seconds raises `NodeFailure`.
     """
 
     def __init__(self, network: Network, timeout: float = 60.0) -> None:

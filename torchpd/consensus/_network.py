@@ -10,14 +10,15 @@ from torchpd._core.batch import constant, flat
 from torchpd._core.checks import check_count, check_tensor
 from torchpd._core.devices import matmul
 
-ROUNDING = 1e-6  # a mixing matrix may have been made in single precision
+ROUNDING = 1e-6  # derived: a mixing matrix may have been made in single precision
 
 
 class Network:
-    """Nodes with a mixing matrix `W`, all in one tensor whose first axis is the node.
+    """A graph of nodes that all live in one tensor, whose first axis is the node.
 
-    `W` is `(N, N)`, symmetric, and nonzero only between neighbours. Its rows sum to 1, that
-    eigenvalue is simple and the largest, and `5I + 3W ≻ 0`. `I − W` is a weighted Laplacian.
+    Args:
+        mixing: The mixing matrix `W`: `(N, N)`, symmetric, and nonzero only between neighbours. Its
+            rows sum to 1, and its other eigenvalues lie in (−5/3, 1).
     """
 
     def __init__(self, mixing: Tensor) -> None:
@@ -47,7 +48,12 @@ class Network:
 
     @classmethod
     def from_edges(cls, size: int, edges: Iterable[tuple[int, int]]) -> Self:
-        """An undirected graph with Metropolis weights, `1/(1 + the larger degree)`."""
+        """An undirected graph with Metropolis weights, `1/(1 + the larger degree)`.
+
+        Args:
+            size: The number of nodes.
+            edges: Pairs of nodes, counted from 0. They must connect the graph.
+        """
         size = check_count("size", size, 2)
         adjacent = torch.zeros(size, size, dtype=torch.float64, device="cpu")
         for i, j in edges:
@@ -60,7 +66,11 @@ class Network:
 
     @classmethod
     def ring(cls, size: int) -> Self:
-        """`size` nodes, each linked to the next; `W` is `(size, size)`."""
+        """Nodes in a circle, each linked to the next, with Metropolis weights.
+
+        Args:
+            size: The number of nodes.
+        """
         return cls.from_edges(size, [(i, (i + 1) % size) for i in range(size)])
 
     @property
@@ -68,7 +78,11 @@ class Network:
         return self.size
 
     def disagreement(self, x: Tensor) -> Tensor:
-        """`(I − W)x`: one exchange between neighbours."""
+        """`(I − W)x`: one exchange between neighbours.
+
+        Args:
+            x: Each node's value, `(nodes, ...)`.
+        """
         # Removing a common part first keeps the columns' sums zero in single precision.
         centred = flat(x - x[:1].detach())
         return matmul(constant(self.laplacian, x).to(x.dtype), centred).reshape(x.shape)

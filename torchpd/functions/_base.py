@@ -16,8 +16,11 @@ from torchpd.operators._base import Operator
 class QuadraticForm(NamedTuple):
     """`⟨linear, x⟩ + ½⟨x, diagonal·x⟩ + ½⟨x, matrix·x⟩`, up to a constant.
 
-    `linear` and `diagonal` broadcast against `x`. `matrix` is `(n, n)` or `(B, n, n)`, dense or
-    sparse, for `x` of `(B, n)`; its symmetric part counts.
+    Args:
+        linear: The linear coefficients, which broadcast against `x`.
+        diagonal: The curvature of each entry, which broadcasts against `x`.
+        matrix: `(n, n)` or `(B, n, n)`, dense or sparse, for `x` `(B, n)`. Only its symmetric part
+            counts.
     """
 
     linear: Tensor
@@ -26,9 +29,13 @@ class QuadraticForm(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """How large a function's data make its argument and its slope: its units.
+    """The units of a function, as its data give them.
 
     Each broadcasts against the argument, and is None or zero where the data say nothing.
+
+    Args:
+        point: The typical size of the argument.
+        slope: The typical size of a subgradient.
     """
 
     point: Tensor | None = None
@@ -41,12 +48,17 @@ _DEFINITIONS = ("prox", "prox_conjugate", "project", "gradient")
 class Function(Term):
     """A convex function of each sample: calling it maps `(B, ...)` to `(B,)`.
 
-    A subclass defines `prox` or `prox_conjugate` (Moreau's identity gives the other) to serve
-    as `g` or `h`, and `gradient` and `lipschitz` to serve as `f`. A step is a number, `(B,)`,
-    or a tensor that broadcasts against the argument. `2 * f` and `f + g` are functions too.
+    To serve as `g` or `h`, a subclass defines `prox` or `prox_conjugate`; Moreau's identity gives
+    the other. To serve as `f`, it defines `gradient` and `lipschitz`. `2 * f` is a function too,
+    and so is `f + g` for smooth ones.
 
     The other methods are optional hooks, by which a function says what else it can do. A subclass
-    that overrides a prox or the gradient does not inherit its parent's shortcuts for them.
+    that overrides a prox or the gradient does not inherit the hooks that describe its parent's.
+
+    Example:
+        >>> f, v = L1(1.0), torch.tensor([[3.0, 0.5]])
+        >>> f(v), f.prox(v, 1.0)
+        (tensor([3.5000]), tensor([[2., 0.]]))
     """
 
     is_entrywise: bool = False
@@ -67,37 +79,67 @@ class Function(Term):
     }
 
     def __call__(self, x: Any) -> Tensor:
-        """The value `(B,)`. A subclass may define `forward` instead, as other modules do."""
+        """The value `(B,)`. A subclass may define `forward` instead, as other modules do.
+
+        Args:
+            x: The argument `(B, ...)`.
+        """
         if type(self).forward is Function.forward:
             raise NotImplementedError(f"{type(self).__name__} does not define its value")
         return super().__call__(x)
 
     def prox(self, v: Any, step: Scalar) -> Any:
-        """`argmin_x step·f(x) + ½‖x − v‖²`."""
+        """The proximal map, `argmin_x step·f(x) + ½‖x − v‖²`, with the shape of `v`.
+
+        Args:
+            v: The point `(B, ...)`.
+            step: A positive number, `(B,)`, or a tensor that broadcasts against `v`.
+        """
         if not self.has_prox():
             raise NotImplementedError(f"{type(self).__name__} has no prox")
         step = per_sample(step, v)
         return v - step * self.prox_conjugate(v / step, 1 / step)
 
     def prox_conjugate(self, v: Any, step: Scalar) -> Any:
-        """The prox of the convex conjugate `f*`."""
+        """The prox of the convex conjugate `f*`.
+
+        Args:
+            v: The point `(B, ...)`.
+            step: As in `prox`.
+        """
         step = per_sample(step, v)
         return v - step * self.prox(v / step, 1 / step)
 
     def gradient(self, x: Any) -> Any:
-        """`∇f(x)`, shaped like `x`."""
+        """`∇f(x)`, shaped like `x`.
+
+        Args:
+            x: The point `(B, ...)`.
+        """
         raise NotImplementedError(f"{type(self).__name__} is not smooth")
 
     def lipschitz(self, x: Any) -> Tensor:
-        """An upper bound on the gradient's Lipschitz constant: shape `()`, `(1,)` or `(B,)`."""
+        """An upper bound on the gradient's Lipschitz constant: shape `()`, `(1,)` or `(B,)`.
+
+        Args:
+            x: A point. The bound holds at all points of its shape.
+        """
         raise NotImplementedError(f"{type(self).__name__} gives no Lipschitz constant")
 
     def convexity(self, x: Any) -> Tensor:
-        """A lower bound on the modulus of strong convexity."""
+        """A lower bound on the modulus of strong convexity.
+
+        Args:
+            x: A point. The bound holds at all points of its shape.
+        """
         return constant(0.0, x)
 
     def gradient_conjugate(self, y: Any) -> Any:
-        """`∇f*`, which a strongly convex function needs to serve as `l`."""
+        """`∇f*`, which a strongly convex function needs to serve as `l`.
+
+        Args:
+            y: The dual point `(B, ...)`.
+        """
         raise NotImplementedError(f"{type(self).__name__} gives no gradient of its conjugate")
 
     def has_prox(self) -> bool:
@@ -116,6 +158,9 @@ class Function(Term):
         """This function with its tensors checked against `x` and moved to it.
 
         A solve calls this first, and the hooks below on the result.
+
+        Args:
+            x: The variable of a solve, which gives the shape, dtype and device.
         """
         fields = {name: as_weight(name, getattr(self, name), x) for name in self._weights}
         fields |= {name: as_point(name, getattr(self, name), x) for name in self._points}
@@ -126,7 +171,11 @@ class Function(Term):
         return self
 
     def project_domain(self, x: Any) -> Any:
-        """The nearest point of the domain's closure: the prox in the limit of a small step."""
+        """The nearest point of the domain's closure: the prox in the limit of a small step.
+
+        Args:
+            x: The point `(B, ...)` to project.
+        """
         if not self.has_prox() or self.is_smooth():
             return x
         like = leaves(x)[0]
@@ -145,21 +194,34 @@ class Function(Term):
         return None
 
     def as_quadratic(self, x: Tensor) -> QuadraticForm | None:
-        """The coefficients, if this is a quadratic function of the real `x`."""
+        """The coefficients if this is a quadratic function, and otherwise None.
+
+        Args:
+            x: A real point, which gives the shape.
+        """
         return None
 
     def typical_sizes(self, x: Any) -> Sizes:
-        """Where the data lie. Steps start in these units, and residuals are measured in them."""
+        """The units of this function's data, in which steps start and residuals are measured.
+
+        Args:
+            x: A point, which gives the shape.
+        """
         origin = map_tensors(torch.zeros_like, x)
         if self.is_smooth():
             return Sizes(slope=map_tensors(finite_part, self.gradient(origin)))
-        # Less than this is the move of a small step, not the distance to the domain.
+        # `project_domain` takes a tiny prox step, so a move smaller than this counts as none.
         least = torch.finfo(real_dtype(leaves(x)[0])).tiny ** 0.3
         nearest = map_tensors(finite_part, self.project_domain(origin))
         return Sizes(point=map_tensors(lambda t: t * (t.abs() > least), nearest))
 
     def lipschitz_through(self, S: Operator, x: Tensor) -> Tensor:
-        """`lipschitz` for `x ↦ f(Sx)`, with a square `S`."""
+        """`lipschitz` for `x ↦ f(Sx)`.
+
+        Args:
+            S: A square operator.
+            x: A point, which gives the shape.
+        """
         return self.lipschitz(x) * S.norm_bound(x).square()
 
     def __mul__(self, factor: Scalar) -> "Function":
@@ -222,7 +284,7 @@ class Zero(Function):
         return Sizes()
 
 
-def check_function(name: str, function: Any) -> Function:
+def check_function(name: str, function: object) -> Function:
     if not isinstance(function, Function):
         raise TypeError(
             f"{name} must be a Function instance, got {function!r:.60}; wrap your own code in "

@@ -54,9 +54,11 @@ class Wrapper(Function):
 
 
 class Scaled(Wrapper):
-    """`factor · function(x)`, with a positive number or one for each sample.
+    """`factor · function(x)`, for `x` `(B, ...)`. `factor * function` gives the same.
 
-    `x` is `(B, ...)`, and `factor` a number or `(B,)`.
+    Args:
+        function: The function to scale.
+        factor: A positive number, or `(B,)`.
     """
 
     batch_fields = _weights = ("factor",)
@@ -113,7 +115,12 @@ class Scaled(Wrapper):
 
 
 class Shifted(Wrapper):
-    """`function(x − shift)`. `shift` broadcasts against `x` `(B, ...)`."""
+    """`function(x − shift)`, for `x` `(B, ...)`.
+
+    Args:
+        function: The function to move.
+        shift: Its new origin, which broadcasts against `x`.
+    """
 
     batch_fields = _points = ("shift",)
 
@@ -214,11 +221,14 @@ class SmoothSum(Function):
 
 
 class Restricted(Function):
-    """`function(x)` on the box `lower ≤ x ≤ upper`, for a `function` that is a sum over entries.
+    """`function(x)` on the box `lower ≤ x ≤ upper`, and infinite outside, for `x` `(B, ...)`.
 
-    Its prox is the clipped prox. The bounds are as in `Box`.
+    Its prox is the prox of `function`, clipped to the box.
 
-    `x` is `(B, ...)`.
+    Args:
+        function: A sum over entries that has a prox, such as `L1`.
+        lower: As in `Box`.
+        upper: As in `Box`.
     """
 
     batch_fields = ()

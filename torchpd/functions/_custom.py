@@ -14,9 +14,18 @@ from torchpd.functions._base import Function
 
 
 class Smooth(Function):
-    """A smooth convex `value(x)`, `(B, ...)` to `(B,)`, with its gradient from autograd.
+    """A smooth convex function of your own, whose gradient comes from autograd.
 
-    `lipschitz` bounds the gradient's Lipschitz constant; the guarantee rests on it.
+    Args:
+        value: Maps `x` `(B, ...)` to `(B,)`.
+        lipschitz: An upper bound on the gradient's Lipschitz constant, a number or `(B,)`. The
+            guarantee rests on it.
+
+    Example:
+        >>> f = Smooth(lambda x: x.cosh().log().sum(1), lipschitz=1.0)
+        >>> x = torch.tensor([[0.5, -2.0]])
+        >>> torch.allclose(f.gradient(x), x.tanh())
+        True
     """
 
     def __init__(self, value: Callable[[Any], Tensor], lipschitz: Scalar) -> None:
@@ -50,12 +59,12 @@ class Smooth(Function):
 
 
 class Proximable(Function):
-    """A convex function given by `prox(v, step)`; `step` broadcasts against `v`.
+    """A convex function of your own, given by its proximal map.
 
-    `value` is optional, since no method evaluates it. `convexity` is a lower bound on the
-    modulus of strong convexity.
-
-    `prox` takes and gives `(B, ...)`, and `value` gives `(B,)`.
+    Args:
+        prox: `prox(v, step)` maps `(B, ...)` to the same shape. `step` broadcasts against `v`.
+        value: Maps `x` to `(B,)`. It is optional, since no method evaluates it.
+        convexity: A lower bound on the modulus of strong convexity.
     """
 
     def __init__(

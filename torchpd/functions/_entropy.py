@@ -11,14 +11,17 @@ from torchpd._core.checks import as_point, as_sample_weight, as_weight, check_re
 from torchpd.functions._base import Function, Sizes
 from torchpd.functions._roots import root_of
 
-LAMBERT_STEPS = 4
+LAMBERT_STEPS = 4  # tuned: iterations for Lambert's W, which the prox needs
 
 
 class KullbackLeibler(Function):
-    """`Σ weight·(x·log(x/reference) − x + reference)` on `x ≥ 0`.
+    """`Σ weight·(x·log(x/reference) − x + reference)` on `x ≥ 0`, for `x` `(B, ...)`.
 
-    `reference ≥ 0` broadcasts against `x`; where it is zero, so is `x`. `weight` is a number,
-    `(B,)` or a map. With the variable second, the divergence is `Poisson`.
+    For the divergence with the variable in second place, use `Poisson`.
+
+    Args:
+        reference: Non-negative, and broadcasts against `x`. Where it is zero, `x` must be too.
+        weight: A non-negative number, `(B,)`, or a map that broadcasts against `x`.
     """
 
     _weights, _points = ("weight",), ("reference",)
@@ -53,9 +56,10 @@ class KullbackLeibler(Function):
 
 
 class Entropy(KullbackLeibler):
-    """`Σ weight·x·log x` on `x ≥ 0`: the negative of the entropy, which is convex.
+    """`Σ weight·x·log x` on `x ≥ 0`, for `x` `(B, ...)`: the negative entropy, which is convex.
 
-    `weight` is a number, `(B,)` or a map.
+    Args:
+        weight: A non-negative number, `(B,)`, or a map that broadcasts against `x`.
     """
 
     def __init__(self, weight: Scalar = 1.0) -> None:
@@ -70,9 +74,10 @@ class Entropy(KullbackLeibler):
 
 
 class LogSumExp(Function):
-    """`weight·log Σ exp(x)` over all of a sample. It is smooth, and has a prox.
+    """`weight·log Σ exp(x)` over each sample of `x` `(B, ...)`. It is smooth, and has a prox.
 
-    `weight` is a number or `(B,)`.
+    Args:
+        weight: A non-negative number, or `(B,)`.
     """
 
     batch_fields = _weights = ("weight",)

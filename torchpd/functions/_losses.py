@@ -9,7 +9,7 @@ from torchpd._core.checks import as_point, as_weight, check_real, check_sign, ch
 from torchpd._core.tracing import readable
 from torchpd.functions._base import Function, Sizes
 
-NEWTON_STEPS = 32  # from the inflection point, each gains at least a factor e
+NEWTON_STEPS = 32  # tuned: from the inflection point, each step gains at least a factor e
 
 
 class Loss(Function):
@@ -29,9 +29,11 @@ class Loss(Function):
 
 
 class Poisson(Loss):
-    """`Σ weight·(x − counts·log x)` on `x ≥ 0`: the negative log-likelihood, up to a constant.
+    """`Σ weight·(x − counts·log x)` on `x ≥ 0`: Poisson's negative log-likelihood.
 
-    `counts` broadcasts against `x` `(B, ...)`, and `weight` is a number, `(B,)` or a map.
+    Args:
+        counts: The non-negative observations, which broadcast against `x` `(B, ...)`.
+        weight: A non-negative number, `(B,)`, or a map that broadcasts against `x`.
     """
 
     batch_fields, is_entrywise = ("weight", "data"), True
@@ -65,9 +67,11 @@ class MarginLoss(Loss):
 
 
 class Hinge(MarginLoss):
-    """`Σ weight·max(0, 1 − labels·x)` with labels ±1.
+    """The hinge loss `Σ weight·max(0, 1 − labels·x)`, for `x` `(B, ...)`.
 
-    `labels` broadcasts against `x` `(B, ...)`, and `weight` is a number, `(B,)` or a map.
+    Args:
+        labels: Each −1 or +1. They broadcast against `x`.
+        weight: A non-negative number, `(B,)`, or a map that broadcasts against `x`.
     """
 
     batch_fields, is_entrywise = ("weight", "data"), True
@@ -82,9 +86,11 @@ class Hinge(MarginLoss):
 
 
 class Logistic(MarginLoss):
-    """`Σ weight·log(1 + exp(−labels·x))` with labels ±1.
+    """The logistic loss `Σ weight·log(1 + exp(−labels·x))`, for `x` `(B, ...)`.
 
-    `labels` broadcasts against `x` `(B, ...)`, and `weight` is a number, `(B,)` or a map.
+    Args:
+        labels: Each −1 or +1. They broadcast against `x`.
+        weight: A non-negative number, `(B,)`, or a map that broadcasts against `x`.
     """
 
     batch_fields, is_entrywise = ("weight", "data"), True
@@ -108,8 +114,8 @@ class Logistic(MarginLoss):
             slope = torch.sigmoid(-margin)
             return margin - (margin - start - pull * slope) / (1 + pull * slope * (1 - slope))
 
-        # From the inflection point Newton's method is monotone. Two last steps under autograd
-        # make two derivatives exact.
+        # Newton's method is monotone from the inflection point. Only the last two steps run under
+        # autograd, which is enough for exact first and second derivatives.
         margin = torch.zeros_like(start)
         for _ in range(NEWTON_STEPS):
             margin = newton(margin, start.detach(), pull.detach())

@@ -61,25 +61,37 @@ class GroupNorm(Grouped):
 
 
 class L1(GroupNorm):
-    """`Σ weight·|x|`. `weight` is a number, `(B,)`, or a map that broadcasts against `x`."""
+    """`Σ weight·|x|`, for `x` `(B, ...)`. Its prox is soft thresholding.
+
+    Args:
+        weight: A non-negative number, `(B,)`, or a map that broadcasts against `x`.
+
+    Example:
+        >>> L1(0.5).prox(torch.tensor([[2.0, 0.25, -1.0]]), 1.0)
+        tensor([[ 1.5000,  0.0000, -0.5000]])
+    """
 
     is_entrywise = True
 
 
 class L2(GroupNorm):
-    """`weight·‖x‖₂`, not squared. `x` is `(B, ...)`, and `weight` a number or `(B,)`."""
+    """`weight·‖x‖₂`, not squared, over each sample of `x` `(B, ...)`.
+
+    Args:
+        weight: A non-negative number, or `(B,)`.
+    """
 
     def _axes(self, x: Tensor) -> Axes:
         return sample_axes(x)
 
 
 class L21(GroupNorm):
-    """`Σ weight·‖x‖₂` over groups along `dim`: the group lasso, and isotropic TV.
+    """`Σ weight·‖x‖₂` over groups of entries of `x` `(B, ...)`: the group lasso, or isotropic TV.
 
-    `dim` defaults to the axis of directions in `Gradient`'s output (2), and to the last axis
-    for a tensor of at most three. A weight map broadcasts against `x` without `dim`.
-
-    `x` is `(B, ...)`, and `weight` may also be a number or `(B,)`.
+    Args:
+        weight: A non-negative number, `(B,)`, or a map that broadcasts against `x` without `dim`.
+        dim: The axis or axes along which a group lies. By default it is axis 2, where `Gradient`
+            puts its directions, or the last axis if `x` has at most three.
     """
 
     def __init__(self, weight: Scalar = 1.0, dim: int | Axes | None = None) -> None:
@@ -91,11 +103,12 @@ class L21(GroupNorm):
 
 
 class Huber(Grouped):
-    """`Σ weight·H(|x|)` with `H(r) = r²/(2δ)` up to `δ = delta`, and `r − δ/2` beyond.
+    """`Σ weight·H(|x|)`, with `H(r) = r²/(2δ)` for `r ≤ δ` and `H(r) = r − δ/2` beyond.
 
-    With `dim`, `|x|` is the Euclidean norm along it, as in `L21`.
-
-    `x` is `(B, ...)`; `delta` and `weight` are numbers, `(B,)` or maps.
+    Args:
+        delta: `δ`: a positive number, `(B,)`, or a map that broadcasts against `x` `(B, ...)`.
+        weight: A non-negative number, `(B,)` or a map.
+        dim: If given, `|x|` is the Euclidean norm along these axes, as in `L21`.
     """
 
     batch_fields = _weights = ("weight", "delta")
@@ -137,7 +150,11 @@ class Huber(Grouped):
 
 
 class LInf(Function):
-    """`weight·max|x|`. `x` is `(B, ...)`, and `weight` a number or `(B,)`."""
+    """`weight·max|x|`, over each sample of `x` `(B, ...)`.
+
+    Args:
+        weight: A non-negative number, or `(B,)`.
+    """
 
     batch_fields = _weights = ("weight",)
 
@@ -159,7 +176,12 @@ class LInf(Function):
 
 
 class ElasticNet(Function):
-    """`Σ l1·|x| + l2/2·|x|²`. `x` is `(B, ...)`; `l1` and `l2` are numbers, `(B,)` or maps."""
+    """`Σ l1·|x| + l2/2·|x|²`, for `x` `(B, ...)`.
+
+    Args:
+        l1: A non-negative number, `(B,)`, or a map that broadcasts against `x`.
+        l2: Likewise. It is the modulus of strong convexity.
+    """
 
     batch_fields = _weights = ("l1", "l2")
     is_entrywise = True

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpd._core.batch import Pair, ratio
 from torchpd._core.tracing import cheap_to_read
 
-MOST_STEPS = 40
+MOST_STEPS = 40  # tuned: the most steps that the search for a root takes
 
 
 def root_of(equation: Callable[[Tensor], Pair], start: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -14,9 +14,12 @@ Blocks = tuple[Tensor, ...]
 
 
 class SeparableSum(Function):
-    """`Σ fᵢ(xᵢ)` for a tuple `x`; None stands for zero. A step may be a tuple, one a block.
+    """`Σ fᵢ(xᵢ)` for a tuple `x` of tensors `(B, ...)`, each with a shape of its own.
 
-    Each `xᵢ` is `(B, ...)`, with a shape of its own.
+    The step of its prox may be a tuple, with one entry for each block.
+
+    Args:
+        *functions: `f₁, f₂, ...`, one for each block. None stands for zero.
     """
 
     batch_fields = ()

@@ -19,11 +19,11 @@ from torchpd.functions._projections import (
     simplex_threshold,
 )
 
-FAR = 1e15
+FAR = 1e15  # tuned: a larger bound stands for infinity, and says nothing of the problem's units
 
 
 class Indicator(Function):
-    """A closed convex set, of which a subclass defines `project`.
+    """The indicator of a closed convex set. A subclass defines `project`.
 
     Its value `(B,)` is zero within rounding of the set, and infinite elsewhere.
     """
@@ -31,7 +31,11 @@ class Indicator(Function):
     _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = {"prox_conjugate": ("project",)}
 
     def project(self, v: Tensor) -> Tensor:
-        """The nearest point of the set, for each sample of `v` `(B, ...)`."""
+        """The nearest point of the set, for each sample.
+
+        Args:
+            v: The point `(B, ...)` to project.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define project")
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -53,9 +57,15 @@ class Indicator(Function):
 
 
 class Box(Indicator):
-    """`lower ≤ x ≤ upper`. A bound may be infinite, or None for no bound.
+    """The set `lower ≤ x ≤ upper`, for `x` `(B, ...)`.
 
-    The bounds broadcast against `x` `(B, ...)`.
+    Args:
+        lower: A number, or a tensor that broadcasts against `x`. None or `-inf` is no bound.
+        upper: Likewise. None or `inf` is no bound.
+
+    Example:
+        >>> Box(0, 1).project(torch.tensor([[-1.0, 0.5, 2.0]]))
+        tensor([[0.0000, 0.5000, 1.0000]])
     """
 
     batch_fields = _points = ("lower", "upper")
@@ -89,9 +99,10 @@ class Box(Indicator):
 
 
 class Equals(Indicator):
-    """`x = target`. As `h` it is the constraint `Kx = target`.
+    """The set `x = target`. As `h` it is the constraint `Kx = target`.
 
-    `target` broadcasts against `x` `(B, ...)`.
+    Args:
+        target: A number, or a tensor that broadcasts against `x` `(B, ...)`.
     """
 
     batch_fields = _points = ("target",)
@@ -117,9 +128,12 @@ class Equals(Indicator):
 
 
 class Ball(Indicator):
-    """`‖x − center‖_p ≤ radius` for `p` = 1, 2 or infinity.
+    """The set `‖x − center‖_p ≤ radius`, for each sample of `x` `(B, ...)`.
 
-    `center` broadcasts against `x` `(B, ...)`, and `radius` is a number or `(B,)`.
+    Args:
+        radius: A non-negative number, or `(B,)`.
+        center: A number, or a tensor that broadcasts against `x`.
+        p: The norm: 1, 2 or `math.inf`.
     """
 
     _weights, _points = ("radius",), ("center",)
@@ -145,7 +159,11 @@ class Ball(Indicator):
 
 
 class Simplex(Indicator):
-    """`x ≥ 0` and `Σx = total`. `x` is `(B, ...)`, and `total` a number or `(B,)`."""
+    """The set `x ≥ 0` with `Σx = total`, for each sample of `x` `(B, ...)`.
+
+    Args:
+        total: A non-negative number, or `(B,)`.
+    """
 
     batch_fields = _weights = ("total",)
 
@@ -158,9 +176,11 @@ class Simplex(Indicator):
 
 
 class HalfSpace(Indicator):
-    """`Re⟨normal, x⟩ ≤ offset`, with a number or one offset for each sample.
+    """The set `Re⟨normal, x⟩ ≤ offset`, for each sample of `x` `(B, ...)`.
 
-    `normal` broadcasts against `x` `(B, ...)`.
+    Args:
+        normal: A tensor that broadcasts against `x`.
+        offset: A number, or `(B,)`.
     """
 
     _weights, _points = ("offset",), ("normal",)

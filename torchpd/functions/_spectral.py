@@ -17,7 +17,11 @@ from torchpd.functions._sets import Indicator
 
 
 class Nuclear(Function):
-    """`weight · Σ singular values` of the matrices in the last two axes of `(B, ..., m, n)`."""
+    """`weight · Σ singular values` of the matrices in the last two axes of `(B, ..., m, n)`.
+
+    Args:
+        weight: A non-negative number, or `(B,)`.
+    """
 
     batch_fields = _weights = ("weight",)
 
@@ -85,7 +89,7 @@ class _ShrinkSingularValues(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, threshold: Tensor) -> Tensor:
-        # A NaN would make the decomposition fail for the whole batch; `0 * x` hands it on.
+        # A NaN would make the decomposition fail for the whole batch; `0 * x` puts it back.
         U, values, Vh = torch.linalg.svd(finite_part(x), full_matrices=False)
         return matmul(U * (values.unsqueeze(-2) - threshold).relu(), Vh) + 0 * x
 

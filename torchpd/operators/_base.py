@@ -21,11 +21,19 @@ class NormEstimateWarning(UserWarning):
 
 
 class Operator(Term):
-    """A linear map on batches `(B, ...)`. Subclasses define `__call__`, `adjoint` and `norm_bound`.
+    """A linear map `K` on batches `(B, ...)`.
 
-    `A @ B`, `A + B`, `A - B`, `2 * A` and `A.H` are operators too. The other methods are optional
-    hooks, by which an operator says what else it can do. A subclass that overrides `__call__` or
-    `adjoint` inherits none of them, since they would speak of its parent's map.
+    A subclass defines `__call__` (or `forward`), `adjoint` and `norm_bound`. `A @ B`, `A + B`,
+    `A - B`, `2 * A` and `A.H` are operators too.
+
+    The other methods are optional hooks, by which an operator says what else it can do. A subclass
+    that overrides `__call__` or `adjoint` inherits no hook, since that would describe its parent's
+    map.
+
+    Example:
+        >>> K = 2 * Mask(torch.tensor([1.0, 0.0])) @ Identity()
+        >>> K(torch.ones(1, 2))
+        tensor([[2., 0.]])
     """
 
     _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = dict.fromkeys(
@@ -38,18 +46,29 @@ class Operator(Term):
     _is_cloned = True  # whether a snapshot clones its tensors
 
     def __call__(self, x: Any) -> Any:
-        """`Kx`. A subclass may define `forward` instead, as other modules do."""
+        """`Kx`. A subclass may define `forward` instead, as other modules do.
+
+        Args:
+            x: The input `(B, ...)`.
+        """
         return super().__call__(x)
 
     def adjoint(self, y: Any) -> Any:
-        """`K*y`, with `⟨Kx, y⟩ = ⟨x, K*y⟩`."""
+        """`K*y`, with `⟨Kx, y⟩ = ⟨x, K*y⟩`.
+
+        Args:
+            y: A tensor with the shape of `Kx`.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define adjoint")
 
     def norm_bound(self, x: Any) -> Tensor:
-        """An upper bound on `‖K‖` for inputs shaped like `x`: shape `()`, or `(B,)`.
+        """An upper bound on `‖K‖`, of shape `()` or `(B,)`.
 
-        This fallback is an estimate, by power iteration and inflated, and warns so. It refuses an
-        operator whose adjoint is wrong.
+        Unless a subclass overrides it, this is an inflated estimate by power iteration, with a
+        `NormEstimateWarning`. The estimate refuses an operator whose adjoint is wrong.
+
+        Args:
+            x: An input. The bound holds for all inputs of its shape.
         """
         estimate = estimated_norm(self, x)
         _warn_of_estimate(self)
@@ -86,23 +105,43 @@ class Operator(Term):
         return self + -other
 
     def fitted_to(self, x: Any) -> Self:
-        """This operator with its tensors checked against `x` and moved to it."""
+        """This operator with its tensors checked against `x` and moved to it.
+
+        Args:
+            x: The variable of a solve, which gives the shape, dtype and device.
+        """
         return self
 
     def output_like(self, x: Any) -> Any:
-        """A tensor with the shape and dtype of `Kx`, and any values."""
+        """A tensor with the shape and dtype of `Kx`, and any values.
+
+        Args:
+            x: An input.
+        """
         return self(x)
 
     def as_matrix(self, x: Tensor) -> Tensor | None:
-        """The entries `(m, n)` or `(B, m, n)`, dense or sparse, for vectors `x` `(B, n)`."""
+        """The matrix `(m, n)` or `(B, m, n)`, dense or sparse, or None if it is not known.
+
+        Args:
+            x: A batch of vectors `(B, n)`.
+        """
         return None
 
     def as_diagonal(self, x: Tensor) -> Tensor | None:
-        """`d` with the rank of `x`, if the operator is `x ↦ d·x`."""
+        """The factors `d` if the operator is `x ↦ d·x`, and otherwise None.
+
+        Args:
+            x: An input. `d` has as many axes.
+        """
         return None
 
     def column_squares(self, x: Any) -> list[Tensor] | None:
-        """For a tuple `x`, a bound on the squared norm of the map from each block."""
+        """For each block of the input, a bound on the squared norm of the map from it; or None.
+
+        Args:
+            x: A tuple of tensors.
+        """
         return None
 
     def has_resolvent(self) -> bool:
@@ -110,7 +149,12 @@ class Operator(Term):
         return False
 
     def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
-        """`(I + c·K*K)⁻¹ b`, where `c ≥ 0` broadcasts against `b` and is one value a sample."""
+        """`(I + c·K*K)⁻¹ b`.
+
+        Args:
+            b: A tensor with the shape of an input.
+            c: One non-negative value for each sample, shaped to broadcast against `b`.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no resolvent")
 
     def with_resolvent(self) -> Self:
@@ -122,7 +166,11 @@ class Operator(Term):
         return False
 
     def approximate_inverse(self, y: Any) -> Tensor | None:
-        """An `x` with `Kx ≈ y`, linear in `y`, if one is far closer than `K*y/‖K‖²`."""
+        """An `x` with `Kx ≈ y`, linear in `y`; or None if none is much better than `K*y/‖K‖²`.
+
+        Args:
+            y: A tensor with the shape of `Kx`.
+        """
         return None
 
     @classmethod
@@ -134,7 +182,7 @@ class Operator(Term):
         def norm_bound(self: Any, x: Any) -> Tensor:
             """The parent's bound, unless power iteration shows that it does not hold here."""
             bound, reached = inherited(self, x), power_iteration(self, x)
-            broken = reached > bound * 1.0001
+            broken = reached > bound * 1.0001  # the margin allows for rounding
             if readable(broken) and not broken.any():
                 return bound
             if readable(broken):

@@ -19,11 +19,14 @@ class Block(Operator):
 
     A side with several blocks is a tuple of tensors `(B, ...)`, and a side with one is a tensor.
     The norm bound is the root of the sum of the blocks' squared bounds.
+
+    Args:
+        rows: The rows of blocks, all of one length. Every row and column needs an operator.
     """
 
     batch_fields = ()
 
-    def __init__(self, rows: Sequence[Sequence[Any]]) -> None:
+    def __init__(self, rows: Sequence[Sequence[object]]) -> None:
         self.rows = tuple(
             tuple(None if K is None else as_operator("a block", K) for K in row) for row in rows
         )
@@ -74,16 +77,24 @@ class Block(Operator):
 
 
 class Stack(Block):
-    """`x ↦ (K₁x, K₂x, ...)`: a tensor `(B, ...)` to a tuple of them, each of its own shape."""
+    """`x ↦ (K₁x, K₂x, ...)`: a tensor `(B, ...)` to a tuple of them, each of its own shape.
 
-    def __init__(self, *operators: Any) -> None:
+    Args:
+        *operators: `K₁, K₂, ...`, which all take the same `x`.
+    """
+
+    def __init__(self, *operators: object) -> None:
         super().__init__([[K] for K in operators])
 
 
 class Row(Block):
-    """`(x₁, x₂, ...) ↦ K₁x₁ + K₂x₂ + ...`: tensors `(B, ...)`, whose images have one shape."""
+    """`(x₁, x₂, ...) ↦ K₁x₁ + K₂x₂ + ...`: a tuple of tensors `(B, ...)` to one tensor.
 
-    def __init__(self, *operators: Any) -> None:
+    Args:
+        *operators: `K₁, K₂, ...`, whose outputs have one shape.
+    """
+
+    def __init__(self, *operators: object) -> None:
         super().__init__([operators])
 
 

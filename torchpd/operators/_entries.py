@@ -12,7 +12,7 @@ from torchpd._core.devices import has_sparse
 from torchpd._core.linalg import csr, matvec, spectral_norm
 from torchpd.operators._base import Operator
 
-WORTH_COMPRESSING = 256  # entries
+WORTH_COMPRESSING = 256  # tuned: a matrix with fewer entries is not worth a compressed layout
 
 
 class Entries(Operator):

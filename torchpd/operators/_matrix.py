@@ -12,14 +12,21 @@ from torchpd._core.linalg import ShiftedSystem, matvec, spectral_norm
 from torchpd.operators._base import Operator
 from torchpd.operators._entries import Diagonal, Entries, wrapped
 
+# Tuned: an operator of up to this size is read as a matrix, by one call for each column.
 MOST_PROBED_COLUMNS, MOST_PROBED_ENTRIES = 512, 1 << 23
 
 
 class Matrix(Operator):
     """`x ↦ Ax` along the last axis: `(B, ..., n)` to `(B, ..., m)`.
 
-    `A` is shared `(m, n)`, or one for each sample `(B, m, n)`, and dense or sparse. The norm bound
-    is the top singular value, or `sqrt(‖A‖₁‖A‖∞)` for a sparse matrix.
+    The norm bound is the largest singular value, or `sqrt(‖A‖₁‖A‖∞)` for a sparse matrix.
+
+    Args:
+        A: Dense or sparse. `(m, n)` is shared by the batch, and `(B, m, n)` is one for each sample.
+
+    Example:
+        >>> Matrix(torch.tensor([[1.0, 2.0]]))(torch.ones(1, 2))
+        tensor([[3.]])
     """
 
     _is_cloned = False  # it may be the largest tensor of a problem
