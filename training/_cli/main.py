@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Sequence
 
-from torchpd.training._cli.parser import flag, option_names, parser
+from torchpd.training._cli.parser import flag, further_settings, option_names, parser
 from torchpd.training._io.errors import is_out_of_memory
 from torchpd.training._messages import LOGGER
 
@@ -43,7 +43,8 @@ def _fail(message: str) -> int:
 
 def _with_flags(message: str) -> str:
     """With `batch_size` written as --batch-size, and likewise for every option."""
-    return re.sub(r"`(\w+)`", lambda m: flag(m[1]) if m[1] in option_names() else m[0], message)
+    names = option_names() | further_settings().keys()
+    return re.sub(r"`(\w+)`", lambda m: flag(m[1]) if m[1] in names else m[0], message)
 
 
 class _WithFlags(logging.Formatter):

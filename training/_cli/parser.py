@@ -59,7 +59,7 @@ def task_names(command: str) -> list[str]:
 
 
 def option_names() -> set[str]:
-    """The options that a message from outside the command may name."""
+    """The options that have a flag written out below, and that a message may name."""
     fields = (*dataclasses.fields(RunOptions), *dataclasses.fields(FileOptions))
     return {field.name for field in fields} | {"device", "out", "overwrite", "resume"}
 

@@ -28,7 +28,7 @@ def extended(name):
     """A trainer that has one more step to take, and the checkpoint that it came from."""
     stored = torch.load(FIXTURES / f"{name}.pt")
     more = {"steps": stored["run"]["steps"] + 1}
-    options, model, _ = runs.resumed(copy.deepcopy(stored), more, FIXTURES, "auto")
+    options, model, _ = runs.resumed(copy.deepcopy(stored), more, FIXTURES, "eager")
     data = RandomImages(stored["images"], options.patch)
     trainer = Trainer(options, data, torch.device("cpu"), model=model)
     trainer.resume(copy.deepcopy(stored))
@@ -54,9 +54,12 @@ def test_the_migrated_momentum_gives_the_update_of_pytorchs_muon(name):
     matrices = [matrix.clone() for matrix in before]
     theirs = torch.optim.Muon(matrices)
     theirs.load_state_dict(stored["optimiser"][0])
+    theirs.param_groups[0]["eps"] = 1e-20  # as in ours; these short runs left very small momenta
     for kernel, matrix in zip(kernels, matrices, strict=True):
-        # Small beside the momentum, so that an update without it would be far off.
-        matrix.grad = theirs.state[matrix]["momentum_buffer"].std() * torch.randn_like(matrix)
+        # About as large as the momentum, so that an update without that would be far off.
+        matrix.grad = theirs.state[matrix]["momentum_buffer"].abs().mean() * torch.randn_like(
+            matrix
+        )
         kernel.grad = matrix.grad.view_as(kernel)
     for optimiser in (ours, theirs):
         optimiser.param_groups[0]["lr"] = 0.01

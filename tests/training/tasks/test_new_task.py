@@ -33,9 +33,10 @@ def registered(monkeypatch):
     monkeypatch.setitem(TASKS, Ghost.name, Ghost)
 
 
-def test_a_new_task_trains_and_reconstructs(capsys):
+def test_a_new_task_trains_and_reconstructs(capsys, monkeypatch):
+    monkeypatch.setattr("torchpd.training._restore.classical.TV_ITERATIONS", 10)  # the baseline
     save("a.png", quantised(CLEAN[:20, :20]))
-    small = "--data a.png --width 4 --patch 16 --batch-size 1 --iterations 10 --filter-size 0"
+    small = "--data a.png --width 4 --patch 16 --batch-size 1 --iterations 10 --filter-size 3"
     run(capsys, f"train --echo 0.3 --steps 2 {small}")
     stored = torch.load(Path("runs/ghost/checkpoint.pt"))["run"]
     assert (stored["task"], stored["task_settings"]) == ("ghost", {"echo": 0.3})
