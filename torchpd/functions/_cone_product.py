@@ -28,14 +28,18 @@ class Spectrum(NamedTuple):
 
 
 class ProductCone(Indicator):
-    """A product of cones along `(B, n)`, in the order of the arguments, as in SCS and CVXPY.
+    """A product of cones along `x` `(B, n)`, in the order of the arguments, as in SCS and CVXPY.
 
-    `zero` and `nonnegative` count entries, and `exponential` cones of three entries.
-    `second_order` lists lengths, and `power` the `alpha` of each cone of three entries.
-    `semidefinite` lists the sides of matrices, each stored as its lower triangle by columns, with
-    the entries off the diagonal times √2.
+    To say that `Kx + b` lies in the product, use `h=Shifted(ProductCone(...), -b)`.
 
-    `Kx + b` lies in the product for `h=Shifted(ProductCone(...), -b)`.
+    Args:
+        zero: How many entries are zero.
+        nonnegative: How many entries are non-negative.
+        second_order: The length of each second-order cone.
+        semidefinite: The side of each semidefinite matrix. A matrix is stored as its lower triangle
+            by columns, with the entries off the diagonal times √2.
+        exponential: How many exponential cones there are, of three entries each.
+        power: The `alpha` of each power cone, of three entries each.
     """
 
     batch_fields = ()

@@ -16,12 +16,16 @@ from torchpd._core.devices import fails
 from torchpd.functions._roots import root_of
 from torchpd.functions._sets import Indicator
 
-REACH = 1.4  # times the logarithm of the rounding: rays further out cannot be told apart
+# Tuned: the search for the nearest ray stops at this multiple of |log ε|. Rays further out cannot
+# be told apart in floating point.
+REACH = 1.4
 
 
 class ExponentialCone(Indicator):
-    """The closure of `y·exp(x/y) ≤ z`, `y > 0`, for each `(x, y, z)` in the last axis of
-    `(B, ..., 3)`."""
+    """The closure of the set `y·exp(x/y) ≤ z`, `y > 0`.
+
+    There is one cone for each `(x, y, z)` in the last axis of `(B, ..., 3)`.
+    """
 
     batch_fields = ()
 
@@ -37,7 +41,7 @@ class ExponentialCone(Indicator):
         x, y, z = (torch.where(easy, 1, part) for part in (x, y, z))
 
         def equation(rho: Tensor) -> Pair:
-            decay = torch.where(rho > 0, -rho, rho).exp()  # all is divided by exp|ρ|
+            decay = torch.where(rho > 0, -rho, rho).exp()  # dividing by exp|ρ| avoids overflow
             up, down = torch.where(rho > 0, 1, decay**2), torch.where(rho > 0, decay**2, 1)
             a, b = (rho - 1) * x + y, x - rho * y
             value = a * up - b * down - (rho * rho - rho + 1) * z * decay
@@ -56,9 +60,13 @@ class ExponentialCone(Indicator):
 
 
 class PowerCone(Indicator):
-    """`x^α·y^(1−α) ≥ |z|` with `x, y ≥ 0`, for each `(x, y, z)` in the last axis of `(B, ..., 3)`.
+    """The set `x^α·y^(1−α) ≥ |z|` with `x, y ≥ 0`.
 
-    `alpha`, strictly between 0 and 1, is a number or broadcasts against `(B, ...)`.
+    There is one cone for each `(x, y, z)` in the last axis of `(B, ..., 3)`.
+
+    Args:
+        alpha: `α`, strictly between 0 and 1: a number, or a tensor that broadcasts against
+            `(B, ...)`.
     """
 
     batch_fields = ("alpha",)

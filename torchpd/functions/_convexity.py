@@ -9,9 +9,12 @@ from torchpd._core.tracing import readable
 from torchpd.operators._base import probe
 from torchpd.operators._entries import Dense, Entries, wrapped
 
-SLACK = 1e-5  # of ‖P‖∞ at a unit diagonal: covers a matrix that was stored in single precision
-SEARCH_STEPS = 200
-LARGEST_FACTORED, MOST_FACTORED = 2048, 1 << 25  # variables, and entries of a batch
+# Tuned: negative curvature up to this share of ‖P‖∞, after scaling to a unit diagonal, counts as
+# rounding. That covers a matrix that was stored in single precision.
+SLACK = 1e-5
+SEARCH_STEPS = 200  # tuned: iterations of the search for a direction of negative curvature
+# Tuned: P is factored if it has up to this many variables, and the batch up to this many entries.
+LARGEST_FACTORED, MOST_FACTORED = 2048, 1 << 25
 
 
 def check_convex(matrix: Tensor) -> None:

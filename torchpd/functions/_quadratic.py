@@ -31,17 +31,26 @@ from torchpd.operators._block import joined
 from torchpd.operators._custom import as_operator, bind_operator
 from torchpd.operators._matrix import Matrix, probed, product, stated_entries
 
-LARGEST_NORMAL_MATRIX = 1 << 25  # entries, for all samples together
+LARGEST_NORMAL_MATRIX = 1 << 25  # tuned: the most entries of AᵀA to form, over all samples
 
 
 class SquaredL2(Function):
-    """`weight/2 · ‖operator(x) − target‖²`; `weight` may be a map over the residual.
+    """Least squares, `weight/2 · ‖operator(x) − target‖²`, for `x` `(B, ...)`.
 
-    It is always smooth. It has a prox without an operator, and with one whose normal equations
-    are cheap: a dense matrix, a mask, a circular convolution, downsampling, single-coil MRI or
-    CT with few rays. With an operator that gives several tensors, `target` is as many.
+    It is always smooth. It has a prox without an operator, and with one whose normal equations are
+    cheap: a dense matrix, a mask, a circular convolution, downsampling, single-coil MRI or CT with
+    few rays.
 
-    `x` is `(B, ...)`, and `target` broadcasts against `operator(x)`.
+    Args:
+        target: The data, which broadcast against `operator(x)`; by default zero. For an operator
+            that gives several tensors, as many tensors.
+        weight: A non-negative number, `(B,)`, or a map that broadcasts against the residual.
+        operator: An `Operator`, a matrix, a linear function or a deepinv physics; by default the
+            identity.
+
+    Example:
+        >>> SquaredL2(torch.tensor([[1.0, 3.0]])).gradient(torch.zeros(1, 2))
+        tensor([[-1., -3.]])
     """
 
     batch_fields = ("target", "weight", "_pulled_back")
@@ -167,7 +176,11 @@ class SquaredL2(Function):
 
 
 class Linear(Function):
-    """`Re⟨c, x⟩`. `c` broadcasts against `x` `(B, ...)`."""
+    """`Re⟨c, x⟩`, for `x` `(B, ...)`.
+
+    Args:
+        c: The cost, which broadcasts against `x`.
+    """
 
     batch_fields = _points = ("c",)
     is_entrywise = _is_linear = True
@@ -195,10 +208,12 @@ class Linear(Function):
 
 
 class Quadratic(Function):
-    """`½⟨x, Px⟩ + ⟨q, x⟩` for `x` of shape `(B, n)`.
+    """`½⟨x, Px⟩ + ⟨q, x⟩`, for `x` `(B, n)`.
 
-    `P` is `(n, n)` or `(B, n, n)`; its symmetric part must be positive semidefinite. With a
-    sparse `P` the function is smooth, but has no prox.
+    Args:
+        P: `(n, n)` or `(B, n, n)`. Its symmetric part must be positive semidefinite. With a sparse
+            `P` the function is smooth, but has no prox.
+        q: The linear coefficients, which broadcast against `x`; by default zero.
     """
 
     batch_fields = _points = ("q",)
