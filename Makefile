@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test lint wheel-check bench-setup
+.PHONY: demo test lint docs wheel-check bench-setup
 
 demo: $(VENV)/.train
 	$(BIN)/torchpd train --out runs/demo --overwrite
@@ -14,6 +14,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Builds the manual into build/site. A broken link or a malformed docstring is an error.
+docs: $(VENV)/.docs
+	$(BIN)/python docs/_site/build.py
 
 # The wheel must work on its own, away from the checkout.
 wheel-check: $(VENV)/.dev
@@ -28,7 +32,7 @@ wheel-check: $(VENV)/.dev
 bench-setup: $(VENV)/.bench
 	$(BIN)/pip install --no-deps qpth
 
-$(VENV)/.train $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml
+$(VENV)/.train $(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -e ".[$*]"
 	touch $@
