@@ -10,7 +10,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # dashes only, so that quoted strings can be copied
 
 add_module_names = False
 autodoc_inherit_docstrings = False  # a hook is described once, on the base class
@@ -35,12 +35,11 @@ def as_restructured_text(app, what, name, value, options, lines):
 
 
 def write_mathml(translator, node):
-    if isinstance(node, nodes.math_block):
-        translator.body.append(
-            f'<div class="formula">{convert(node.astext(), display="block")}</div>'
-        )
-    else:
-        translator.body.append(convert(node.astext()))
+    is_block = isinstance(node, nodes.math_block)
+    mathml = convert(node.astext(), display="block" if is_block else "inline")
+    # As in LaTeX, the bars of a norm neither grow nor take space.
+    mathml = re.sub(r"<mo>(&#x02016;|&#x0007C;)</mo>", r'<mi mathvariant="normal">\1</mi>', mathml)
+    translator.body.append(f'<div class="formula">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
 
 
