@@ -25,7 +25,7 @@ class FilterSolver(Regulariser):
     def __init__(
         self, iterations: int, channels: int, size: int, backward: str, backend: str
     ) -> None:
-        super().__init__("auto", iterations, True, backward, backend, balance=1.0)
+        super().__init__("auto", iterations, True, backward, backend, 1.0, "identity")
         self.filters = nn.Parameter(_cosine_filters(channels, size))
 
     def bank(self, like: Tensor) -> FilterBank:
@@ -33,7 +33,7 @@ class FilterSolver(Regulariser):
         filters = constant(self.filters, like)
         return FilterBank((filters - filters.mean((2, 3), keepdim=True)) / filters.shape[-1])
 
-    def responses(self, images: Tensor) -> tuple[Tensor, Tensor]:
+    def _responses(self, images: Tensor) -> tuple[Tensor, Tensor]:
         size, (height, width) = self.filters.shape[-1], images.shape[2:]
         # 1 where a filter lies wholly in the image, and 0 where it would read the padding.
         inside = constant(1.0, images).expand(max(0, height - size + 1), max(0, width - size + 1))
@@ -41,7 +41,7 @@ class FilterSolver(Regulariser):
         bank = self._backend(images).operator(self.bank(images))
         return bank(images) * (size * inside), inside * FILTER_UNIT
 
-    def planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:
+    def _planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:
         fit, boost, term = SquaredL2(given.y, given.norm**-2, given.operator), 0.0, "f"
         if given.operator is not None:
             weight = weight * per_sample(given.norm**-2, weight)

@@ -23,25 +23,25 @@ class Regulariser(Unrolling, ABC):
     """Unrolls `½‖Ax − y‖² + Σ weight·|Dx|` on images, for its own analysis operator `D`."""
 
     @abstractmethod
-    def responses(self, images: Tensor) -> tuple[Tensor, Scalar]:
+    def _responses(self, images: Tensor) -> tuple[Tensor, Scalar]:
         """`Dx` as channels `(B, R, H, W)`, and the weights' unit for a noise level of 1."""
 
-    def shaped(self, maps: Tensor, channels: int) -> Tensor:
-        """Weight maps `(B, R, H, W)` in the shape that `planned` takes."""
+    def _shaped(self, maps: Tensor, channels: int) -> Tensor:
+        """Weight maps `(B, R, H, W)` in the shape that `_planned` takes."""
         return maps
 
     @abstractmethod
-    def planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:
+    def _planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:
         """The problem for these measurements, and the steps to run on it."""
 
-    def reconstructed(self, given: Measurements, weight: Tensor, iterations: int | None) -> Tensor:
-        x = self._unrolled(*self.planned(given, weight), iterations)
+    def _reconstructed(self, given: Measurements, weight: Tensor, iterations: int | None) -> Tensor:
+        x = self._unrolled(*self._planned(given, weight), iterations)
         return given.finished(x[0] if isinstance(x, tuple) else x)
 
-    def solved(self, given: Measurements, weight: Tensor, iterations: int | None) -> Result:
-        result = self._solved(*self.planned(given, weight), iterations)
+    def _result(self, given: Measurements, weight: Tensor, iterations: int | None) -> Result:
+        result = self._solved(*self._planned(given, weight), iterations)
         x = result.x[0] if isinstance(result.x, tuple) else result.x
         return dataclasses.replace(result, x=given.finished(x))
 
-    def _backend(self, x: Tensor) -> Backend:
-        return backend_for(self.backend, images=x)
+    def _backend(self, x: Tensor, insists: bool = True) -> Backend:
+        return backend_for(self.backend, x, insists)

@@ -34,25 +34,25 @@ class AnchoredTV(TVLayer):
     """All iterations share one step, so that training cannot use them to stop early."""
 
     def __init__(self, iterations: int, backend: str, backward: str) -> None:
-        super().__init__(iterations, None, False, backend, backward=backward)
+        super().__init__(iterations, None, False, backend, backward=backward, metric="identity")
 
     def image(self, given: Measurements, prior: Prior, iterations: int | None = None) -> Tensor:
         if prior.fidelity is None:
-            planes = self.reconstructed(_denoising(prior), prior.weight, iterations)
+            planes = self._reconstructed(_denoising(prior), prior.weight, iterations)
         else:
             planes = self._unrolled(*self._with_data(given, prior, prior.fidelity), iterations)
         return given.finished(prior.basis(planes))
 
     def result(self, given: Measurements, prior: Prior, iterations: int | None) -> Result:
         if prior.fidelity is None:
-            result = self.solved(_denoising(prior), prior.weight, iterations)
+            result = self._result(_denoising(prior), prior.weight, iterations)
         else:
             result = self._solved(*self._with_data(given, prior, prior.fidelity), iterations)
         return dataclasses.replace(result, x=given.finished(prior.basis(result.x)))
 
     def stated(self, given: Measurements, prior: Prior) -> tuple[Instance, MethodPlan]:
         if prior.fidelity is None:
-            return self.planned(_denoising(prior), prior.weight)
+            return self._planned(_denoising(prior), prior.weight)
         return self._with_data(given, prior, prior.fidelity)
 
     def _with_data(

@@ -1,5 +1,6 @@
 """Unrolled total-variation reconstruction."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from torchpd.methods._base import Method
 from torchpd.operators._differences import as_spacing
 
 DENOISING_BALANCE = 0.3  # tuned: τ ≈ 0.1
+METRIC_BOOST = -math.log(DENOISING_BALANCE)  # derived: in a metric, τ starts at its unit
 SMALL_WEIGHT = 0.005  # tuned: steps lengthen below it, for an operator of norm 1 and a peak of 1
 WEIGHT_RANGE = 20.0  # derived: a weight stays within e^±20 of its first value, and so finite
 
@@ -54,6 +56,8 @@ class TVLayer(Regulariser):
         time_weight: Makes the first axis of `*space` time, and the penalty
             `weight·|∇x| + time_weight·|∂ₜx|` with `∇` in space alone. It is given and learned as
             `weight` is.
+        metric: With an operator, "auto" steps in a metric that is fitted to it and learned, and
+            needs far fewer iterations. "identity" takes scalar steps.
 
     Example:
         >>> import torch
@@ -88,10 +92,13 @@ class TVLayer(Regulariser):
         backward: str = "unroll",
         spacing: Sequence[float] | None = None,
         time_weight: Scalar | None = None,
+        metric: str = "auto",
     ) -> None:
         check_choice("backend", backend, IMAGE_BACKENDS)
         check_choice("backward", backward, UNROLLED)
-        super().__init__(method, iterations, per_iteration, backward, backend, DENOISING_BALANCE)
+        super().__init__(
+            method, iterations, per_iteration, backward, backend, DENOISING_BALANCE, metric
+        )
         lengths = as_spacing(spacing)
         self._model = TVModel(bool(isotropic), bool(coupled), huber, tgv, data, bounds, lengths)
         self._learn("weight", "log_gain", weight)
@@ -131,7 +138,7 @@ class TVLayer(Regulariser):
             time_weight: Replaces the layer's weight in time for this call.
         """
         with without_autocast(y):
-            return self.reconstructed(
+            return self._reconstructed(
                 *self._inputs(y, operator, weight, time_weight, x0), iterations
             )
 
@@ -156,25 +163,29 @@ class TVLayer(Regulariser):
             time_weight: Replaces the layer's weight in time for this call.
         """
         with without_autocast(y):
-            return self.solved(*self._inputs(y, operator, weight, time_weight, x0), iterations)
+            return self._result(*self._inputs(y, operator, weight, time_weight, x0), iterations)
 
-    def responses(self, images: Tensor) -> tuple[Tensor, float]:
+    def _responses(self, images: Tensor) -> tuple[Tensor, float]:
         return self._model.gradient(images)(images).flatten(1, 2), self._model.unit_length
 
-    def shaped(self, maps: Tensor, channels: int) -> Tensor:
+    def _shaped(self, maps: Tensor, channels: int) -> Tensor:
         return maps.unflatten(1, (channels, maps.shape[1] // channels))
 
-    def planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:
+    def _planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:
         """The problem and its steps, for a `weight` that broadcasts as the call's does."""
         model, is_plain = self._model, given.operator is None and self._model.data == "l2"
-        stated = model.problem(given.y, given.operator, weight, given.start, self._gain(given))
-        instance = Instance(*stated)
+        start = given.levelled_start() if self.steps.has_metric else given.start
+        instance = Instance(
+            *model.problem(given.y, given.operator, weight, start, self._gain(given))
+        )
+        if given.operator is not None and (plan := self._plan_in_metric(instance, METRIC_BOOST)):
+            return instance, plan
         instance.terms = instance.terms._replace(g=given.informed(instance.terms.g))
         unit = self._step_unit(given, weight) if self.steps.unit_free and not is_plain else 1.0
         return instance, self._plan(instance, unit, 0.0 if is_plain else OPERATOR_BOOST)
 
-    def solved(self, given: Measurements, weight: Tensor, iterations: int | None) -> Result:
-        return self._model.restated(super().solved(given, weight, iterations), self._gain(given))
+    def _result(self, given: Measurements, weight: Tensor, iterations: int | None) -> Result:
+        return self._model.restated(super()._result(given, weight, iterations), self._gain(given))
 
     def _learn(self, name: str, gain: str, weight: Scalar | None) -> None:
         initial = None

@@ -38,13 +38,13 @@ class OnePrediction(Kind):
         return cast(Regulariser, self.model.solver)
 
     def image(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Tensor:
-        return self.solver.reconstructed(given, self.weights(given, noise), iterations)
+        return self.solver._reconstructed(given, self.weights(given, noise), iterations)
 
     def result(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Result:
-        return self.solver.solved(given, self.weights(given, noise), iterations)
+        return self.solver._result(given, self.weights(given, noise), iterations)
 
     def plan(self, given: Measurements) -> MethodPlan:
-        return self.solver.planned(given, self.weights(given, None))[1]
+        return self.solver._planned(given, self.weights(given, None))[1]
 
     def weights(self, given: Measurements, noise: Scalar | None) -> Tensor:
         # The network takes the image's channels in groups of its own number.
@@ -52,7 +52,7 @@ class OnePrediction(Kind):
         groups = channels // size
         level = self.level(given, noise)[:, None].expand(batch, groups).flatten()
         images = finite_part(given.start).unflatten(1, (groups, size)).flatten(0, 1)
-        responses, unit = self.solver.responses(images)
+        responses, unit = self.solver._responses(images)
         if images.is_complex():
             images, responses = magnitude(images), magnitude(responses)
         network = cast(nn.Module, self.model.network)
@@ -60,7 +60,7 @@ class OnePrediction(Kind):
         if given.operator is not None:
             level = level * given.norm.expand(batch).repeat_interleave(groups) ** 2
         weight = (maps * (per_sample(level, images) * unit)).unflatten(0, (batch, groups))
-        return self.solver.shaped(weight.flatten(1, 2), channels)
+        return self.solver._shaped(weight.flatten(1, 2), channels)
 
     def assumed_level(self, given: Measurements, start: Tensor) -> Tensor:
         if given.operator is None:
