@@ -33,11 +33,15 @@ WHITE, SMOOTH = 0.85, 0.25
 
 
 def estimate_noise(y: Tensor) -> Tensor:
-    """The standard deviation `(B,)` of white Gaussian noise in images `(B, C, H, W)`, or in
-    frames or volumes `(B, C, T, H, W)`. One image `(C, H, W)` gives one number.
+    """The standard deviation `(B,)` of white Gaussian noise in each image.
 
-    It is the scaled median of sixth differences along `H` and `W`, which keep the frequencies
-    where a photograph has least of its own. Noise that compression has smoothed reads too low.
+    It is the scaled median of sixth differences along `H` and `W`. Those keep the highest
+    frequencies, where a photograph has little detail. Noise that compression has smoothed reads too
+    low.
+
+    Args:
+        y: Images `(B, C, H, W)`, or frames or volumes `(B, C, T, H, W)`. One image `(C, H, W)`
+            gives one number.
     """
     check_tensor("y", y, "(B, C, H, W), (B, C, T, H, W) or (C, H, W)", (3, 4, 5))
     if y.ndim == 3:
