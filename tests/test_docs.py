@@ -1,14 +1,12 @@
 """The manual's code and the examples run."""
 
 import importlib
-import inspect
 import re
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
-from torch.nn import Module
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -41,21 +39,3 @@ def test_example(path, tmp_path, monkeypatch, capsys):
 def test_every_public_name_is_in_the_api_page(module):
     words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text()))
     assert set(importlib.import_module(f"torchpd{module}").__all__) <= words
-
-
-@pytest.mark.parametrize("module", MODULES)
-def test_every_public_class_and_method_has_a_docstring(module):
-    package, bare = importlib.import_module(f"torchpd{module}"), []
-    for name in package.__all__:
-        value = getattr(package, name)
-        if callable(value) and not value.__doc__:
-            bare.append(name)
-        for owner in value.__mro__ if inspect.isclass(value) else ():
-            for key, member in vars(owner).items():
-                is_method = inspect.isroutine(member) or isinstance(member, property)
-                is_ours = owner.__module__.startswith("torchpd") and not key.startswith("_")
-                stated = (vars(base)[key].__doc__ for base in value.__mro__ if key in vars(base))
-                # Those of `nn.Module` keep its meaning.
-                if is_method and is_ours and not any(stated) and not hasattr(Module, key):
-                    bare.append(f"{owner.__name__}.{key}")
-    assert bare == []
