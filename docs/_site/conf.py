@@ -27,9 +27,15 @@ html_show_copyright = html_copy_source = False
 html_math_renderer = "mathml"  # browsers draw it without a script
 
 
+def as_literal(match):
+    """An escaped space lets a literal touch the text beside it."""
+    code, following = match.groups()
+    return f"\\ ``{code}``" + (following and f"\\ {following}")
+
+
 def as_restructured_text(app, what, name, value, options, lines):
     """Docstrings put code in single backticks, and a formula in an indented paragraph."""
-    text = re.sub(r"`+([^`]+)`+", r"\\ ``\1``\\ ", "\n".join(lines))
+    text = re.sub(r"`+([^`]+)`+(\S?)", as_literal, "\n".join(lines))
     text = re.sub(r"(?m)^(\S.*\n\n)(?=    )", r"\1.. code-block:: text\n\n", text)
     lines[:] = text.split("\n")
 
