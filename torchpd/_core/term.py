@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._core.batch import finite_part, nonfinite, total
-from torchpd._core.tracing import cheap_to_read
+from torchpd._core.tracing import cheap_to_read, plain
 from torchpd._core.tree import Node, Tree, members
 
 _BOOKKEEPING = frozenset(vars(nn.Module()))
@@ -39,6 +39,8 @@ class Term(Node, nn.Module, metaclass=_TermType):
 
     call_super_init = True
     _allows_infinity = _is_internal = False
+    # Fields that may hold a sparse `(B, m, n)`. It cannot be indexed, so `batch_fields` omits it.
+    _sparse_batches: ClassVar[tuple[str, ...]] = ()
     # For each hook, the methods that it is a shortcut for. A subclass that overrides one of them,
     # but not the hook, gets the hook of the class that has this table.
     _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = {}
@@ -198,12 +200,30 @@ def scrubbed(node: Tree, spoilt: Tensor) -> tuple[Tree, Tensor]:
             else:
                 masks.append(nonfinite(value))
                 clean[name] = finite_part(value)
+        for name in term._sparse_batches if isinstance(term, Term) else ():
+            value = getattr(term, name)
+            if value.layout != torch.strided and value.ndim == 3 and plain(value):
+                clean[name], mask = _finite_sparse(value)
+                masks.append(mask)
         return term._replace(**clean)
 
     node = node._rebuilt(scrub)
     for mask in masks:
         spoilt = spoilt | mask
     return node, spoilt
+
+
+def _finite_sparse(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """A sparse batch with zeros for its non-finite entries, and the samples that had any."""
+    matrices = matrices.to_sparse_coo().coalesce()
+    index, values = matrices.indices(), matrices.values()
+    counts = index.new_zeros(len(matrices)).index_add(0, index[0], (~values.isfinite()).long())
+    if cheap_to_read(values) and not counts.any():
+        return matrices, counts > 0
+    clean = torch.sparse_coo_tensor(
+        index, finite_part(values), matrices.shape, device=values.device, check_invariants=False
+    )
+    return clean.coalesce(), counts > 0
 
 
 def _brief(value: Any) -> str:

@@ -30,6 +30,7 @@ class Matrix(Operator):
     """
 
     _is_cloned = False  # it may be the largest tensor of a problem
+    _sparse_batches = ("A",)
 
     def __init__(self, A: Tensor) -> None:
         check_tensor("A", A, "(m, n) or (B, m, n)", (2, 3))
