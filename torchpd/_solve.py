@@ -10,8 +10,6 @@ from typing import Any
 import torch
 
 from torchpd._autodiff.edits import may_capture
-from torchpd._autodiff.implicit import Conditions
-from torchpd._autodiff.saddle_point import SaddlePoint
 from torchpd._autodiff.unrolled import Checkpointed
 from torchpd._backends.selection import BACKENDS, backend_for, program_backend_for
 from torchpd._core.checks import check_choice, check_count
@@ -22,10 +20,7 @@ from torchpd._engine.loop import default_tolerance
 from torchpd._engine.method_plan import MethodPlan, fitted_method
 from torchpd._engine.method_solver import Settings
 from torchpd._engine.plan import Outcome, Plan
-from torchpd._engine.programs.active_set_gradient import ActiveSet
-from torchpd._engine.programs.cone_gradient import ConeProgram
-from torchpd._engine.programs.plan import ProgramPlan, program_plan
-from torchpd._engine.programs.program import Program
+from torchpd._engine.programs.plan import program_plan
 from torchpd._engine.stepping import Backend, Eager, Loop, in_turn
 from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem
@@ -208,18 +203,4 @@ def _fixed_length(plan: Any, settings: Settings) -> Outcome:
 def _differentiable(plan: Plan, outcome: Outcome, settings: Settings, backward: str) -> Outcome:
     if not torch.is_grad_enabled():
         return outcome
-    problem, answer = plan.solved_problem(outcome), outcome.answer
-    limits = settings.tol, settings.max_iter
-    if isinstance(plan, ProgramPlan):
-        assert isinstance(problem, Program)
-        known = outcome.program or problem
-        direct: Conditions | None = None
-        if plan.is_exact:
-            direct = ActiveSet(problem, outcome, *limits)
-        elif known.has_cone_factors(len(answer.x)):
-            direct = ConeProgram(problem, known, answer, *limits)
-        if direct is not None:
-            return outcome._replace(answer=direct.differentiable(answer))
-    point = SaddlePoint(problem, plan.nominal(answer), *limits)
-    biased = point.one_step() if backward == "one-step" else None
-    return outcome._replace(answer=point.differentiable(answer, biased))
+    return outcome._replace(answer=plan.differentiable(outcome, settings, backward == "one-step"))

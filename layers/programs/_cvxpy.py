@@ -20,17 +20,37 @@ try:
     from cvxpylayers.interfaces import SolverInterface
 except ImportError as error:
     raise ImportError(
-        f"CvxpySolver needs cvxpylayers 1.2 or later ({error}): pip install 'torchpd[cvxpy]'"
+        f"CvxpySolver needs cvxpylayers 1.2 or later ({error}): pip install 'cvxpylayers>=1.2'"
     ) from error
 
 
 class CvxpySolver(SolverInterface):
     """Solves the problems of a `CvxpyLayer(problem, parameters, variables, solver=CvxpySolver())`.
 
-    CVXPY states them as `min ½xᵀPx + qᵀx` subject to `Ax + b` in a `ProductCone`. The options are
-    those of `QPLayer`, and a call's `solver_args` may override them; cvxpylayers does not pass on
-    those given to `CvxpyLayer(...)` itself. A sample that does not converge raises a
-    `ConvergenceWarning`, and the others finish. There are no second derivatives.
+    CVXPY states them as `min ½xᵀPx + qᵀx` subject to `Ax + b` in a `ProductCone`. A sample that
+    does not converge gives a `ConvergenceWarning`, and the others finish. There are no second
+    derivatives.
+
+    A call's `solver_args` override the arguments below. Those given to `CvxpyLayer(...)` itself are
+    ignored, since cvxpylayers does not pass them on.
+
+    Args:
+        tol: The largest relative residual of any row or variable; by default 1e-6.
+        max_iter: The most iterations of the forward solve, and of the backward one.
+        infeasible: With "last", an infeasible sample returns its last iterate, with zero gradient.
+            With "closest", its constraints are moved by the least Euclidean length that makes them
+            feasible, and it gets that problem's answer and gradient.
+        backend: "auto", or "eager" to do without the CPU kernels, which take some seconds to
+            compile at their first use.
+
+    Example:
+        >>> import cvxpy as cp
+        >>> from cvxpylayers.torch import CvxpyLayer
+        >>> x, point = cp.Variable(2), cp.Parameter(2)
+        >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [cp.norm(x) <= 1])
+        >>> layer = CvxpyLayer(problem, [point], [x], solver=CvxpySolver(backend="eager"))
+        >>> layer(torch.tensor([3.0, 4.0]))[0].float().round(decimals=3)
+        tensor([0.6000, 0.8000])
     """
 
     canon_solver, supports_quad_obj = "SCS", True
@@ -50,7 +70,11 @@ class CvxpySolver(SolverInterface):
         return f"CvxpySolver({Choices.of(self)})"
 
     def setup(self, ctx: Any) -> None:
-        """Keep the cones and the patterns of a layer's matrices."""
+        """Keep a layer's cones and the patterns of its matrices. cvxpylayers calls this.
+
+        Args:
+            ctx: The canonical form of the layer's problem.
+        """
         self._forms.append(_Form.of(ctx))
 
     def solve_torch_batch(
@@ -61,9 +85,17 @@ class CvxpySolver(SolverInterface):
         dims: Any,
         solver_args: dict[str, Any],
         needs_grad: bool,
-    ) -> tuple[Tensor, Tensor, Any]:
-        """`x` `(B, n)`, the dual `(B, m)` and their graph, from the entries `(B, ·)` of `P`, of `q`
-        with a constant after it, and of `[A, b]` by columns."""
+    ) -> tuple[Tensor, Tensor, "_Graph"]:
+        """Return `x` `(B, n)`, the dual `(B, m)` and their graph. cvxpylayers calls this.
+
+        Args:
+            P: The entries `(B, ·)` of the curvature, or None.
+            q: The linear cost and then a constant, `(B, n + 1)`.
+            A: The entries `(B, ·)` of `[A, b]`, by columns.
+            dims: The sizes of the cones, as `setup` got them.
+            solver_args: Options that override this solver's own.
+            needs_grad: Whether to keep the graph.
+        """
         options = Choices.of(self)._asdict()
         if unknown := sorted(set(solver_args) - set(options)):
             raise TypeError(f"CvxpySolver takes the solver_args {list(options)}, got {unknown}")
@@ -71,7 +103,8 @@ class CvxpySolver(SolverInterface):
         form = next(form for form in self._forms if form.dims is dims)
         if needs_grad and q._base is not None:
             q._base.register_hook(_refuse_graph)  # `q` is a view of a tensor in the caller's graph
-        given = [None if t is None else t.detach().requires_grad_(needs_grad) for t in (P, q, A)]
+        q, A = (t.detach().requires_grad_(needs_grad) for t in (q, A))
+        given = None if P is None else P.detach().requires_grad_(needs_grad), q, A
         with torch.set_grad_enabled(needs_grad), without_autocast(q):
             result = form.statement(*given).solved(choices)
             outputs = result.x.to(q.device), -result.dual.to(q.device)
@@ -79,9 +112,15 @@ class CvxpySolver(SolverInterface):
         return outputs[0].detach(), outputs[1].detach(), _Graph(given, outputs)
 
     def derivative_torch_batch(
-        self, dprimal: Tensor, ddual: Tensor, saved_state: Any
+        self, dprimal: Tensor, ddual: Tensor, saved_state: "_Graph"
     ) -> tuple[Tensor | None, Tensor, Tensor]:
-        """The gradients in the entries of `P`, `q` and `[A, b]`, each `(B, ·)`."""
+        """Return the gradients `(B, ·)` of `P`, `q` and `[A, b]`. cvxpylayers calls this.
+
+        Args:
+            dprimal: The gradient of `x`.
+            ddual: The gradient of the dual.
+            saved_state: The graph that `solve_torch_batch` returned.
+        """
         given, outputs = saved_state
         inputs = [value for value in given if value is not None]
         gradients = torch.autograd.grad(
@@ -100,7 +139,7 @@ def _refuse_graph(gradient: Tensor) -> None:
 
 
 class _Graph(NamedTuple):
-    given: list[Tensor | None]
+    given: tuple[Tensor | None, Tensor, Tensor]
     outputs: tuple[Tensor, Tensor]
 
 
@@ -123,23 +162,22 @@ class _Form(NamedTuple):
         is_P_fixed = maps is None or not maps.tocsc()[:, :-1].nnz
         return cls(dims, cones, of_P, both[:, :, ~is_b], both[0, 0, is_b], is_P_fixed)
 
-    def statement(self, P: Any, q: Any, A: Any) -> Statement:
+    def statement(self, P: Tensor | None, q: Tensor, A: Tensor) -> Statement:
         dtype, device = q.dtype, q.device if has_float64(q.device) else torch.device("cpu")
-        P, q, A = (None if t is None else t.to(device).double().contiguous() for t in (P, q, A))
+        q, A = (t.to(device).double().contiguous() for t in (q, A))
         m, n, count = len(self.cones._layout.order), q.shape[1] - 1, self.of_A.shape[2]
         apex = A.new_zeros(len(A), m).index_copy(1, self.of_b.to(device), -A[:, count:])
-        if P is not None:
-            P = _matrix(self.of_P, P, (n, n)).symmetric()
-            if not self.is_P_fixed:
-                with torch.no_grad():
-                    check_semidefinite(P.shared(), torch.promote_types(dtype, torch.float32))
+        curvature = None if P is None else _matrix(self.of_P, P.to(q), (n, n)).symmetric()
+        if curvature is not None and not self.is_P_fixed:
+            with torch.no_grad():
+                check_semidefinite(curvature.shared(), torch.promote_types(dtype, torch.float32))
         K = _matrix(self.of_A, A[:, :count], (m, n))
         if maybe_any(is_free := apex.isneginf()):
             # An inequality with an infinite bound becomes `0 ≥ 0`.
             rows = torch.arange(m, device=device) - self.cones.zero
             is_free = is_free & (rows >= 0) & (rows < self.cones.nonnegative)
             K, apex = K.scaled(~is_free, q.new_ones(1, n)), apex.masked_fill(is_free, 0)
-        return Statement(P, q[:, :n], K, Shifted(self.cones.fitted_to(apex), apex), dtype)
+        return Statement(curvature, q[:, :n], K, Shifted(self.cones.fitted_to(apex), apex), dtype)
 
 
 def _matrix(places: Tensor, values: Tensor, shape: tuple[int, int]) -> Sparse:

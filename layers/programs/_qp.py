@@ -19,21 +19,34 @@ from torchpd.functions._sets import Box
 from torchpd.layers.programs._statement import Choices, Statement
 from torchpd.operators._entries import wrapped
 
-LEAST_COPIES, LEAST_VECTORS = 5, 20  # of the dense matrices, and for each sample, in any solve
+# Tuned: any solve holds at least this many copies of the dense matrices, and vectors for a sample.
+LEAST_COPIES, LEAST_VECTORS = 5, 20
+Matrix = Tensor | None
+Bounds = tuple[Scalar | None, Scalar | None]
+Start = tuple[Tensor | None, Tensor | None]
 
 
 class QPLayer(nn.Module):
     """`argmin ½xᵀPx + qᵀx` subject to `lower ≤ Ax ≤ upper`, with gradients to all five.
 
-    `q` is `(B, n)`. `P` `(n, n)` and `A` `(m, n)` are shared, or batched with a leading `B`, and
-    dense or sparse; `P=None` is a linear program. Bounds are `(B, m)`, `(m,)`, numbers or None,
-    and may be infinite; equal bounds make an equality. `dual` is positive at an upper bound.
+    `P` and `A` are shared by the batch or given for each sample, and are dense or sparse. The solve
+    runs in double precision. An unbounded sample returns its last iterate, with zero gradient.
 
-    `tol` bounds the relative residual of each row and each variable. Infeasible and unbounded
-    samples return their last iterate, with zero gradient. With `infeasible="closest"`, an
-    infeasible one instead solves the program whose bounds are moved by the least Euclidean length
-    that makes them feasible, and has that answer's gradient. `backend="eager"` does without the
-    CPU kernels, which take some seconds to build at their first use.
+    Args:
+        tol: The largest relative residual of any row or variable; by default 1e-6.
+        max_iter: The most iterations of the forward solve, and of the backward one.
+        infeasible: With "last", an infeasible sample returns its last iterate, with zero gradient.
+            With "closest", its constraints are moved by the least Euclidean length that makes them
+            feasible, and it gets that problem's answer and gradient.
+        backend: "auto", or "eager" to do without the CPU kernels, which take some seconds to
+            compile at their first use.
+
+    Example:
+        The point nearest to `(2, 0.5)` with `x₁ + x₂ ≤ 1`:
+
+        >>> P, q, A = torch.eye(2), torch.tensor([[-2.0, -0.5]]), torch.ones(1, 2)
+        >>> QPLayer()(P, q, A, None, 1.0)
+        tensor([[ 1.2500, -0.2500]])
     """
 
     infeasible, backend = "last", "auto"  # for the pickles of the first release
@@ -63,7 +76,18 @@ class QPLayer(nn.Module):
         x0: Tensor | None = None,
         dual0: Tensor | None = None,
     ) -> Tensor:
-        """The solutions `(B, n)`. `x0` and `dual0` from an earlier result are a warm start."""
+        """Return the solutions `(B, n)`, and warn if a sample has not converged.
+
+        Args:
+            P: The positive semidefinite curvature, `(n, n)` or `(B, n, n)`, dense or sparse. None
+                makes a linear program.
+            q: The linear cost, `(B, n)`.
+            A: The constraint matrix, `(m, n)` or `(B, m, n)`, dense or sparse; or None.
+            lower: The lower bounds on `Ax`: `(B, m)`, `(m,)`, a number or None. They may be `-inf`.
+            upper: The upper bounds, likewise. Equal bounds make an equality.
+            x0: A warm start `(B, n)`, such as an earlier result's `x`.
+            dual0: A warm start `(B, m)` for the dual.
+        """
         result = self.solve(P, q, A, lower, upper, x0=x0, dual0=dual0)
         warn_unless_converged(result, "QPLayer", Choices.of(self).excused)
         return result.x
@@ -79,12 +103,25 @@ class QPLayer(nn.Module):
         x0: Tensor | None = None,
         dual0: Tensor | None = None,
     ) -> Result:
-        """The same call, with the dual `(B, m)`, the status and the residual."""
+        """The same call, which returns the whole `Result` and does not warn.
+
+        Its `dual` `(B, m)` is positive at an upper bound, and negative at a lower one.
+
+        Args:
+            P: The positive semidefinite curvature, `(n, n)` or `(B, n, n)`, dense or sparse. None
+                makes a linear program.
+            q: The linear cost, `(B, n)`.
+            A: The constraint matrix, `(m, n)` or `(B, m, n)`, dense or sparse; or None.
+            lower: The lower bounds on `Ax`: `(B, m)`, `(m,)`, a number or None. They may be `-inf`.
+            upper: The upper bounds, likewise. Equal bounds make an equality.
+            x0: A warm start `(B, n)`, such as an earlier result's `x`.
+            dual0: A warm start `(B, m)` for the dual.
+        """
         P, A, lower, upper = map(_absent, (P, A, lower, upper))
         with without_autocast(q):
             return untraced(self._on_a_fit_device, P, q, A, (lower, upper), (x0, dual0))
 
-    def _on_a_fit_device(self, P: Any, q: Any, A: Any, *rest: Any) -> Result:
+    def _on_a_fit_device(self, P: Matrix, q: Tensor, A: Matrix, *rest: Any) -> Result:
         """The solve needs double precision, and may need sparse tensors. The CPU has both."""
         _check_matrices(P, q, A)
         is_sparse = any(M is not None and M.layout != torch.strided for M in (P, A))
@@ -97,22 +134,20 @@ class QPLayer(nn.Module):
 
         return Result(**map_tensors(back, vars(result)))
 
-    def _solve(
-        self, P: Any, q: Any, A: Any, bounds: tuple[Any, Any], start: tuple[Any, Any]
-    ) -> Result:
+    def _solve(self, P: Matrix, q: Tensor, A: Matrix, bounds: Bounds, start: Start) -> Result:
         dtype, q = q.dtype, q.double()
         A = q.new_zeros(0, q.shape[1]) if A is None else A
         lower, upper = _bounds(*bounds, q, A.shape[-2])
         batch = _batch_size(P=P, A=A, q=q[:, None], lower=lower[:, None], upper=upper[:, None])
-        P, A = _without_repeats(P), _without_repeats(A)
+        P, A = None if P is None else _without_repeats(P), _without_repeats(A)
         _check_room(P, A, batch)
         x0 = _start("x0", start[0], q.expand(batch, -1))
         dual0 = _start("dual0", start[1], lower.expand(batch, -1))
+        curvature = None if P is None else wrapped(constant(P, q)).symmetric()
         if P is not None:
-            given, P = P.dtype, wrapped(constant(P, q)).symmetric()
-            opaque(check_semidefinite, P, torch.promote_types(given, torch.float32))
+            opaque(check_semidefinite, curvature, torch.promote_types(P.dtype, torch.float32))
 
-        # A `Box` refuses bounds that cross. The closest that do not are both their mean.
+        # A `Box` refuses `lower > upper`. The closest valid bounds are both at their mean.
         crossed = (lower > upper) | lower.isposinf() | upper.isneginf()
         has_crossed = not cheap_to_read(crossed) or bool(crossed.any())
         if has_crossed:
@@ -123,7 +158,7 @@ class QPLayer(nn.Module):
             lower, upper = choose(~crossed, lower, -torch.inf), choose(~crossed, upper, torch.inf)
             q = q * ~crossed[:, None]
         K = wrapped(constant(A, q))
-        statement = Statement(P, q.expand(batch, -1), K, Box(lower, upper), dtype)
+        statement = Statement(curvature, q.expand(batch, -1), K, Box(lower, upper), dtype)
         result = statement.solved(Choices.of(self), (x0, dual0))
         return self._marked(result, crossed) if has_crossed else result
 
@@ -146,7 +181,7 @@ def _absent(value: Any) -> Any:
     return None if isinstance(value, Tensor) and value.shape == (0,) else value
 
 
-def _check_matrices(P: Any, q: Any, A: Any) -> None:
+def _check_matrices(P: Matrix, q: Tensor, A: Matrix) -> None:
     check_tensor("q", q, "(B, n), batch first (q[None] for one sample)", (2,))
     check_real("QPLayer", q)
     if (n := q.shape[1]) == 0:
@@ -160,9 +195,9 @@ def _check_matrices(P: Any, q: Any, A: Any) -> None:
             raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but q has {n} variables")
 
 
-def _without_repeats(matrix: Any) -> Any:
+def _without_repeats(matrix: Tensor) -> Tensor:
     """One matrix for a batch that `expand` made, unless each sample's needs a gradient."""
-    is_batch = matrix is not None and matrix.layout == torch.strided and matrix.ndim == 3
+    is_batch = matrix.layout == torch.strided and matrix.ndim == 3
     is_repeated = is_batch and plain(matrix) and matrix.stride(0) == 0
     return matrix[:1] if is_repeated and not matrix.requires_grad else matrix
 
@@ -178,10 +213,10 @@ def _check_room(P: Tensor | None, A: Tensor, batch: int) -> None:
         )
 
 
-def _bounds(lower: Any, upper: Any, q: Tensor, m: int) -> Pair:
+def _bounds(lower: Scalar | None, upper: Scalar | None, q: Tensor, m: int) -> Pair:
     """Each as `(1 or B, m)`."""
 
-    def fitted(name: str, value: Any, absent: float) -> Tensor:
+    def fitted(name: str, value: Scalar | None, absent: float) -> Tensor:
         bound = constant(absent if value is None else check_value(name, value), q)
         check_real("QPLayer", bound)
         if bound.ndim > 2 or (bound.ndim and bound.shape[-1] != m):

@@ -1,14 +1,14 @@
 """What `QPLayer` and `CvxpySolver` share: a program's statement, and its closest feasible one."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair
 from torchpd._core.checks import check_choice, check_count
-from torchpd._core.tree import Node, selected
+from torchpd._core.tree import Node, subset
 from torchpd._engine.instance import Instance
 from torchpd._engine.programs.program import Objective
 from torchpd._problem import Problem
@@ -19,11 +19,12 @@ from torchpd.functions._combinations import Shifted
 from torchpd.functions._sets import Box
 from torchpd.operators._entries import Dense, Entries, Sparse
 
-DEFAULT_TOLERANCE = 1e-6
-UNREACHABLE = 1e-300  # for `tol=0`, which here still stops at a certificate
-MARGIN = 1e-4  # of the least move: a curved cone needs room inside, or its dual has no limit
-VIOLATED = 1e-7  # of the largest move: a row that moves less keeps its bounds
-MOST_DENSE_MOVES = 512  # rows
+DEFAULT_TOLERANCE = 1e-6  # the released default
+UNREACHABLE = 1e-300  # stands for `tol=0`, which in these layers still stops at a certificate
+# The rest are tuned, and serve `infeasible="closest"`.
+MARGIN = 1e-4  # a cone moves this share further than it must: with no interior, its dual diverges
+VIOLATED = 1e-7  # a row that moves less than this share of the largest move keeps its bounds
+MOST_DENSE_MOVES = 512  # with more rows than this, the least move is found with sparse matrices
 
 
 class Choices(NamedTuple):
@@ -42,7 +43,7 @@ class Choices(NamedTuple):
         return cls(tol, check_count("max_iter", max_iter), infeasible, backend)
 
     @classmethod
-    def of(cls, layer: Any) -> "Choices":
+    def of(cls, layer: object) -> "Choices":
         return cls(*(getattr(layer, name) for name in cls._fields))
 
     @property
@@ -88,8 +89,7 @@ def _with_closest(statement: Statement, result: Result, choices: Choices) -> Res
     samples = (result.status == int(Status.INFEASIBLE)).nonzero()[:, 0]
     if not len(samples):
         return result
-    part = selected(statement, samples)
-    assert part is not None
+    part = subset(statement, samples)
     least = _least_move(part.K, part.h, len(samples)).as_stated(choices)
     moved = _moved(part.h, least.x[:, part.K.shape[1] :])
     closest = part._replace(h=moved).as_stated(choices)

@@ -15,11 +15,11 @@ from torchpd._core.tree import Node, leaves
 class Watch:
     """Remembers the versions of tensors, as autograd does for those that it saves."""
 
-    def __init__(self, tensors: Any = ()) -> None:
+    def __init__(self, tensors: object = ()) -> None:
         self._versions: list[tuple[weakref.ref[Tensor], int]] = []
         self.add(tensors)
 
-    def add(self, tensors: Any) -> None:
+    def add(self, tensors: object) -> None:
         found = (tensor for tensor in leaves(tensors) if not tensor.is_inference())
         self._versions += [(weakref.ref(tensor), tensor._version) for tensor in found]
 
@@ -42,7 +42,7 @@ class Watch:
         ]
 
     @contextmanager
-    def adding_reads(self, ignored: Any = ()) -> Iterator[None]:
+    def adding_reads(self, ignored: object = ()) -> Iterator[None]:
         """Add what the code inside reads, which finds the tensors that closures capture."""
         with _Reads(leaves(ignored)) as reads:
             yield

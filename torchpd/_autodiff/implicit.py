@@ -7,6 +7,7 @@ exact. Autograd sees `F` as ordinary operations, so captured tensors get gradien
 
 import inspect
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, Self
@@ -24,7 +25,7 @@ from torchpd._result import ConvergenceWarning, Status
 from torchpd.operators._snapshot import LARGEST_CLONE
 
 
-class Conditions(Node):
+class Conditions(Node, ABC):
     """Optimality conditions `F(x, y) = 0` at an `answer`. Samples that are not `trusted` have no
     solution, and get zero gradient."""
 
@@ -44,12 +45,13 @@ class Conditions(Node):
         """What `solve` needs, without gradients, and safe from later edits of the caller's data."""
         return map_tensors(lambda t: t if _is_large(t) else t.clone(), detached(self))
 
+    @abstractmethod
     def residual(self, x: Tensor, y: Tensor) -> Pair:
-        raise NotImplementedError
+        """`F(x, y)`, in differentiable operations."""
 
+    @abstractmethod
     def solve(self, rhs: Pair, transposed: bool) -> tuple[Pair, Tensor]:
         """`S·rhs` or `Sᵀ·rhs`, and each sample's relative error."""
-        raise NotImplementedError
 
 
 def attach(conditions: Conditions) -> Pair:
@@ -130,7 +132,8 @@ def _checked_solve(conditions: Conditions, rhs: Pair, transposed: bool) -> Pair:
         warnings.warn(
             f"the backward solve did not converge for {int(failed.sum())} of {len(error)} samples "
             f"(relative residual {error[failed].max():.1e}, tolerance {conditions.tol:.1e}), so "
-            "their gradients are approximate; raise max_iter, unless the solution is not unique",
+            "their gradients are approximate; raise max_iter, unless the solution is not unique "
+            "or its constraints are nearly parallel",
             ConvergenceWarning,
             stacklevel=2,
         )

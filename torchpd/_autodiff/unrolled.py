@@ -22,7 +22,7 @@ class Checkpointed:
         in_segments: Whether to keep about `√N` of a call's `N` states, or only its first.
     """
 
-    def __init__(self, inputs: Any, finds_captured: bool, in_segments: bool) -> None:
+    def __init__(self, inputs: object, finds_captured: bool, in_segments: bool) -> None:
         self.finds_captured, self.in_segments = finds_captured, in_segments
         # A compiled graph saves what it reads, so autograd checks that itself.
         self.watch = None if torch.compiler.is_compiling() else Watch(inputs)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpd._core.tracing import assert_on_device, constant_in_graphs, plain, readable
 
-# Chosen so that comparing a table costs about what uploading it does, and the cache stays small.
+# Tuned, so that comparing a table costs about what uploading it does, and the cache stays small.
 LARGEST_CACHED_UPLOAD, CACHED_UPLOADS = 1 << 14, 256
 Cached = TypeVar("Cached")
 _read_by_graphs: dict[int, Any] = {}

@@ -5,6 +5,8 @@ from typing import Any, Self, TypeVar
 
 from torch import Tensor
 
+from torchpd._core.batch import choose
+
 Tree = TypeVar("Tree")
 
 
@@ -43,18 +45,19 @@ class Node:
                 return tuple(visit(item) for item in value)
             return value
 
-        changed: Self = change(self._replace(**{k: visit(v) for k, v in self._fields().items()}))
+        fields = {k: visit(v) for k, v in self._fields().items() if isinstance(v, (Node, tuple))}
+        changed: Self = change(self._replace(**fields))
         return changed
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: object, second: object) -> bool:
     """`first is second`, which `torch.compile` cannot ask of tuples."""
     if type(first) is tuple and type(second) is tuple:
         return len(first) == len(second) and all(map(_same, first, second))
     return first is second
 
 
-def members(values: Iterable[Any]) -> list[Node]:
+def members(values: Iterable[object]) -> list[Node]:
     """The nodes among `values`, and in their tuples."""
     found = []
     for value in values:
@@ -95,13 +98,21 @@ def selected(root: Tree, samples: Tensor) -> Tree | None:
     return visit(root)
 
 
+def subset(root: Tree, samples: Tensor) -> Tree:
+    """`selected`, for a tree whose parts are all known to state their batch axes."""
+    part = selected(root, samples)
+    assert part is not None
+    return part
+
+
 def map_tensors(change: Callable[[Tensor], Any], tree: Tree) -> Tree:
     """Apply `change` to each tensor in `tree`."""
     mapped: Any = tree
     if isinstance(tree, Tensor):
         mapped = change(tree)
     elif isinstance(tree, Node):
-        mapped = tree._replace(**{k: map_tensors(change, v) for k, v in tree._fields().items()})
+        fields = tree._fields().items()
+        mapped = tree._replace(**{k: map_tensors(change, v) for k, v in fields if v is not None})
     elif type(tree) is dict:
         items = {key: map_tensors(change, value) for key, value in mapped.items()}
         if any(new is not mapped[key] for key, new in items.items()):
@@ -113,7 +124,7 @@ def map_tensors(change: Callable[[Tensor], Any], tree: Tree) -> Tree:
     return mapped
 
 
-def leaves(tree: Any) -> list[Tensor]:
+def leaves(tree: object) -> list[Tensor]:
     found: list[Tensor] = []
     map_tensors(found.append, tree)
     return found
@@ -133,3 +144,8 @@ def merged(combine: Callable[[Tensor, Tensor], Tensor], first: Tree, second: Tre
         one = {key: merged(combine, value, other[key]) for key, value in one.items()}
         return one
     return filled(first, map(combine, leaves(first), leaves(second)))
+
+
+def choose_tree(condition: Tensor, chosen: Tree, other: Tree) -> Tree:
+    """`chosen` for the samples where `condition` `(B,)` holds, and `other` for the rest."""
+    return merged(lambda first, second: choose(condition, first, second), chosen, other)

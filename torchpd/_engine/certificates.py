@@ -13,14 +13,16 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, dot, largest, norm, per_sample, ratio, total
-from torchpd._engine.residuals import ProgramResiduals, Residuals
+from torchpd._engine.programs.residuals import ProgramResiduals
+from torchpd._engine.residuals import Residuals
 from torchpd._engine.units import Units
 from torchpd.functions._base import Function
 
-FLATNESS = 100  # tuned: `x` can be this many times further out where only curvature holds it
+# Tuned: where only curvature bounds `x`, it may be this many times larger than its estimate.
+FLATNESS = 100
 
 
-class _Limits(NamedTuple):
+class Limits(NamedTuple):
     radius: float  # ruled out under any rounding of the data
     proof: float  # the strength that counts as proof
 
@@ -28,16 +30,11 @@ class _Limits(NamedTuple):
 # The radii are those that docs/guarantee.md promises. In single precision, rounding alone gives
 # `x − y ≥ 1`, `x − y ≤ 0.99` a solution at 1e5, so a radius near that would prove hardly anything.
 # The strengths are tuned: they leave room for sizes that the data understate.
-DOUBLE, SINGLE = _Limits(1e7, 1e9), _Limits(1e2, 1e7)
+DOUBLE, SINGLE = Limits(1e7, 1e9), Limits(1e2, 1e7)
 
 
-def _limits(residuals: Residuals) -> _Limits:
+def limits_for(residuals: Residuals) -> Limits:
     return DOUBLE if residuals.precision <= torch.finfo(torch.float64).eps else SINGLE
-
-
-def proof_for(residuals: Residuals) -> float:
-    """The strength that counts as proof."""
-    return _limits(residuals).proof
 
 
 @torch.no_grad()
@@ -49,7 +46,7 @@ def infeasibility(
     `d` starts near `dy`. Each further round takes a projected step that shortens `Kᵀd`.
     """
     problem, box = residuals.problem, residuals.program and residuals.program.box
-    gain, point, strengths = _gain(residuals, units, x), x, []
+    gain, point, strengths = residuals.gain(units, x), x, []
     edge = dy if box else problem.h.project_domain(problem.K(x))
     while True:
         dy = _cleaned(residuals, dy)
@@ -65,10 +62,7 @@ def infeasibility(
             held, point = _normal(problem.g, point, -left, units.size)
             left = left + held
         sizes = point.abs() + units.size + per_sample(ratio(largest(d * edge), gain), x)
-        if isinstance(residuals, ProgramResiduals):
-            terms = residuals.K.adjoint(d.abs())
-        else:
-            terms = per_sample(gain * largest(d), x)
+        terms = residuals.adjoint_terms(d, gain, x)
         margin = dot(d, problem.K(point) - edge) - _slack(residuals) * total((d * edge).abs())
         margin = margin - _hidden(residuals) * total(terms * sizes)
         strengths.append(_strength(margin, total(_beyond_rounding(residuals, left, terms) * sizes)))
@@ -100,7 +94,7 @@ def unboundedness(residuals: Residuals, units: Units, x: Tensor, y: Tensor, dx: 
         slopes = problem.descent(x + per_sample(reach, d) * d, torch.zeros_like(d))
     slope, doubt = dot(slopes, d), total((slopes * d).abs())
     force = largest(units.force + residuals.slopes)
-    gain = _gain(residuals, units, x)
+    gain = residuals.gain(units, x)
     multipliers = y.abs() + per_sample(ratio(largest((units.force + slopes.abs()) * d), gain), y)
     if program is not None and program.box is not None:
         blocked = image * torch.where(image > 0, program.box[1], program.box[0]).isfinite()
@@ -116,13 +110,6 @@ def unboundedness(residuals: Residuals, units: Units, x: Tensor, y: Tensor, dx: 
         slope, doubt = slope + rise, doubt + rise.abs() + force * residuals.precision**-0.5
         push = push + force * total(_beyond_rounding(residuals, blocked, 1.0))
     return _strength(-slope - _slack(residuals) * doubt - _hidden(residuals) * hidden, push)
-
-
-def _gain(residuals: Residuals, units: Units, x: Tensor) -> Tensor:
-    """About the size of the entries of `K`."""
-    if isinstance(residuals, ProgramResiduals):
-        return largest(residuals.row_terms(torch.ones_like(x)))
-    return ratio(largest(units.image), largest(units.size))
 
 
 def _normal(function: Function, inside: Tensor, direction: Tensor, unit: Tensor) -> Pair:
@@ -155,10 +142,11 @@ def _slack(residuals: Residuals) -> float:
 
 
 def _hidden(residuals: Residuals) -> float:
-    """The part of its terms by which a condition can be off unnoticed, times the radius that a
-    verdict must cover regardless. That part is what `_beyond_rounding` forgives, the rounding of
-    the data, and a few roundings of scaling and summing."""
-    return (residuals.precision + 4 * residuals.rounding) * _limits(residuals).radius
+    """The relative error that can go unnoticed in a condition, times the promised radius.
+
+    It sums what `_beyond_rounding` forgives, the rounding of the data, and that of the sums.
+    """
+    return (residuals.precision + 4 * residuals.rounding) * limits_for(residuals).radius
 
 
 def _beyond_rounding(residuals: Residuals, value: Tensor, terms: Tensor | float) -> Tensor:

@@ -1,8 +1,9 @@
 """The one solver loop: it advances a batch until each sample has ended."""
 
 import math
+from abc import ABC, abstractmethod
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from torchpd._core.reads import reading_in_rounds
 from torchpd._core.tree import merged
 from torchpd._result import History, Status
 from torchpd.methods._base import Steps
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 class Answer(NamedTuple):
@@ -26,24 +30,26 @@ class Answer(NamedTuple):
     ergodic: Pair | None = None
 
 
-class Solver:
-    """A batch on its way to a tolerance."""
+class Solver(ABC):
+    """The iterations of a batch, as `converge` drives them. A review is one stopping test."""
 
     def interval(self, done: int) -> int:
         """Iterations until the next review. Growing as `√done` keeps reviews cheap."""
         return max(10, 2 * math.isqrt(done))
 
+    @abstractmethod
     def advance(self, done: int, count: int) -> None:
-        raise NotImplementedError
+        """Take `count` more iterations, after `done` of them."""
 
+    @abstractmethod
     def review(self, done: int, is_last: bool) -> Answer:
-        raise NotImplementedError
+        """Measure the iterate, and give each sample its status."""
 
     def keep(self, samples: Tensor) -> bool:
         """Drop all other samples if that is possible, and say whether it was."""
         return False
 
-    def adapt(self, done: int) -> None:
+    def adapt(self, done: int) -> None:  # noqa: B027
         """Restart, or change steps, in the light of the last review."""
 
 
@@ -111,7 +117,7 @@ def _recorded(final: Answer, answer: Answer, rows: Tensor, places: Tensor) -> An
     return merged(lambda old, new: old.index_copy(0, rows, new[places]), final, answer)
 
 
-def _progress_bar(total: int) -> Any:
+def _progress_bar(total: int) -> "tqdm[NoReturn]":
     try:
         from tqdm.auto import tqdm
     except ImportError:

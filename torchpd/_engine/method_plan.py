@@ -133,8 +133,8 @@ def fitted_method(
 ) -> tuple[Method, BoundProblem, bool]:
     """The method to use and its problem, and whether `instance` moved into the method's own metric.
 
-    With `equilibrates`, a matrix whose rows or variables differ widely in size is scaled first, in a
-    fixed number of differentiable passes.
+    With `equilibrates`, a matrix whose rows or variables differ widely in size is scaled first,
+    in a fixed number of differentiable passes.
     """
     problem = bound(instance.terms, instance.x, instance.y)
     method = fitting_method(method, problem)

@@ -1,4 +1,4 @@
-"""A solve to a tolerance: it steps, measures, polishes, and looks for proof that it cannot end."""
+"""Runs a method to a tolerance: it steps, measures, polishes, and looks for certificates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpd._core.reads import any_lately, maybe_any
 from torchpd._core.tree import Node, selected
-from torchpd._engine.certificates import infeasibility, proof_for, unboundedness
+from torchpd._engine.certificates import infeasibility, limits_for, unboundedness
 from torchpd._engine.loop import Answer, Solver, answer_at, converge
 from torchpd._engine.programs.polishing import (
     Polisher,
@@ -21,12 +21,15 @@ from torchpd._engine.step_policies import Review, ScheduledSteps
 from torchpd._engine.stepping import Backend, Loop, in_turn
 from torchpd._result import History, Status
 
-SUSPICION = 10.0  # the strength of a certificate from which the dual tells no balance
-NEAR, NEAR_RAY = 0.1, 1e-3  # and from which it is worth a projection
-LATER = 1.2  # times the iterations so far, until the next one
-ROUNDS = 20  # of projected steps on a certificate, where no direct solve can project it (tuned)
-STALLED = 0.5  # of the error at the last review
-DRIFT = 10.0  # times the tolerance: the most that `x` may have moved since the last review
+# All of these are tuned. `certificates` defines the strength of a certificate.
+# Stop rebalancing the steps once a certificate is this strong: a diverging dual would skew them.
+SUSPICION = 10.0
+# The strengths from which a Farkas certificate, and a ray, are worth projecting by a direct solve.
+NEAR, NEAR_RAY = 0.1, 1e-3
+LATER = 1.2  # the next projection waits until the iterations have grown by this factor
+ROUNDS = 20  # projected gradient steps on a certificate, where no direct solve can project it
+STALLED = 0.5  # look for a certificate if a review leaves more than this share of the error
+DRIFT = 10.0  # `x` has not converged if it moved over this many tolerances since the last review
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,9 @@ class Settings:
 
 
 class MethodSolver(Solver, Node):
-    """`has_solution` is for a problem that is known to have one, and spares the certificates.
+    """Steps by the `policy` and judges by the `residuals`.
+
+    `has_solution` is for a problem that is known to have one, and spares the certificates.
 
     With `accepts_any_ray`, `UNBOUNDED` says only that the objective falls for ever along a ray, and
     the caller goes on with `confirm_unbounded`.
@@ -95,7 +100,7 @@ class MethodSolver(Solver, Node):
         if waits is not None:
             status = torch.where(waits, int(Status.MAX_ITER), status)
         if not self.has_solution:
-            # While the error falls there is nothing to prove.
+            # A sample whose error still falls needs no certificate.
             overall, self.overall = self.overall, review.errors.overall
             stalled = (status == int(Status.MAX_ITER)) & (
                 (self.overall > STALLED * overall) | is_last
@@ -125,7 +130,7 @@ class MethodSolver(Solver, Node):
         if (ray := self.policy.ray(self.last, done)) is None:
             return status
         units = residuals.known_units(x, self.policy.nominal_steps)
-        close, proof = max(tol, 1e-6, 100 * residuals.rounding), proof_for(residuals)
+        close, proof = max(tol, 1e-6, 100 * residuals.rounding), limits_for(residuals).proof
         dx, dy = ray
         infeasible = unbounded = torch.zeros_like(errors.primal)
         violated = running & (errors.primal > tol) & (residuals.problem.l is None)
@@ -135,7 +140,7 @@ class MethodSolver(Solver, Node):
         if maybe_any(receding):
             unbounded = unboundedness(residuals, units, x, y, dx).where(receding, 0)
 
-        # Iterates find a certificate's shape long before they find its digits.
+        # The iterates approximate a certificate early but refine it slowly, so project it.
         program, is_due = residuals.program, done >= self.next_projection
         if is_due and program and can_polish(program, len(x)):
             if any_lately("multipliers", (infeasible > NEAR) & (infeasible <= proof)):
@@ -153,7 +158,7 @@ class MethodSolver(Solver, Node):
         self.last = self.last._replace(infeasible=infeasible > SUSPICION)
         infeasible = infeasible > proof
         if self.polisher is None and not is_last and residuals.problem.h.as_equality() is not None:
-            # `x` goes on to the minimiser over the least-squares solutions.
+            # For inconsistent equalities, wait until `x` is the best least-squares solution.
             infeasible = infeasible & ((errors.dual <= close) | (self._drift(x) <= close))
         status = torch.where(unbounded > proof, int(Status.UNBOUNDED), status)
         return torch.where(infeasible, int(Status.INFEASIBLE), status)

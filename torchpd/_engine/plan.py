@@ -1,7 +1,9 @@
-"""What a problem gets: its method, metric, scaling, restarts and polishing."""
+"""What a problem gets: its method, scaling, restarts and polishing, and its gradient."""
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple, Self
 
+from torchpd._autodiff.saddle_point import SaddlePoint
 from torchpd._core.batch import Pair
 from torchpd._core.linalg import LinearFunction
 from torchpd._core.tree import Node
@@ -14,40 +16,38 @@ from torchpd._result import History
 
 
 class Outcome(NamedTuple):
-    """The `answer` for the plan's program in the variables `x/columns` and `y/rows`."""
+    """An `answer` in the variables `x/columns` and `y/rows`, and what its gradient reuses."""
 
     answer: Answer
     history: History | None = None
-    scales: Pair | None = None  # rows, columns
-    program: Program | None = None  # in those variables, without gradients
-    factors: Factors | None = None
-    solve_active: LinearFunction | None = None  # an exact solve of the answer's `ActiveSystem`
+    scales: Pair | None = None  # rows and columns; None if nothing was scaled
+    program: Program | None = None  # in the scaled variables, without gradients
+    factors: Factors | None = None  # from polishing
+    solve_active: LinearFunction | None = None  # a kernel's solve of the answer's `ActiveSystem`
 
 
-class Plan(Node):
+class Plan(Node, ABC):
     """A way to solve `problem` from `start`. Making one reads no values, and `run` may."""
 
     problem: Terms
     program: Program | None = None
     start: Pair
-    is_exact = False  # whether the duals say exactly which rows of a quadratic program are active
 
     def with_entries(self) -> Self:
         """For a run to a tolerance, whose scaling and residuals use the entries of `K`."""
         return self
 
+    @abstractmethod
     def run(self, settings: Settings) -> Outcome:
-        raise NotImplementedError
+        """Iterate until each sample has ended."""
 
-    def solved_problem(self, outcome: Outcome) -> Terms:
-        """The terms that `outcome.answer` solves."""
-        if outcome.scales is None or self.program is None:
-            return self.problem
-        return self.program.scaled(*outcome.scales, outcome.program)
-
-    def nominal(self, answer: Answer) -> Answer:
-        """`answer` with steps that suit `solved_problem` in the plain metric."""
-        return answer
+    def differentiable(self, outcome: Outcome, settings: Settings, one_step: bool) -> Answer:
+        """The answer with implicit gradients, or with those of `one_step` from it."""
+        problem, answer = self.problem, outcome.answer
+        if outcome.scales is not None and self.program is not None:
+            problem = self.program.scaled(*outcome.scales)
+        point = SaddlePoint(problem, answer, settings.tol, settings.max_iter)
+        return point.differentiable(answer, point.one_step() if one_step else None)
 
     def unscaled(self, outcome: Outcome) -> Answer:
         if outcome.scales is None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, flat, largest, or_else, per_sample
+from torchpd._core.batch import Pair, flat, largest, or_else, per_sample, ratio
 from torchpd._core.tracing import cheap_to_read
 from torchpd._core.tree import Node
 from torchpd._engine.programs.program import Program
@@ -115,6 +115,14 @@ class Residuals(Node):
         factors = (2**0.5 * index.square().to(x.real.dtype).sin()).repeat(length // PERIOD + 1)
         return _sizes(self.problem.K(factors[:length].reshape(x.shape[1:]) * x))
 
+    def adjoint_terms(self, y: Tensor, gain: Tensor, x: Tensor) -> Tensor:
+        """About `|K*||y|`, in a shape that broadcasts against `x`."""
+        return per_sample(gain * largest(y), x)
+
+    def gain(self, units: Units, x: Tensor) -> Tensor:
+        """About the size `(B,)` of the entries of `K`."""
+        return ratio(largest(units.image), largest(units.size))
+
     def _conditions(self, x: Tensor, y: Tensor, steps: Steps) -> KKTTerms:
         p, opposed = self.problem, None
         if p.has_g:
@@ -143,7 +151,7 @@ class Residuals(Node):
         return Errors(primal[0], dual[0], primal[1], dual[1])
 
     def _verdict(self, error: Tensor, scale: Tensor) -> Pair:
-        """On all entries together, and their root mean square. It overwrites `scale`."""
+        """The residual of `error / scale`, and its root mean square. It overwrites `scale`."""
         scale.clamp_min_(torch.finfo(scale.dtype).tiny)
         quotient = (
             error.abs().div_(scale) if error.is_complex() else scale.reciprocal_().mul_(error)
@@ -190,7 +198,7 @@ class VectorResiduals(Residuals):
         return Errors(primal[0], dual[0], primal[1], dual[1])
 
     def _miss(self, at: KKTTerms) -> Tensor:
-        """A dual that is large for its step leaves `z` no digits, and would hide a violation."""
+        """The primal residual. A large dual can round `z` away, so check the domain of `h` too."""
         if self.problem.l is not None:
             return at.miss
         return at.miss.abs().maximum((at.image - self.problem.h.project_domain(at.image)).abs())

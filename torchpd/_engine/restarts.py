@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchpd._core.batch import choose
 
-MOST_RESTARTS = 100  # steps must stop changing for the convergence proof to apply
+# Tuned, but it must be finite: the convergence proof needs the steps to stop changing.
+MOST_RESTARTS = 100
+# Cited (PDLP): restart when the error falls to the first share, or to the second and then rises.
 ENOUGH_DECAY, SOME_DECAY = 0.2, 0.8
 
 
@@ -27,8 +29,7 @@ class Epoch(NamedTuple):
         return cls(x.detach(), y.detach(), zero + torch.inf, zero, zero, zero + torch.inf)
 
     def is_over(self, error: Tensor, done: int, longest: float) -> Tensor:
-        """Whether the error has fallen far, has fallen and turned, or the epoch has taken the part
-        `longest` of all iterations."""
+        """Whether to restart. An epoch takes at most the share `longest` of all iterations."""
         turned = (error <= SOME_DECAY * self.error) & (error > self.last_error)
         due = (error <= ENOUGH_DECAY * self.error) | turned | (done - self.start >= longest * done)
         return due & (self.restarts < MOST_RESTARTS)

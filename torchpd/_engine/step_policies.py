@@ -1,4 +1,4 @@
-"""Who chooses a run's steps: a schedule, or a balance of τ against σ that restarts adjust."""
+"""How stepsizes are chosen: from a schedule, or by rebalancing τ against σ at each restart."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, choose, norm
+from torchpd._core.batch import Pair, norm
 from torchpd._core.reads import maybe_any
-from torchpd._core.tree import Node, merged
+from torchpd._core.tree import Node, choose_tree
 from torchpd._engine.residuals import Errors, Residuals
 from torchpd._engine.restarts import Epoch
 from torchpd._engine.stepping import Backend, Iterate, Loop, Sum, in_turn, part_of
@@ -17,12 +17,14 @@ from torchpd._problem import BoundProblem
 from torchpd.methods._base import Method, Steps
 from torchpd.methods._steps import balanced, positive_norm
 
+# Cited (PDLP): restart once an epoch has taken this share of all iterations.
 LONGEST_EPOCH = 0.36
-LARGEST_MOVE, LOG_RANGE = 4.0, 30.0  # of the logarithm of the rate: at one restart, and in all
+# Tuned: how far the logarithm of `1/τ` may move at one restart, and in all.
+LARGEST_MOVE, LOG_RANGE = 4.0, 30.0
 
 
 class Review(NamedTuple):
-    """A point and its errors. Where it looks `infeasible`, the dual runs away."""
+    """A point and its errors. `infeasible` marks the samples whose dual seems to diverge."""
 
     x: Tensor
     y: Tensor
@@ -69,7 +71,7 @@ class ScheduledSteps(Node):
         return Review(x, y, residuals(x, y, self.nominal_steps))
 
     def ray(self, review: Review, done: int) -> Pair | None:
-        """The directions in which `x` and `y` may be running away."""
+        """The directions in which `x` and `y` may be diverging."""
         image = self.problem.K(review.x)
         return review.x - self.before[0], image - self.problem.h.project_domain(image)
 
@@ -104,7 +106,7 @@ class AdaptiveSteps(ScheduledSteps):
         better = (mean.errors.overall < 0.99 * last.errors.overall) & (
             last.errors.worst > residuals.tol
         )
-        return merged(lambda ours, theirs: choose(better, ours, theirs), mean, last)
+        return choose_tree(better, mean, last)
 
     def adapt(self, review: Review, done: int) -> None:
         super().adapt(review, done)
@@ -121,18 +123,18 @@ class AdaptiveSteps(ScheduledSteps):
         fresh = Iterate(self.method.init(self.problem, x, y, steps), None, Sum.empty(x, y))
         state, _, sums = self.iterate
         self.iterate = self.iterate._replace(
-            state=merged(lambda new, old: choose(due, new, old), fresh.state, state),
-            epoch=merged(lambda new, old: choose(due, new, old), fresh.epoch, sums),
+            state=choose_tree(due, fresh.state, state),
+            epoch=choose_tree(due, fresh.epoch, sums),
         )
 
     def _rebalanced(self, epoch: Epoch, x: Tensor, y: Tensor) -> Tensor:
-        """Halfway, in the logarithm, to `‖K‖` times the dual's distance over the primal's."""
+        """The geometric mean of the present `1/τ` and `‖K‖·‖Δy‖/‖Δx‖` over the epoch."""
         eps = torch.finfo(self.rate.dtype).eps
         primal, dual = norm(x - epoch.x), norm(y - epoch.y)
         primal_moved, dual_moved = primal > 16 * eps * norm(x), dual > 16 * eps * norm(y)
         wanted = positive_norm(self.problem) * dual / primal
         move = ((wanted / self.rate).log() / 2).clamp(-LARGEST_MOVE, LARGEST_MOVE)
-        # A variable that stands still says only which way to go.
+        # If only one of the two moved, the ratio is meaningless, so take a fixed step its way.
         nudge = (dual_moved.to(move.dtype) - primal_moved.to(move.dtype)) * LARGEST_MOVE / 4
         move = torch.where(primal_moved & dual_moved, move, nudge)
         total = ((self.rate / self.first_rate).log() + move).clamp(-LOG_RANGE, LOG_RANGE)

@@ -3,6 +3,7 @@
 import copy
 import pickle
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -169,5 +170,11 @@ def test_options():
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpylayers.interfaces", None)
     monkeypatch.delitem(sys.modules, "torchpd.layers.programs._cvxpy")
-    with pytest.raises(ImportError, match=r"pip install 'torchpd\[cvxpy\]'"):
+    with pytest.raises(ImportError, match=r"pip install 'cvxpylayers>=1.2'"):
         from torchpd.layers import CvxpySolver  # noqa: F401
+
+
+def test_a_pickle_may_name_the_released_module():
+    assert pickle.loads(b"ctorchpd.layers._cvxpy\nCvxpySolver\n.") is CvxpySolver
+    code = "import sys, torchpd.layers; assert 'cvxpylayers' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)

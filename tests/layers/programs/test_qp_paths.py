@@ -229,3 +229,22 @@ def test_empty_tensors_mean_no_constraints():
     close(x := QPLayer()(torch.eye(3), q, empty, empty, empty), -q)
     close(torch.autograd.grad(x.sum(), q)[0], -1.0)
     close(QPLayer()(torch.eye(3), q, torch.eye(3), empty, 0), -q.relu())
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda x, y: (x + 1e-9, y), lambda x, y: (x, -y), lambda x, y: (x, y * torch.nan)]
+)
+def test_a_wrong_proposal_is_refused_and_solved_again(spoil, metrics, monkeypatch):
+    data, propose = strictly_convex(3, 5, ()), ProgramKernels.propose
+
+    def wrong(*arguments):
+        proposal = propose(*arguments)
+        proposal.x[1], proposal.y[1] = spoil(proposal.x[1], proposal.y[1])
+        return proposal
+
+    expected = with_gradients(QPLayer(), data)
+    assert metrics == []
+    monkeypatch.setattr(ProgramKernels, "propose", wrong)
+    for ours, wanted in zip(with_gradients(QPLayer(), data), expected, strict=True):
+        close(ours, wanted, 1e-7, 1e-7)
+    assert len(metrics) == 1

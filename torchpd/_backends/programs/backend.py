@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
+from torchpd._backends.programs import small_qp
 from torchpd._backends.programs.cones import FusedCones
-from torchpd._backends.programs.small_qp import opened
 from torchpd._core.batch import Pair
-from torchpd._engine.programs.backend import Opening, ProgramBackend
+from torchpd._engine.programs.backend import ProgramBackend, Proposal
+from torchpd._engine.programs.program import Program
 from torchpd._engine.programs.sparse_factors import Analysis, Factor
 from torchpd.functions._cone_product import ProductCone
 
-WORTH_LANES = 4  # matrices
+WORTH_LANES = 4  # tuned: QDLDL is faster for fewer matrices than this
 _PATTERNS: weakref.WeakKeyDictionary[Analysis, tuple[np.ndarray, ...]] = weakref.WeakKeyDictionary()
 
 
@@ -24,10 +25,8 @@ class ProgramKernels(ProgramBackend):
             return super().factor(analysis, values)
         return _LaneFactor(analysis, values)
 
-    def opening(
-        self, P: Tensor, K: Tensor, vectors: tuple[Tensor, ...], start: Pair, precision: float
-    ) -> Opening | None:
-        return opened(P, K, vectors, start, precision)
+    def propose(self, program: Program, start: Pair) -> Proposal | None:
+        return small_qp.propose(program, start)
 
     def cones(self, cones: ProductCone) -> ProductCone:
         return FusedCones.of(cones) if type(cones) is ProductCone else cones

@@ -13,8 +13,10 @@ from torchpd.functions._cone_product import ProductCone, Triangles
 from torchpd.functions._cones import ExponentialCone, PowerCone
 from torchpd.functions._sets import Indicator
 
-ROOT_WORK = 50  # a cone whose projection takes a root, in visits to a pixel
-LONGEST_SPECTRUM = 32  # entries of a cone: its eigenvectors grow as the square of that
+# Tuned: a cone whose projection needs root finding costs as much as this many plain entries.
+ROOT_WORK = 50
+# Tuned: a longer cone is differentiated by autograd, since its eigenvectors grow quadratically.
+LONGEST_SPECTRUM = 32
 
 
 class FusedCones(ProductCone):

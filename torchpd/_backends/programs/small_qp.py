@@ -1,4 +1,4 @@
-"""The opening of the plan for small, strictly convex QPs, as one kernel for each sample."""
+"""Proposes the solutions of small, strictly convex QPs, by one kernel call for each sample."""
 
 import numpy as np
 import torch
@@ -6,16 +6,21 @@ from torch import Tensor
 
 from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
 from torchpd._core.batch import Pair
-from torchpd._engine.programs.backend import Opening
+from torchpd._engine.programs import tuning
+from torchpd._engine.programs.backend import Proposal
+from torchpd._engine.programs.program import Program
 
-# Entries of `P` and `K`. Beyond these, BLAS is faster: soonest where a batch shares its products.
+# Tuned: BLAS is faster once `P` and `K` have more entries than `LARGEST`, or than `LARGEST_SHARED`
+# where more than a `FEW` samples share them.
 LARGEST, LARGEST_SHARED, FEW = 1 << 18, 1 << 16, 4
+# These are arguments, since a kernel that is cached on disk would keep a global's old value.
+SHARED = tuning.KERNEL_REVIEWS, tuning.RELAXATION, tuning.EQUALITY_BOOST, tuning.WORTH_CHANGING
 
 
-def opened(
-    P: Tensor, K: Tensor, vectors: tuple[Tensor, ...], start: Pair, precision: float
-) -> Opening | None:
-    """See `ProgramBackend.opening`."""
+def propose(program: Program, start: Pair) -> Proposal | None:
+    """See `ProgramBackend.propose`."""
+    assert program.objective and program.P and program.box
+    P, K = program.P.dense(), program.K.dense()
     (batch, n), m, blocks = start[0].shape, K.shape[1], max(len(P), len(K))
     if n * (n + m) > (LARGEST_SHARED if blocks == 1 and batch > FEW else LARGEST):
         return None
@@ -29,16 +34,16 @@ def opened(
         loops.whiten(*(a if len(a) < blocks else a[part] for a in matrices), np.empty(n))
 
     in_parallel(whiten, blocks, min(blocks, worthwhile_threads(blocks * n * (n + m))))
-    data = _arrays(vectors[0], *(bound.expand(-1, m) for bound in vectors[1:]))
+    data = _arrays(program.objective.q, *(bound.expand(-1, m) for bound in program.box))
     x, y = (np.array(part.numpy(), order="C") for part in start)
     active, R = np.zeros((batch, most + 1), np.int64), _padded(batch, most, most)
-    report = np.zeros((3, batch))
+    report = np.zeros((2, batch))
 
     def solve(_: int, part: slice) -> None:
         squares = _padded(n, n), _padded(n, most)
         scratch = *squares, np.empty((5, n)), np.empty((9, m)), np.empty((4, n + m))
         results = x, y, active, R, report
-        loops.solve(matrices, data, precision, results, scratch, part.start, part.stop)
+        loops.solve(matrices, data, SHARED, results, scratch, part.start, part.stop)
 
     in_parallel(solve, batch, min(batch, worthwhile_threads(10 * batch * n * (n + m))))
 
@@ -52,9 +57,8 @@ def opened(
         in_parallel(task, batch, min(batch, worthwhile_threads(batch * n * (n + m))))
         return torch.from_numpy(found)
 
-    point = torch.from_numpy(x), torch.from_numpy(y)
-    residual, iterations, scale = torch.from_numpy(report)
-    return Opening(*point, residual, iterations.long(), scale, solve_active)
+    iterations, scale = torch.from_numpy(report[0].astype(np.int64)), torch.from_numpy(report[1])
+    return Proposal(torch.from_numpy(x), torch.from_numpy(y), iterations, scale, solve_active)
 
 
 def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:

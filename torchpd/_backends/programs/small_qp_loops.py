@@ -1,4 +1,4 @@
-"""The plain iterations of `MetricSteered`, and the polishing, for one strictly convex QP at a time.
+"""The plain iterations of `RowSteps`, and the polishing, for one strictly convex QP at a time.
 
 With `P = UᵀU` and `u = Ux`, the objective is `½‖u‖² + ⟨c, u⟩`. `V` is `KU⁻¹` with its rows divided
 by their `lengths`, and the metric is `I + VᵀSV`.
@@ -22,9 +22,12 @@ from torchpd._backends.programs.dense_algebra import (
 )
 
 Arrays = tuple[Array, ...]
-REVIEWS, ROUNDS, REFINEMENTS = (10, 25, 45, 70, 100, 135, 165, 200), 6, 3
-FIRST_SCALE, EQUALITY_BOOST, RELAXATION = 1.0, 100.0, 1.45
-LEAST_PIVOT, EXACT, MOST_DOUBT = 1e-9, 1e-13, 1e-3
+Tuning = tuple[tuple[int, ...], float, float, float]  # `small_qp.SHARED`
+# All of these are tuned.
+ROUNDS = 6  # changes of the active set that one polishing may make
+REFINEMENTS = 3  # of each direct solve
+LEAST_PIVOT = 1e-9  # of its diagonal entry: a row with a smaller pivot depends on the others
+NOISE = 1e-15  # of a row's terms: a smaller violation is rounding
 
 
 @kernel
@@ -55,29 +58,23 @@ def whiten(P: Array, K: Array, U: Array, V: Array, lengths: Array, work: Array) 
 def solve(
     matrices: Arrays,
     data: Arrays,
-    precision: float,
+    tuning: Tuning,
     results: Arrays,
     scratch: Arrays,
     first: int,
     last: int,
 ) -> None:
-    """Samples `first` to `last`. Each one's `report` is its residual, iterations and scale; the
-    residual is infinite unless the answer is exact."""
+    """Samples `first` to `last`. The `report` gets the iterations and the scale of the steps, for
+    each sample whose active set settles."""
     x, y, active, R, report = results
     for b in range(first, last):
         own = _of_sample(matrices, b)
         if len(matrices[2]) > 1 or b == first:
             clear(scratch[3][0])  # no metric is factored yet
         q, lower, upper = data[0][b], data[1][b % len(data[1])], data[2][b % len(data[2])]
-        report[0, b] = math.inf
-        if own[4][-1] == 1:
-            _solve(
-                own,
-                (q, lower, upper),
-                precision,
-                (x[b], y[b], active[b], R[b], report[:, b]),
-                scratch,
-            )
+        if own[4][-1] == 1:  # `P` is definite
+            found = x[b], y[b], active[b], R[b], report[:, b]
+            _solve(own, (q, lower, upper), tuning, found, scratch)
 
 
 @kernel
@@ -106,7 +103,7 @@ def _of_sample(matrices: Arrays, b: int) -> Arrays:
 
 @routine
 def _solve(
-    matrices: Arrays, data: Arrays, precision: float, results: Arrays, scratch: Arrays
+    matrices: Arrays, data: Arrays, tuning: Tuning, results: Arrays, scratch: Arrays
 ) -> None:
     (_, K, U, V, lengths), (q, lower, upper), (x, y, active, R, report) = matrices, data, results
     (M, gathered, columns, rows, work), (m, n) = scratch, K.shape
@@ -120,9 +117,9 @@ def _solve(
     for r in range(m):
         low[r], high[r], dual[r] = lower[r] / lengths[r], upper[r] / lengths[r], y[r] * lengths[r]
         last_image[r], last_dual[r] = min(max(dot(u, V[r]), low[r]), high[r]), dual[r]
-    scale, done = FIRST_SCALE, 0
-    for review in REVIEWS:
-        _set_metric(V, low, high, scale, S, M, n, work[0])
+    (reviews, relaxation, boost, worth_changing), scale, done = tuning, 1.0, 0
+    for review in reviews:
+        _set_metric(V, low, high, (scale, scale * boost), S, M, n, work[0])
         _pulled(V, M, dual, pull)
         for _ in range(review - done):
             assign(move, 1.0, u)
@@ -135,11 +132,11 @@ def _solve(
                 raised = dot(ahead, V[r]) + dual[r] / S[r]
                 image[r] = min(max(raised, low[r]), high[r])
                 new[r] = S[r] * (raised - image[r])
-                dual[r] += RELAXATION * (new[r] - dual[r])
+                dual[r] += relaxation * (new[r] - dual[r])
             _pulled(V, M, new, ahead)
             for i in range(n):
-                u[i] -= RELAXATION * (move[i] + ahead[i])
-                pull[i] += RELAXATION * (ahead[i] - pull[i])
+                u[i] -= relaxation * (move[i] + ahead[i])
+                pull[i] += relaxation * (ahead[i] - pull[i])
         done = review
         assign(sides, 1.0, new)
         if _settled(V, c, low, high, sides, active, R, gathered, work):
@@ -148,13 +145,8 @@ def _solve(
                 bounds[r] = upper[r] if sides[r] > 0 else lower[r]
             assign(move, -1.0, q)
             _refined(matrices, chosen, R, move, bounds, x, y, work)
-            report[0], report[1], report[2] = (
-                _residual(matrices, data, x, y, precision, work),
-                done,
-                scale,
-            )
-            if report[0] <= EXACT:
-                return
+            report[0], report[1] = done, scale
+            return
         # Halfway, in the logarithm, to the scale at which `Vu` and the dual travel equally far.
         primal_move = dual_move = 0.0
         for r in range(m):
@@ -162,18 +154,24 @@ def _solve(
             dual_move += (new[r] - last_dual[r]) ** 2 / S[r]
             last_image[r], last_dual[r] = image[r], new[r]
         change = min(max(dual_move / primal_move, 1e-4), 1e4) ** 0.25 if dual_move > 0 else 1.0
-        scale *= change if abs(math.log(change)) > 0.4 else 1.0
-    report[0] = math.inf
+        scale *= change if abs(math.log(change)) > worth_changing else 1.0
 
 
 @routine
 def _set_metric(
-    V: Array, low: Array, high: Array, scale: float, S: Array, M: Array, n: int, work: Array
+    V: Array,
+    low: Array,
+    high: Array,
+    steps: tuple[float, float],
+    S: Array,
+    M: Array,
+    n: int,
+    work: Array,
 ) -> None:
-    """Factor it, unless `S` already holds these steps."""
+    """Factor it for the `steps` of inequalities and equalities, unless `S` already holds them."""
     is_same = len(S) > 0
     for r in range(len(S)):
-        step = scale * (EQUALITY_BOOST if low[r] == high[r] else 1.0)
+        step = steps[1] if low[r] == high[r] else steps[0]
         is_same, S[r] = is_same and S[r] == step, step
     if is_same:
         return
@@ -237,7 +235,7 @@ def _settled(
             add(u, -dual[k], V[r])
         for r in range(m):
             if sides[r] == 0 and low[r] != high[r]:
-                value, noise = dot(u, V[r]), EXACT / 100 * dot_of_sizes(u, V[r])
+                value, noise = dot(u, V[r]), NOISE * dot_of_sizes(u, V[r])
                 sides[r] = (
                     1.0 if value > high[r] + noise else -1.0 if value < low[r] - noise else 0.0
                 )
@@ -281,40 +279,3 @@ def _refined(
             y[r] += dual[k] / lengths[r]
         solve_upper(U, move)
         add(x, 1.0, move)
-
-
-@routine
-def _residual(
-    matrices: Arrays, data: Arrays, x: Array, y: Array, precision: float, work: Array
-) -> float:
-    """The worst error of a row or a variable, over its own terms and the least of all the data.
-
-    It is infinite if the rounding of the data, `precision`, could be what holds the answer.
-    """
-    (P, K, _, _, lengths), (q, lower, upper), n = matrices, data, len(x)
-    unit, pull, terms = math.inf, work[0, :n], work[1, :n]
-    for i in range(n):
-        unit = min(unit, abs(q[i]) / math.sqrt(P[i, i]) or unit)
-    for r in range(len(y)):
-        unit = min(unit, abs(lower[r]) / lengths[r] or unit, abs(upper[r]) / lengths[r] or unit)
-    unit, worst, energy = unit if unit < math.inf else 1.0, 0.0, 0.0
-    clear(pull)
-    clear(terms)
-    for r in range(len(y)):
-        image = dot(x, K[r])
-        edge = (
-            upper[r] if y[r] > 0 else lower[r] if y[r] < 0 else min(max(image, lower[r]), upper[r])
-        )
-        error = abs(image - edge) / (dot_of_sizes(x, K[r]) + unit * lengths[r])
-        worst = max(worst, error)
-        for i in range(n if y[r] != 0 else 0):
-            pull[i] += y[r] * K[r, i]
-            terms[i] += abs(y[r] * K[r, i])
-    for i in range(n):
-        curvature = dot(x, P[i])
-        terms[i] += dot_of_sizes(x, P[i])
-        error = abs(curvature + q[i] + pull[i]) / (terms[i] + unit * math.sqrt(P[i, i]))
-        worst, energy = max(worst, error), energy + x[i] * curvature + abs(x[i] * q[i])
-    # A NaN fails this test too.
-    is_sure = precision * dot_of_sizes(x, terms) <= MOST_DOUBT * (energy + unit * unit) < math.inf
-    return worst if is_sure else math.inf

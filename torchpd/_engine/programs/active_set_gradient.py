@@ -10,7 +10,7 @@ from torchpd._autodiff.implicit import Conditions
 from torchpd._core.batch import Pair, choose, norm, ratio
 from torchpd._core.linalg import least_squares
 from torchpd._core.tracing import plain
-from torchpd._core.tree import selected
+from torchpd._core.tree import subset
 from torchpd._engine.plan import Outcome
 from torchpd._engine.programs.active_system import (
     REFINED,
@@ -64,8 +64,7 @@ class ActiveSet(Conditions):
         return (x, torch.where(active, y, rhs[1])), error
 
     def _hidden_error(self, samples: Tensor, b: Tensor, v: Tensor) -> Tensor:
-        part, active = selected(self._with_inverse(), samples), self.active[samples]
-        assert part is not None
+        part, active = subset(self._with_inverse(), samples), self.active[samples]
         inverse = functools.partial(factors_of(part, active).solve, part)
         return hidden_error(ActiveSystem(part, active), inverse, b, v, part)
 
@@ -81,8 +80,7 @@ class ActiveSet(Conditions):
         fresh = choose(~stale, b, 0.0)
         v, error = ActiveSystem(program, active).refined(factors, fresh, weights, REFINED)
         if len(few := stale.nonzero()[:, 0]):
-            part = selected(program, few)
-            assert part is not None
+            part = subset(program, few)
             system = ActiveSystem(part, active[few])
             v[few], error[few] = system.refined(
                 factors_of(part, active[few]), b[few], weights[few], REFINED

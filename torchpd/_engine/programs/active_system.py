@@ -1,6 +1,7 @@
 """The optimality conditions on the active rows of a quadratic program, and their factors."""
 
 import math
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
@@ -12,14 +13,16 @@ from torchpd._core.tree import Node
 from torchpd._engine.programs.program import Objective, Program
 from torchpd.operators._entries import Dense
 
-PRIMAL_SHIFT, DUAL_SHIFT = 1e-6, 1e-12
-SPARSE_SHIFT = 1e-14
-DETACHED = 1e40  # on the diagonal, it takes a row out of a sparse system
-REFINEMENTS = 12
-# All tuned. A relative residual that leaves nothing to refine; the least part of an error that one
-# refinement is taken to remove; and the error in a gradient that calls for a warning.
-REFINED, SLOWEST, MATERIAL = 1e-10, 1e-6, 1e-3
-MOST_SPARE = 1 << 24  # entries of a batch's factors, where they hold more than `2n` rows
+# All of these are tuned.
+# Regularisation that lets a singular system be factored: of `P`, and of the dense and the sparse
+# Schur complement. Iterative refinement removes its effect.
+PRIMAL_SHIFT, DUAL_SHIFT, SPARSE_SHIFT = 1e-6, 1e-12, 1e-14
+DETACHED = 1e40  # on the diagonal, this takes an inactive row out of a sparse system
+REFINEMENTS = 12  # the most steps of iterative refinement
+REFINED = 1e-10  # a relative residual that needs no more of them
+SLOWEST = 1e-6  # a step is assumed to remove at least this share of the error
+MATERIAL = 1e-3  # a relative error in a gradient that deserves a warning
+MOST_SPARE = 1 << 24  # entries that a batch's factors may have, if they hold more than `2n` rows
 
 
 def with_inverse(program: Program) -> Program:
@@ -43,21 +46,22 @@ def with_inverse(program: Program) -> Program:
     return program._replace(inverse=inverse_from(factor))
 
 
-class Factors(Node):
-    """Of an `ActiveSystem`."""
+class Factors(Node, ABC):
+    """The factors of an `ActiveSystem`."""
 
     batch_fields = ()  # they stay those of the batch that they were made for
     active: Tensor
 
     def solve(self, program: Program, rhs: Tensor) -> Tensor:
-        """Exact but for the shifts."""
+        """Solve the system, exactly but for the regularisation."""
         first, second = rhs.tensor_split([program.K.shape[1]], 1)
         rows, columns = program.stiffness or (1.0, 1.0)
         x, y = self._solved(program, first / columns, second)
         return torch.cat([x, torch.where(self.active, y * rows, second)], 1)
 
+    @abstractmethod
     def _solved(self, program: Program, first: Tensor, second: Tensor) -> Pair:
-        raise NotImplementedError
+        """`x` and `y` with `Px + Kᵀy = first`, and `Kx = second` on the active rows."""
 
 
 def factors_of(program: Program, active: Tensor) -> Factors:
@@ -65,7 +69,7 @@ def factors_of(program: Program, active: Tensor) -> Factors:
 
 
 class _DenseFactors(Factors):
-    """`P⁻¹`, and Cholesky's of `KP⁻¹Kᵀ` on each sample's active rows."""
+    """`P⁻¹`, and the Cholesky factor of `KP⁻¹Kᵀ` on each sample's active rows."""
 
     def __init__(self, program: Program, active: Tensor) -> None:
         self.active, K = active, program.K.dense()
@@ -101,7 +105,7 @@ def _rows_to_factor(active: Tensor, n: int) -> int:
 
 
 class _SparseFactors(Factors):
-    """Of the whole matrix, shifted to be quasi-definite."""
+    """The `LDLᵀ` factors of the whole matrix, regularised to be quasi-definite."""
 
     def __init__(self, program: Program, active: Tensor) -> None:
         assert program.saddle is not None
@@ -110,10 +114,10 @@ class _SparseFactors(Factors):
         pivots = primal if P is None else primal + P.diagonal()
         dual = or_else(SPARSE_SHIFT * K.absolute(2)(1 / pivots), 1)
         factor = program.saddle.factored(P, K, primal, torch.where(active, dual, DETACHED))
-        self.held = factor.solve
+        self.solve_saddle = factor.solve
 
     def _solved(self, program: Program, first: Tensor, second: Tensor) -> Pair:
-        x, y = self.held(torch.cat([first, second], 1)).tensor_split([first.shape[1]], 1)
+        x, y = self.solve_saddle(torch.cat([first, second], 1)).tensor_split([first.shape[1]], 1)
         return x, y
 
 

@@ -6,36 +6,30 @@ from torch import Tensor
 
 from torchpd._core.batch import Pair
 from torchpd._core.linalg import LinearFunction
+from torchpd._engine.programs.program import Program
 from torchpd._engine.programs.sparse_factors import Analysis, Factor, LibraryFactor
 from torchpd.functions._cone_product import ProductCone
 
 
-class Opening(NamedTuple):
-    """Answers that are exact to rounding where the `residual` is finite. If all are,
-    `solve_active` solves their `ActiveSystem`."""
+class Proposal(NamedTuple):
+    """Points that may solve a QP. The plan checks them, and solves the samples that fail itself."""
 
     x: Tensor
     y: Tensor
-    residual: Tensor
-    iterations: Tensor
-    scale: Tensor
-    solve_active: LinearFunction
+    iterations: Tensor  # zero for a sample that has no point
+    scale: Tensor  # of the dual steps
+    solve_active: LinearFunction  # solves the `ActiveSystem` of the points
 
 
 class ProgramBackend:
-    """This one, of torch operations and QDLDL, defines the right result."""
+    """The reference: torch operations and QDLDL, which define the right result."""
 
     def factor(self, analysis: Analysis, values: Tensor) -> Factor:
-        """Of the matrices with the `values` `(B, k)` in the analysed pattern."""
+        """Factor the matrices that have the `values` `(B, k)` in the analysed pattern."""
         return LibraryFactor(analysis, values)
 
-    def opening(
-        self, P: Tensor, K: Tensor, vectors: tuple[Tensor, ...], start: Pair, precision: float
-    ) -> Opening | None:
-        """The plain iterations and their polishing in one call, which ends most easy QPs.
-
-        The matrices are dense, and the `vectors` are the costs and the bounds.
-        """
+    def propose(self, program: Program, start: Pair) -> Proposal | None:
+        """The plain iterations and their polishing in one call, for a QP with dense `P` and `K`."""
         return None
 
     def cones(self, cones: ProductCone) -> ProductCone:

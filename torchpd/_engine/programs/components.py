@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpd._core.batch import largest, or_else
 from torchpd._engine.programs.program import Program
 
-SAMPLED = 128  # entries, from which a quantile is taken
+SAMPLED = 128  # tuned: a quantile is estimated from about this many entries
 # A bound this many times the ordinary data stands for "no bound". Tuned: 1e10 must count so beside
 # data of up to 1e3, and the real programs of the benchmarks must keep their units.
 NO_BOUND = 1e7
@@ -27,7 +27,7 @@ class Components(NamedTuple):
         return self.rows, self.columns
 
     def largest(self, values: Tensor, labels: Tensor) -> Tensor:
-        """Of `values` `(B, k)` in each part: `(B, number)`."""
+        """The largest of `values` `(B, k)` in each component: `(B, number)`."""
         if self.number == 1:
             return largest(values)[:, None]
         sizes = values.abs().expand(-1, len(labels))
@@ -35,34 +35,34 @@ class Components(NamedTuple):
         return empty.scatter_reduce(1, labels.expand_as(sizes), sizes, "amax")
 
     def spread(self, values: Tensor, labels: Tensor) -> Tensor:
-        """One value for each part, as one that broadcasts against the entries."""
+        """One value for each component, as one that broadcasts against the entries."""
         return values if self.number == 1 else values[:, labels]
 
     def ordinary(self, values: Tensor, labels: Tensor) -> Tensor:
-        """`without_huge` in each part."""
+        """`without_huge` in each component."""
         sizes = values.abs().expand(-1, len(labels))
         return without_huge(sizes, lambda v: self.spread(self.largest(v, labels), labels))
 
-    def quantile(self, values: Tensor, labels: Tensor, part: float) -> Tensor:
-        """Of the nonzero `values` `(B, k)` in each part: `(B, number)`; zero if it has none."""
+    def quantile(self, values: Tensor, labels: Tensor, level: float) -> Tensor:
+        """A quantile `(B, number)` of the nonzero `values` `(B, k)` in each component, or zero."""
         sizes = values.abs().expand(-1, len(labels))
-        if self.number == 1 and part == 0:
+        if self.number == 1 and level == 0:
             return or_else(sizes, torch.inf).amin(1, True).nan_to_num(posinf=0.0)
         if self.number == 1 or not len(labels):
             sample = sampled(sizes)
-            return nonzero_quantile(sample if sample.any(1).all() else sizes, part).expand(
+            return nonzero_quantile(sample if sample.any(1).all() else sizes, level).expand(
                 -1, self.number
             )
         by_size, order = or_else(sizes, torch.inf).sort(1)
         ordered = by_size.gather(1, labels[order].argsort(dim=1, stable=True))
         counts = torch.bincount(labels, minlength=self.number)
         known = sizes.new_zeros(len(sizes), self.number).index_add(1, labels, (sizes > 0).to(sizes))
-        places = counts.cumsum(0) - counts + (part * (known - 1).relu()).long()
+        places = counts.cumsum(0) - counts + (level * (known - 1).relu()).long()
         return torch.where(known > 0, ordered.gather(1, places.clamp(max=len(labels) - 1)), 0)
 
 
 def components_of(program: Program) -> Components:
-    """Variables are in one part if a chain of rows, or of entries of `P`, links them."""
+    """Variables are in one component if a chain of rows, or of entries of `P`, links them."""
     (m, n), device = program.K.shape, program.K.values.device
     labels = torch.zeros(n + m, dtype=torch.long, device=device)
     if program.box is None or program.has_g or program.objective is None:
@@ -98,10 +98,10 @@ def sampled(sizes: Tensor) -> Tensor:
     return sizes[:, :: sizes.shape[1] // SAMPLED | 1]
 
 
-def nonzero_quantile(sizes: Tensor, part: float) -> Tensor:
-    """Of the nonzero entries of `(B, k)`, as `(B, 1)`; zero if there are none."""
+def nonzero_quantile(sizes: Tensor, level: float) -> Tensor:
+    """A quantile of the nonzero entries of `(B, k)`, as `(B, 1)`; zero if there are none."""
     if sizes.shape[1] == 0:
         return sizes.new_zeros(len(sizes), 1)
     zeros = (sizes == 0).sum(1, keepdim=True)
-    place = zeros + (part * (sizes.shape[1] - 1 - zeros)).long()
+    place = zeros + (level * (sizes.shape[1] - 1 - zeros)).long()
     return sizes.sort(1).values.gather(1, place.clamp(max=sizes.shape[1] - 1))

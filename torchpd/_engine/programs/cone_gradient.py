@@ -11,7 +11,7 @@ from torchpd._engine.programs.active_system import REFINED, hidden_error, refine
 from torchpd._engine.programs.cone_system import ConeSystem
 from torchpd._engine.programs.program import Program
 
-SHIFT = 1e-8
+SHIFT = 1e-8  # tuned: regularises the factors, and iterative refinement removes its effect
 
 
 class ConeProgram(Conditions):

@@ -1,19 +1,23 @@
 """Whether sparse factors will fit, which has to be known before a library allocates them."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-MOST_ENTRIES, MOST_WORK = 1 << 27, 4e10  # of a factor, and the multiplications that make it
-MOST_ROUNDS, MOST_GROWTH = 12, 3
-FEW_NEIGHBOURS = 16
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+# All of these are tuned.
+MOST_ENTRIES, MOST_WORK = 1 << 27, 4e10  # a factor's entries (1 GB), and its multiplications
+MOST_ROUNDS, MOST_GROWTH = 12, 3  # give up after these rounds, or this growth of the graph
+FEW_NEIGHBOURS = 16  # only nodes of up to this degree are eliminated in rounds
 
 
 def is_affordable(starts: np.ndarray, rows: np.ndarray) -> bool:
-    """For an upper triangle in compressed columns, by upper bounds for simple orders.
+    """Whether the factors of an upper triangle in compressed columns are small enough.
 
-    These eliminate nodes of few neighbours in rounds, and the rest as a band. Minimum degree, which
-    the factors then use, does several times better.
+    It bounds their size for simple orders, which eliminate nodes of low degree in rounds and the
+    rest as a band. Minimum degree, which the factors then use, does several times better.
     """
     size = len(starts) - 1
     if size**3 / 3 <= MOST_WORK:
@@ -36,7 +40,7 @@ def is_affordable(starts: np.ndarray, rows: np.ndarray) -> bool:
     return False
 
 
-def _band(graph: Any) -> np.ndarray:
+def _band(graph: "csr_matrix") -> np.ndarray:
     """The length of each column of the factor's envelope, in Cuthill and McKee's reverse order
     with the nodes of many neighbours last."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -51,8 +55,8 @@ def _band(graph: Any) -> np.ndarray:
     return np.concatenate([lengths + len(hubs), hubs])
 
 
-def _independent(graph: Any) -> np.ndarray:
-    """Nodes of few neighbours, each of which has fewer than any of those has."""
+def _independent(graph: "csr_matrix") -> np.ndarray:
+    """An independent set: the nodes of low degree that have a lower one than their neighbours."""
     degrees = np.diff(graph.indptr)
     ranks = degrees + np.random.default_rng(0).random(len(degrees))
     is_least = ranks <= np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1])

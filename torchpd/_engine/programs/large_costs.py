@@ -9,22 +9,23 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, choose, largest, or_else, ratio
-from torchpd._core.tree import merged
+from torchpd._core.batch import Pair, largest, or_else, ratio
+from torchpd._core.tree import choose_tree
 from torchpd._engine.loop import Answer
 from torchpd._engine.programs.components import Components
 from torchpd._engine.programs.program import Program
 from torchpd._result import Status
 
-GAP = 1e5  # between one cost and the next larger
-CAP = 1e3  # times the cost below the gap
-LARGEST_PLAIN = 1e30
+# All of these are tuned.
+GAP = 1e5  # a cost is capped if it is this many times the next smaller one
+CAP = 1e3  # and the cap is this many times that smaller one
+LARGEST_PLAIN = 1e30  # a larger cost is capped even if no smaller one exists
 
 
 def with_capped_costs(
     solve: Callable[[Program], Answer], program: Program, components: Components, size: Tensor
 ) -> Answer:
-    """`solve(program)`, with the costs beyond a gap capped; where one is paid, beyond the next."""
+    """`solve(program)` with capped costs. If a capped variable leaves its bound, the cap rises."""
     assert program.objective is not None
     q = program.objective.q
     least = components.quantile(q, components.columns, 0.0)[:, components.columns].clamp(
@@ -47,18 +48,14 @@ def with_capped_costs(
         if program.box is None:
             unheld = unheld | _leaves_domain(program, answer.x, dual - answer.y, size)[:, None]
         answer = answer._replace(y=dual)
-        final = answer if final is None else _where(wanted, answer, final)
+        final = answer if final is None else choose_tree(wanted, answer, final)
         wanted = wanted & unheld.any(1) & (answer.status != int(Status.INFEASIBLE))
         gaps = torch.where(gaps > below, gaps, torch.inf)
     return final or solve(program)
 
 
-def _where(samples: Tensor, chosen: Answer, other: Answer) -> Answer:
-    return merged(lambda a, b: choose(samples, a, b), chosen, other)
-
-
 def _absorbed(program: Program, y: Tensor, excess: Tensor) -> Pair:
-    """`y` with the `excess` of each cost added to its variable's bound; and where none holds it."""
+    """Add each cost's `excess` to its bound's multiplier. Also mark those at no bound."""
     pattern = program.K.with_values((program.K.values != 0).to(y.dtype))
     on_bounds = y * (pattern(torch.ones_like(excess)) == 1)
     holding = program.K.adjoint(on_bounds)

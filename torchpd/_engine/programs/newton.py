@@ -1,4 +1,4 @@
-"""Polishes a cone program's answer by semismooth Newton steps, damped as Levenberg's are."""
+"""Polishes a cone program's answer by semismooth Newton steps, with Levenberg-Marquardt damping."""
 
 import operator
 from typing import NamedTuple
@@ -6,16 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, choose, norm
-from torchpd._core.tree import map_tensors, merged, selected
+from torchpd._core.batch import Pair, norm
+from torchpd._core.tree import choose_tree, map_tensors, subset
 from torchpd._engine.programs.cone_system import ConeSystem
 from torchpd._engine.programs.program import Program
 
-MOST_STEPS, UNWATCHED_STEPS = 30, 15  # a GPU is not asked which samples have arrived
-ENOUGH = 1e-11  # the error over the size
-FIRST_DAMPING, LEAST_DAMPING = 0.1, 1e-9  # times that quotient; and whatever it is
-SETBACK = 100.0  # times the least error: the way across a kink leads uphill at first
-BETTER, WORSE, REFUSED = 0.5, 2.0, 8.0  # what a step does to the damping
+# All of these are tuned.
+MOST_STEPS = 30
+UNWATCHED_STEPS = 15  # a GPU always takes this many, since checking for the end would read back
+ENOUGH = 1e-11  # the relative error at which a sample stops
+FIRST_DAMPING = 0.1  # the damping starts at this multiple of the relative error
+LEAST_DAMPING = 1e-9  # and never falls below this
+SETBACK = 100.0  # a step may raise the error to this multiple of the best, to cross a kink
+BETTER, WORSE, REFUSED = 0.5, 2.0, 8.0  # the factor on the damping after each kind of step
 
 
 class _Point(NamedTuple):
@@ -56,8 +59,7 @@ def newton_polished(program: Program, x: Tensor, y: Tensor, sigma: Tensor) -> Pa
             x[samples], y[samples] = search.best.x, search.best.y
             if not len(going):
                 return x, y
-            part = selected(program, going)
-            assert part is not None
+            part = subset(program, going)
             program, samples = part, samples[going]
             search = map_tensors(operator.itemgetter(going), search)
         search = _stepped(program, search)
@@ -82,9 +84,5 @@ def _stepped(program: Program, search: _Search) -> _Search:
     trial = _at(program, point.x + dx, point.w + dw, sigma)
     is_taken, is_best = trial.error < SETBACK * best.error, trial.error < best.error
     change = torch.where(is_taken, WORSE, REFUSED).where(~(trial.error < point.error), BETTER)
-    point, best = _where(is_taken, trial, point), _where(is_best, trial, best)
+    point, best = choose_tree(is_taken, trial, point), choose_tree(is_best, trial, best)
     return _Search(point, best, sigma, size, damping * change)
-
-
-def _where(samples: Tensor, chosen: _Point, other: _Point) -> _Point:
-    return merged(lambda new, old: choose(samples, new, old), chosen, other)

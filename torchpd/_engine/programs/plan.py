@@ -2,24 +2,34 @@
 
 import torch
 
+from torchpd._autodiff.saddle_point import SaddlePoint
 from torchpd._core.batch import Pair
 from torchpd._core.devices import has_float64, widest
-from torchpd._core.tree import map_tensors, merged, selected
+from torchpd._core.linalg import LinearFunction
+from torchpd._core.tree import map_tensors, merged, subset
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import Answer
 from torchpd._engine.method_plan import with_least_squares
 from torchpd._engine.method_solver import MethodSolver, Settings, confirm_unbounded
 from torchpd._engine.plan import Outcome, Plan
+from torchpd._engine.programs.active_set_gradient import ActiveSet
 from torchpd._engine.programs.active_system import with_inverse
-from torchpd._engine.programs.backend import Opening, ProgramBackend
+from torchpd._engine.programs.backend import ProgramBackend
 from torchpd._engine.programs.components import Components, components_of
+from torchpd._engine.programs.cone_gradient import ConeProgram
 from torchpd._engine.programs.large_costs import with_capped_costs
 from torchpd._engine.programs.polishing import ConePolisher, Polisher
 from torchpd._engine.programs.program import Program, as_quadratic_program, with_entries
-from torchpd._engine.programs.residuals import ActiveSetResiduals, ProgramResiduals
+from torchpd._engine.programs.residuals import (
+    ROUNDING,
+    ActiveSetResiduals,
+    ProgramResiduals,
+    rounding_residual,
+)
 from torchpd._engine.programs.scaling import equilibrated
-from torchpd._engine.programs.step_policy import EASY, RowSteps
+from torchpd._engine.programs.step_policy import RowSteps
 from torchpd._engine.programs.storage import with_storage
+from torchpd._engine.programs.tuning import PLAIN_ITERATIONS
 from torchpd._engine.units import Units, data_of, units_by_component
 from torchpd._result import Status
 from torchpd.functions._combinations import Shifted
@@ -36,55 +46,57 @@ class ProgramPlan(Plan):
     ) -> None:
         self.is_dense, self.backend = is_dense, backend
         self.problem, self.start = instance.terms, (instance.x, instance.y)
-        self.lifted = program.g if program.has_g else None
+        self.lifted = program.g if program.has_g else None  # the `g` that became rows
         program = program.with_g_as_rows(*self.start) if program.has_g else program
         self.program = program._replace(precision=instance.precision)
-        self.is_exact = self.program.box is not None
 
     def run(self, settings: Settings) -> Outcome:
         program, (x, y) = self.program, map(widest, self.start)
         program = program.with_matrices(lambda matrix: matrix.shared())
         program = program.densified() if self.is_dense else program
         start = x, y if self.lifted is None else torch.cat([y, torch.zeros_like(x)], 1)
-        opening = self._opening(program, start, settings)
-        if opening is not None and opening.residual.max() <= settings.tol:
-            return Outcome(_answer(opening), program=program, solve_active=opening.solve_active)
+        early, solve_active = self._proposed(program, start, settings)
+        if early is not None and not early.status.any():
+            return Outcome(early, program=program, solve_active=solve_active)
         # Operations are a quarter cheaper in inference mode, but a user's prox might keep a tensor.
-        is_own = self.is_exact or (program.cones is not None and self.lifted is None)
+        is_own = program.box or (program.cones and self.lifted is None)
         is_ordinary = settings.dynamic_shapes and type(x) is torch.Tensor
         if not (is_own and is_ordinary) or torch.is_inference_mode_enabled():
-            return self._outcome(program, start, opening, settings)
+            return self._outcome(program, start, early, settings)
         with torch.inference_mode():
-            outcome = self._outcome(program, start, opening, settings)
-        # Autograd cannot save a tensor of that mode; it never meets the factors.
+            outcome = self._outcome(program, start, early, settings)
+        # Autograd cannot save inference tensors, so copy all but the factors, which it never sees.
         copies = map_tensors(torch.clone, outcome._replace(program=None, factors=None))
         assert outcome.program is not None
         program = outcome.program.with_matrices(_cloned)
         return copies._replace(program=program, factors=outcome.factors)
 
-    def _opening(self, program: Program, start: Pair, settings: Settings) -> Opening | None:
+    def _proposed(
+        self, program: Program, start: Pair, settings: Settings
+    ) -> tuple[Answer, LinearFunction] | tuple[None, None]:
+        """The backend's proposal, if it makes one. Only a point that is exact has converged."""
         is_watched = settings.history or settings.progress or not settings.dynamic_shapes
-        if is_watched or settings.max_iter < EASY or not (self.is_dense and program.box):
-            return None
-        if program.objective is None or program.P is None or not program.has_factors(len(start[0])):
-            return None
-        matrices, vectors = (
-            (program.P.dense(), program.K.dense()),
-            (program.objective.q, *program.box),
-        )
-        return self.backend.opening(*matrices, vectors, start, settings.precision)
+        fits = self.is_dense and program.box and program.P and program.has_factors(len(start[0]))
+        if is_watched or settings.max_iter < PLAIN_ITERATIONS or not fits:
+            return None, None
+        if (proposal := self.backend.propose(program, start)) is None:
+            return None, None
+        x, y, iterations, scale, solve_active = proposal
+        residual = rounding_residual(program, x, y)
+        is_exact = (residual <= min(settings.tol, ROUNDING)) & (iterations > 0)
+        status = torch.where(is_exact, int(Status.CONVERGED), int(Status.MAX_ITER))
+        steps = {"tau": torch.ones_like(scale), "sigma": scale}
+        return Answer(x, y, residual, status, iterations, steps), solve_active
 
     def _outcome(
-        self, program: Program, start: Pair, opening: Opening | None, settings: Settings
+        self, program: Program, start: Pair, early: Answer | None, settings: Settings
     ) -> Outcome:
+        """Solve the samples for which the `early` answer has not converged."""
         (x, y), (rows, columns) = start, equilibrated(program, *start)
         program, start = program.scaled(rows, columns), (x / columns, y / rows)
-        if opening is not None and (ended := opening.residual <= settings.tol).any():
-            early = _answer(opening._replace(x=opening.x / columns, y=opening.y / rows))
-            rest = (~ended).nonzero()[:, 0]
-            part = selected(program, rest)
-            assert part is not None
-            late = _solved(part, (start[0][rest], start[1][rest]), settings).answer
+        if early is not None and len(rest := early.status.nonzero()[:, 0]) < len(x):
+            early = early._replace(x=early.x / columns, y=early.y / rows)
+            late = _solved(subset(program, rest), (start[0][rest], start[1][rest]), settings).answer
             answer = merged(lambda whole, some: whole.index_copy(0, rest, some), early, late)
             outcome = Outcome(answer, program=program)
         else:
@@ -94,14 +106,18 @@ class ProgramPlan(Plan):
             rows, columns = rows.expand_as(y), columns.expand_as(x)
         return with_least_squares(self, outcome._replace(scales=(rows, columns)), settings, None)
 
-    def solved_problem(self, outcome: Outcome) -> Program:
-        if outcome.scales is None:
-            return self.program
-        return self.program.scaled(*outcome.scales, outcome.program)
-
-    def nominal(self, answer: Answer) -> Answer:
+    def differentiable(self, outcome: Outcome, settings: Settings, one_step: bool) -> Answer:
+        program, answer, limits = self.program, outcome.answer, (settings.tol, settings.max_iter)
+        if outcome.scales is not None:
+            program = program.scaled(*outcome.scales, outcome.program)
+        if program.box is not None:
+            return ActiveSet(program, outcome, *limits).differentiable(answer)
+        if (known := outcome.program or program).has_cone_factors(len(answer.x)):
+            return ConeProgram(program, known, answer, *limits).differentiable(answer)
+        # The run's `τ = 1` is in its own metric. These steps suit the Euclidean one.
         sigma = answer.steps["sigma"]
-        return answer._replace(steps={"tau": 1 / (1 + sigma), "sigma": sigma})
+        plain = answer._replace(steps={"tau": 1 / (1 + sigma), "sigma": sigma})
+        return SaddlePoint(program, plain, *limits).differentiable(answer)
 
     def unscaled(self, outcome: Outcome) -> Answer:
         answer = super().unscaled(outcome)
@@ -111,7 +127,7 @@ class ProgramPlan(Plan):
         m, dtype = self.start[1].shape[1], self.start[0].dtype
         with torch.no_grad():
             x = answer.x.to(dtype)
-            if not self.is_exact and outcome.scales is not None:
+            if self.program.box is None and outcome.scales is not None:
                 rows = outcome.scales[0]
                 step = 1 / (answer.steps["sigma"][:, None] * rows[:, m:].square())
                 v, step = (answer.x + step * answer.y[:, m:]).to(dtype), step.to(dtype)
@@ -120,18 +136,12 @@ class ProgramPlan(Plan):
         return answer._replace(x=x + (answer.x - answer.x.detach()), y=answer.y[:, :m])
 
 
-def _answer(opening: Opening) -> Answer:
-    status = torch.full_like(opening.iterations, int(Status.CONVERGED))
-    steps = {"tau": torch.ones_like(opening.scale), "sigma": opening.scale}
-    return Answer(opening.x, opening.y, opening.residual, status, opening.iterations, steps)
-
-
 def _cloned(matrix: Entries) -> Entries:
     return map_tensors(torch.clone, matrix.with_values(matrix.values))
 
 
 def _solved(program: Program, start: Pair, settings: Settings) -> Outcome:
-    """For an equilibrated `program` without `g`."""
+    """Solve an equilibrated `program` without `g`, capping huge costs and confirming rays."""
     components, outcomes = components_of(program), []
     program = (with_inverse(program) if program.cones is None else program).ready()
     units = units_by_component(program, components, data_of(program, *start), start[0])

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchpd._core.batch import Pair, choose
 from torchpd._core.devices import has_float64
 from torchpd._core.reads import any_lately, maybe_any
-from torchpd._core.tree import Node, selected
+from torchpd._core.tree import Node, subset
 from torchpd._engine.programs.active_system import ActiveSystem, Factors, factors_of, with_inverse
 from torchpd._engine.programs.newton import newton_polished
 from torchpd._engine.programs.program import MOST_FACTORED, Program, active_bounds
@@ -15,11 +15,12 @@ from torchpd._engine.step_policies import Review
 from torchpd.methods._base import Steps
 from torchpd.operators._entries import Dense
 
-PROMISING = 3e-3  # the overall error from which the active rows may be right
-FIRST_TRY, LATER = 150, 1.5  # iterations for a try regardless, and the factor between such tries
-EXACT = 1e-11  # a residual that leaves nothing to wait for
-PATIENCE = 500  # iterations, beyond twice those that met the tolerance
-RAY_ROUNDS = 4
+# All of these are tuned.
+PROMISING = 3e-3  # polish once the overall error is this small: the active set may be right
+FIRST_TRY, LATER = 150, 1.5  # also polish at this iteration, and each time it grows by this factor
+EXACT = 1e-11  # a sample with this residual stops at once
+PATIENCE = 500  # any other runs as long again as it took to meet the tolerance, plus this
+RAY_ROUNDS = 4  # changes of the active set while a certificate is projected
 
 
 class Polisher(Node):
@@ -62,15 +63,14 @@ class Polisher(Node):
 
     def _try(self, few: Tensor | None, due: Tensor, x: Tensor, y: Tensor, steps: Steps) -> None:
         """For the whole batch, unless only a `few` samples are `due`."""
-        part = self.residuals if few is None else selected(self.residuals, few)
-        assert part is not None
+        part = self.residuals if few is None else subset(self.residuals, few)
         steps = steps if few is None else {name: value[few] for name, value in steps.items()}
         point = self._polished(part, (x, y) if few is None else (x[few], y[few]), steps)
-        found = *point, part(*point, steps).worst
+        residual = part(*point, steps).worst
         if few is not None:
-            wholes = zip((x, y, self.residual), found, strict=True)
-            found = tuple(whole.index_copy(0, few, some) for whole, some in wholes)  # type: ignore[assignment]
-        self._record(*found[:2], found[2].where(due, torch.nan))
+            point = x.index_copy(0, few, point[0]), y.index_copy(0, few, point[1])
+            residual = self.residual.index_copy(0, few, residual)
+        self._record(*point, residual.where(due, torch.nan))
 
     def _polished(self, residuals: ProgramResiduals, point: Pair, steps: Steps) -> Pair:
         point, factors = _on_active_rows(residuals, *point)
@@ -78,7 +78,7 @@ class Polisher(Node):
         return point
 
     def _record(self, x: Tensor, y: Tensor, residual: Tensor) -> None:
-        # Once the tolerance is met, a little less is no reason to follow a drift on rounding.
+        # After the tolerance is met, only a tenfold gain counts: less may be drift from rounding.
         better = residual <= torch.where(self.met_at.isinf(), self.residual, self.residual / 10)
         self.best = choose(better, x, self.best[0]), choose(better, y, self.best[1])
         self.residual = torch.where(better, residual, self.residual)
@@ -118,11 +118,11 @@ def can_polish(program: Program, batch: int) -> bool:
 
 
 def polished_ray(program: Program, dx: Tensor) -> Tensor:
-    """The nearest direction that `P` does not bend and that crosses no bound, if `dx` is close."""
+    """Project `dx` onto the directions with `P·dx = 0` that cross no bound."""
     assert program.box is not None
     (lower, upper), n, held = program.box, dx.shape[1], None
     program, dtype, dx = program._replace(stiffness=None), dx.dtype, dx.double()
-    if program.inverse is None and program.saddle is None:  # as a plain method has it
+    if program.inverse is None and program.saddle is None:  # from a `MethodPlan`
         program = with_inverse(program.with_matrices(lambda M: Dense(M.dense().double())))
     for _ in range(RAY_ROUNDS):
         image = program.K(dx)
@@ -137,7 +137,7 @@ def polished_ray(program: Program, dx: Tensor) -> Tensor:
 
 
 def polished_multipliers(program: Program, dy: Tensor) -> Tensor:
-    """The nearest direction with `Kᵀdy = 0`, on rows that have the bound it pushes against."""
+    """Project `dy` onto `Kᵀdy = 0`, using only rows that have a finite bound on its side."""
     assert program.box is not None
     (lower, upper), (_, n), used = program.box, program.K.shape, None
     K, dtype, dy = program.K.with_values(program.K.values.double()), dy.dtype, dy.double()

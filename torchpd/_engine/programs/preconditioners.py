@@ -3,6 +3,7 @@
 Each works in its own coordinates `ξ`, and applies `K`, `M⁻¹P` and `M⁻¹Kᵀ` there.
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple, Self
 
 import torch
@@ -14,18 +15,19 @@ from torchpd._core.tree import Node
 from torchpd._engine.programs.program import Program
 from torchpd._engine.programs.sparse_factors import Factor
 
-PROXIMAL = 1e-6  # the multiple of the identity that makes a metric definite, in units of S
-LEAST_PIVOT = 1e-13  # of the diagonal, since sparse factors take their pivots as they come
+# Tuned: a metric is made definite by adding this multiple of the dual step to its diagonal.
+PROXIMAL = 1e-6
+# Tuned: sparse factors do not pivot, so their diagonal is also raised by this share of itself.
+LEAST_PIVOT = 1e-13
 
 
 class DualSteps(NamedTuple):
-    """`S = scale·shape·rows`: `(B, 1)` by sample, `(B, m)` by row, and the units of the program's
-    independent parts, which `columns` repeats for the variables."""
+    """The dual stepsizes `S = scale·shape·rows`."""
 
-    scale: Tensor
-    shape: Tensor
-    rows: Tensor
-    columns: Tensor
+    scale: Tensor  # `(B, 1)`: one for each sample
+    shape: Tensor  # `(B, m)`: one for each row
+    rows: Tensor  # a factor for the units of each row's component
+    columns: Tensor  # the same factor for each variable
 
     @property
     def by_row(self) -> Tensor:
@@ -51,17 +53,19 @@ def _normal_matrix(program: Program, steps: Tensor, proximal: Tensor | float) ->
     return M
 
 
-class PrimalMetric(Node):
+class PrimalMetric(Node, ABC):
     batch_fields: tuple[str, ...] = ()
 
     def __init__(self, program: Program) -> None:
         self.program = program
 
+    @abstractmethod
     def at(self, steps: DualSteps) -> Self:
-        raise NotImplementedError
+        """This metric for the dual `steps`."""
 
+    @abstractmethod
     def inverse(self, gradient: Tensor) -> Tensor:
-        raise NotImplementedError
+        """`M⁻¹·gradient`, in the coordinates `ξ`."""
 
     def image(self, xi: Tensor) -> Tensor:
         return self.program.K(xi)

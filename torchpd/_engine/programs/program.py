@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -22,8 +22,10 @@ from torchpd.methods._metrics import by_entry
 from torchpd.operators._entries import Dense, Diagonal, Entries, wrapped
 from torchpd.operators._matrix import probed, stated_entries
 
-MOST_DENSE, MOST_CONE_WORK = 1 << 27, 1 << 32  # entries and multiplications, for a batch
-MOST_FACTORED = 1 << 28  # entries of a batch's own metrics, or of its factors for polishing
+# Limits for a whole batch. All are tuned, to keep its working memory within a few GB.
+MOST_DENSE = 1 << 27  # entries of its dense Newton systems
+MOST_CONE_WORK = 1 << 32  # multiplications for its cones' Jacobians
+MOST_FACTORED = 1 << 28  # entries of its samples' own metrics, or of their factors for polishing
 
 
 class Objective(Function):
@@ -217,7 +219,7 @@ def _objective(form: QuadraticForm, like: Tensor) -> Objective | None:
     return Objective(P, q.expand_as(like))
 
 
-def _scaled(matrix: Entries, rows: Tensor, columns: Tensor, known: Any) -> Entries:
+def _scaled(matrix: Entries, rows: Tensor, columns: Tensor, known: Entries | None) -> Entries:
     if known is None or matrix.values.requires_grad:
         return matrix.scaled(rows, columns)
     return known

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, largest, ratio, total
+from torchpd._core.batch import Pair, largest, or_else, ratio, total
 from torchpd._engine.programs.components import Components
 from torchpd._engine.programs.program import Program
 from torchpd._engine.residuals import Errors, KKTTerms, VectorResiduals
@@ -16,6 +16,9 @@ DECIDED_BY_ROUNDING = 0.1
 LOST = 0.01
 # An entry cannot be resolved below this many roundings of the largest one in its component.
 NOISE = 100
+# A proposed point is exact if its residual is at most `ROUNDING`, and if rounding the data could
+# move its objective by no more than the share `MOST_DOUBT`.
+ROUNDING, MOST_DOUBT = 1e-13, 1e-3
 
 
 class ProgramResiduals(VectorResiduals):
@@ -39,6 +42,12 @@ class ProgramResiduals(VectorResiduals):
     def row_terms(self, x: Tensor) -> Tensor:
         return self.K(x.abs())
 
+    def adjoint_terms(self, y: Tensor, gain: Tensor, x: Tensor) -> Tensor:
+        return self.K.adjoint(y.abs())
+
+    def gain(self, units: Units, x: Tensor) -> Tensor:
+        return largest(self.row_terms(torch.ones_like(x)))
+
     def column_terms(self, x: Tensor, y: Tensor) -> Tensor:
         terms = self.K.adjoint(y.abs())
         return terms if self.P is None else terms + self.P(x.abs())
@@ -46,8 +55,8 @@ class ProgramResiduals(VectorResiduals):
     def _errors(self, at: KKTTerms, units: Units) -> Errors:
         row_terms, column_terms = self.row_terms(at.x), self.column_terms(at.x, at.y)
         errors = self._judged(at, *self._scales(at, units, row_terms, column_terms))
-        # An iterate can run so far that its errors look small. The duality gap shows that,
-        # unless it stopped where only the rounding of the data holds it.
+        # A diverging iterate has large terms, so its relative errors look small. The duality gap
+        # exposes it, and `doubt` exposes one that only the rounding of the data has stopped.
         x, y, sizes = at.x.conj(), at.y.conj(), at.x.abs()
         energy = total((sizes + units.size) * torch.add(at.forces, units.force, alpha=self.share))
         # Under huge multipliers a tiny violation moves the objective, so only rounding excuses it.
@@ -57,7 +66,7 @@ class ProgramResiduals(VectorResiduals):
         gap = (total(x * at.gradient).abs() + total(y * at.miss).abs()) / energy
         doubt = self.precision * total(sizes * column_terms) / energy
         worse = gap.maximum(doubt * (doubt > DECIDED_BY_ROUNDING))
-        # Multipliers can run so far that the whole cost fits in the rounding of their sum.
+        # Multipliers can grow until the rounding of `Kᵀy` hides the whole cost.
         forces = total((sizes + units.size) * (at.forces + at.pull.abs() + units.force))
         lost = ratio(total((sizes + units.size) * at.gradient.abs()), forces)
         return errors._replace(dual=errors.dual.maximum(worse).maximum(lost * (lost > LOST)))
@@ -68,8 +77,7 @@ class ActiveSetResiduals(ProgramResiduals):
 
     def _dual_pair(self, image: Tensor, y: Tensor, sigma: Tensor) -> Pair:
         assert self.program.box is not None
-        lower, upper = self.program.box
-        return y, torch.where(y > 0, upper, torch.where(y < 0, lower, image.clamp(lower, upper)))
+        return y, _slack(self.program.box, image, y)
 
     def _scales(self, at: KKTTerms, units: Units, rows: Tensor, columns: Tensor | None) -> Pair:
         assert columns is not None
@@ -92,3 +100,30 @@ class ActiveSetResiduals(ProgramResiduals):
         overall = ratio(largest(miss), largest(rows)), ratio(largest(gradient), largest(columns))
         tiny = torch.finfo(rows.dtype).tiny
         return Errors(largest(miss / (rows + tiny)), largest(gradient / (columns + tiny)), *overall)
+
+
+def rounding_residual(program: Program, x: Tensor, y: Tensor) -> Tensor:
+    """The worst error `(B,)` of a row or a variable of a strictly convex QP, over its own terms.
+
+    It is for a point that should be exact to `ROUNDING`, and needs neither scaling nor typical
+    sizes: the smallest datum is the unit. It is infinite if rounding may be what holds the point.
+    """
+    assert program.objective and program.P and program.box
+    P, K, q, (lower, upper) = program.P, program.K, program.objective.q, program.box
+    abs_K, sizes, image, curvature = K.absolute(), x.abs(), K(x), P(x)
+    # With a unit diagonal in `P`, the variables are `roots·x` and the rows have these `lengths`.
+    roots = P.diagonal().sqrt().expand_as(x)
+    lengths = or_else(abs_K(roots.reciprocal()), 1)
+    data = q / roots, lower / lengths, upper / lengths
+    unit = or_else(torch.cat(data, 1).abs(), torch.inf).amin(1, True).nan_to_num(posinf=1.0)
+    terms = abs_K.adjoint(y.abs()) + P.absolute()(sizes)
+    primal = (image - _slack(program.box, image, y)) / abs_K(sizes).addcmul(unit, lengths)
+    dual = (curvature + q + K.adjoint(y)) / terms.addcmul(unit, roots)
+    energy = (x * curvature + (x * q).abs()).sum(1) + unit[:, 0].square()
+    is_sure = program.precision * (sizes * terms).sum(1) / energy <= MOST_DOUBT
+    return torch.cat([primal, dual], 1).abs().amax(1).where(is_sure, torch.inf)
+
+
+def _slack(box: Pair, image: Tensor, y: Tensor) -> Tensor:
+    """The bound at which `y` holds each row, or else the point of the `box` nearest to `image`."""
+    return torch.where(y > 0, box[1], torch.where(y < 0, box[0], image.clamp(*box)))

@@ -1,15 +1,17 @@
 """The sparse matrix `[[P + diag(d), Kᵀ], [K, −E]]`, which all direct solves of a program share."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair
 from torchpd._core.tree import Node
-from torchpd._engine.programs.backend import ProgramBackend
 from torchpd._engine.programs.sparse_factors import Analysis, Factor, analysis_of
 from torchpd.operators._entries import Entries
 
-MOST_HELD = 1 << 27  # entries of a batch's factors
+Factoring = Callable[[Analysis, Tensor], Factor]  # a backend's `factor`
+MOST_HELD = 1 << 27  # derived: the entries of a batch's factors that fit in 1 GB
 
 
 class SaddlePattern(Node):
@@ -21,9 +23,9 @@ class SaddlePattern(Node):
     batch_fields = ("slots", "weights")
 
     def __init__(
-        self, analysis: Analysis, slots: Tensor, weights: Tensor, backend: ProgramBackend
+        self, analysis: Analysis, slots: Tensor, weights: Tensor, factor: Factoring
     ) -> None:
-        self.analysis, self.slots, self.weights, self.backend = analysis, slots, weights, backend
+        self.analysis, self.slots, self.weights, self.factor = analysis, slots, weights, factor
 
     def factored(self, P: Entries | None, K: Entries, d: Tensor, E: Tensor) -> Factor:
         """For each sample of `E`, which holds its entries. `P` may be left out."""
@@ -32,11 +34,11 @@ class SaddlePattern(Node):
         slots, weights = (part[:, : entries.shape[1]] for part in (self.slots, self.weights))
         values = entries.new_zeros(len(E), len(self.analysis.rows))
         values.scatter_add_(1, slots.expand_as(entries), entries.mul_(weights))
-        return self.backend.factor(self.analysis, values)
+        return self.factor(self.analysis, values)
 
 
 def saddle_pattern(
-    P: Entries | None, K: Entries, blocks: Pair | None, batch: int, backend: ProgramBackend
+    P: Entries | None, K: Entries, blocks: Pair | None, batch: int, factor: Factoring
 ) -> SaddlePattern | None:
     """`E` has entries at the rows and columns `blocks`, or else on its diagonal.
 
@@ -60,4 +62,4 @@ def saddle_pattern(
     if analysis is None or batch * analysis.fill > MOST_HELD:
         return None
     is_paired = (rows != columns) & ((rows < n) == (columns < n))
-    return SaddlePattern(analysis, slots, 1 - is_paired.double() / 2, backend)
+    return SaddlePattern(analysis, slots, 1 - is_paired.double() / 2, factor)

@@ -6,8 +6,10 @@ from torch import Tensor
 from torchpd._core.batch import Pair, choose, largest, or_else, ratio
 from torchpd._engine.programs.program import Program
 
-MOST_PASSES, FIXED_PASSES, SETTLED = 200, 12, 0.05
-NEGLIGIBLE = 1e-14  # of both the row and the column: such an entry is what rounding left of a zero
+# All of these are tuned.
+MOST_PASSES, FIXED_PASSES = 200, 12  # Sinkhorn passes with a stopping test, and without one
+SETTLED = 0.05  # stop when the logarithm of no scale moves further than this
+NEGLIGIBLE = 1e-14  # an entry below this share of both its row and its column counts as zero
 
 
 def equilibrated(program: Program, x: Tensor, y: Tensor, reads: bool = True) -> Pair:

@@ -5,7 +5,8 @@ Such a matrix has factors in any order of its rows, so one analysis of a pattern
 
 import functools
 import weakref
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,8 +15,12 @@ from torch import Tensor
 from torchpd._core.tree import Node
 from torchpd._engine.programs.fill import is_affordable
 
-MOST_REMEMBERED = 1 << 18  # entries of a pattern whose analysis is kept for later calls
-MOST_IDLE = 4
+if TYPE_CHECKING:
+    from qdldl import Solver
+
+# Both are tuned, and bound the memory that is kept between calls.
+MOST_REMEMBERED = 1 << 18  # entries of a pattern whose analysis is cached
+MOST_IDLE = 4  # QDLDL solvers that an analysis keeps for reuse
 
 
 class Analysis:
@@ -27,7 +32,7 @@ class Analysis:
 
     def __init__(self, starts: np.ndarray, rows: np.ndarray) -> None:
         self.starts, self.rows, self.size = starts, rows, len(starts) - 1
-        self.idle: list[Any] = []  # QDLDL's objects, which hold the analysis and room for factors
+        self.idle: list[Solver] = []  # each holds the analysis, and room for factors
         dominant = np.full(len(rows), -1.0)
         dominant[starts[1:] - 1] = 2.0 * self.size
         self.idle.append(self.solver(dominant))
@@ -40,7 +45,7 @@ class Analysis:
         """The entries of `L` and `D`."""
         return len(self.factor_rows) + self.size
 
-    def solver(self, values: np.ndarray) -> Any:
+    def solver(self, values: np.ndarray) -> "Solver":
         """QDLDL's factors for these `values`, or None if a pivot is zero."""
         import qdldl
         import scipy.sparse
@@ -60,7 +65,7 @@ class Analysis:
         # those of the matrix before.
         return solver if solver.factors()[1].all() else None
 
-    def release(self, solvers: list[Any]) -> None:
+    def release(self, solvers: "list[Solver]") -> None:
         self.idle.extend(solver for solver in solvers if solver is not None)
         del self.idle[MOST_IDLE:]
 
@@ -78,15 +83,15 @@ def _analysed(places: bytes, size: int) -> Analysis | None:
     return Analysis(starts, rows) if is_affordable(starts, rows) else None
 
 
-class Factor(Node):
+class Factor(Node, ABC):
     """The factors of a batch of matrices. `samples` says which of them are still in use."""
 
     batch_fields = ("samples",)
     samples: Tensor
 
+    @abstractmethod
     def solve(self, rhs: Tensor) -> Tensor:
         """For `rhs` `(B, size)`. A sample whose matrix has no factors gets NaN."""
-        raise NotImplementedError
 
 
 class LibraryFactor(Factor):
@@ -107,5 +112,5 @@ class LibraryFactor(Factor):
 class _Held:
     """What the copies of a factor share. When the last has gone, the solvers are used again."""
 
-    def __init__(self, solvers: list[Any]) -> None:
+    def __init__(self, solvers: "list[Solver]") -> None:
         self.solvers = solvers

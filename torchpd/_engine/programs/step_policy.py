@@ -1,13 +1,13 @@
 """Relaxed PAPC in a metric that is fitted to a program, with a dual step for each row."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, choose, norm, or_else, ratio
 from torchpd._core.reads import any_lately, maybe_any
-from torchpd._core.tree import Node, merged
+from torchpd._core.tree import Node, choose_tree
 from torchpd._engine.programs.components import Components
 from torchpd._engine.programs.preconditioners import (
     Diagonalised,
@@ -18,28 +18,32 @@ from torchpd._engine.programs.preconditioners import (
     SparseFactored,
 )
 from torchpd._engine.programs.program import MOST_FACTORED, Program
+from torchpd._engine.programs.tuning import (
+    EQUALITY_BOOST,
+    LINEAR_RELAXATION,
+    PLAIN_ITERATIONS,
+    PLAIN_REVIEWS,
+    RELAXATION,
+    WORTH_CHANGING,
+)
 from torchpd._engine.residuals import Residuals
 from torchpd._engine.restarts import Epoch
 from torchpd._engine.step_policies import Review, ScheduledSteps
 from torchpd._engine.stepping import Iterate
 from torchpd._engine.units import Units
-from torchpd._problem import Terms
+from torchpd._problem import BoundProblem, Terms
 from torchpd.methods._base import Steps
 from torchpd.methods._papc import PAPC
 from torchpd.methods._relaxed import Relaxed
 
-# Easy programs end within this many plain iterations. After it, Halpern's averaging begins, and
-# each row gets its own step.
-EASY_REVIEWS = 25, 65, 105, 135, 165, 200
-EASY = EASY_REVIEWS[-1]
-LONGEST_EPOCH = 0.07
-WORTH_CHANGING = 0.4  # in the logarithm of the scale
-EQUALITY_BOOST = 100.0
-SPREAD = 1e6  # between a row's step and its sample's scale
-RANGE = 1e12  # and between that and its first value
-DOUBT = 0.1  # multipliers and slacks below this part of the epoch's movement count as zero
-# In the metric `τ·Lf < 1`, so `Relaxed` allows ρ up to 1.5, and up to 2 for a linear objective.
-PLAIN = {True: Relaxed(PAPC(), 1.75), False: Relaxed(PAPC(), 1.45)}
+# All of these are tuned.
+LONGEST_EPOCH = 0.07  # restart once an epoch has taken this share of all iterations
+SPREAD = 1e6  # a row's step stays within this factor of its sample's scale
+RANGE = 1e12  # and that scale stays within this factor of its first value
+DOUBT = 0.1  # multipliers and slacks below this share of the epoch's movement count as zero
+
+# By whether the objective is linear. Halpern's averaging allows the limits of `tuning.RELAXATION`.
+PLAIN = {True: Relaxed(PAPC(), LINEAR_RELAXATION), False: Relaxed(PAPC(), RELAXATION)}
 AVERAGED = {True: Relaxed(PAPC(), 2.0, halpern=True), False: Relaxed(PAPC(), 1.5, halpern=True)}
 
 
@@ -74,7 +78,7 @@ class _InMetric(Node):
 
 
 class RowSteps(ScheduledSteps):
-    """For an equilibrated `program` with a quadratic objective and no `g`."""
+    """Adapts a dual step for each row, on an equilibrated quadratic `program` without `g`."""
 
     batch_fields = (*ScheduledSteps.batch_fields, "epoch", "dual_steps", "first_scale", "unit")
 
@@ -113,7 +117,7 @@ class RowSteps(ScheduledSteps):
         return {"tau": 1 / scale, "sigma": scale}
 
     def interval(self, done: int) -> int:
-        return next((review - done for review in EASY_REVIEWS if review > done), 25)
+        return next((review - done for review in PLAIN_REVIEWS if review > done), 25)
 
     def review(self, residuals: Residuals) -> Review:
         move, y = self.iterate.point
@@ -121,18 +125,18 @@ class RowSteps(ScheduledSteps):
         return Review(x, y, residuals(x, y, self.nominal_steps))
 
     def ray(self, review: Review, done: int) -> Pair | None:
-        return self._last_step() if done > EASY_REVIEWS[0] else None
+        return self._last_step() if done > PLAIN_REVIEWS[0] else None
 
     def adapt(self, review: Review, done: int) -> None:
         super().adapt(review, done)
         x, y, error, epoch = review.x, review.y, self._fixed_point_error(), self.epoch
-        due = epoch.is_over(error, done, LONGEST_EPOCH if done > EASY else 0.0)
+        due = epoch.is_over(error, done, LONGEST_EPOCH if done > PLAIN_ITERATIONS else 0.0)
         affordable = self.program.is_dense and _may_factor_each(x, y)
         affordable = affordable or self.program.saddle is not None
-        by_row = done >= EASY and affordable and y.numel() > 0
+        by_row = done >= PLAIN_ITERATIONS and affordable and y.numel() > 0
         by_row = by_row and self.program.box is not None
         refactors = by_row and isinstance(self.metric, Diagonalised)
-        restarts = done <= EASY or any_lately("restart", due)
+        restarts = done <= PLAIN_ITERATIONS or any_lately("restart", due)
         due = (due | refactors) & restarts
         self.epoch = epoch.following(due, x, y, error, done)
         if not restarts:
@@ -145,24 +149,25 @@ class RowSteps(ScheduledSteps):
             error = torch.where(changed, self._fixed_point_error(), self.epoch.error)
             self.epoch = self.epoch._replace(error=error)
             self.metric = (Factored(self.program) if refactors else self.metric).at(self.dual_steps)
-        self.method = (AVERAGED if done >= EASY else PLAIN)[self.program.P is None]
+        self.method = (AVERAGED if done >= PLAIN_ITERATIONS else PLAIN)[self.program.P is None]
         self.problem = self._in_metric()
         fresh = self.method.init(self.problem, torch.zeros_like(x), y, self.schedule[0])
         if maybe_any(~due):
-            fresh = merged(lambda new, old: choose(due, new, old), fresh, self.iterate.state)
+            fresh = choose_tree(due, fresh, self.iterate.state)
         self.iterate = Iterate(fresh)
 
-    def _in_metric(self) -> Any:
+    def _in_metric(self) -> BoundProblem:
         origin = self.epoch.x, self.epoch.y
+        # It has only the hooks that PAPC calls, so it is no real `Function` or `Operator`.
         terms: Any = _InMetric(self.program, self.metric, self.dual_steps.by_row, origin)
-        return Terms(terms, self.program.g, terms, terms, None)
+        return cast(BoundProblem, Terms(terms, self.program.g, terms, terms, None))
 
     def _last_step(self) -> Pair:
         (move, y), previous = self.iterate.point, self.iterate.state["relaxation"].previous
         return self.metric.point(move - previous["x"]), y - previous["y"]
 
     def _fixed_point_error(self) -> Tensor:
-        """In the norm of the present steps, in which restarts shrink it."""
+        """The length of the last step in the present metric, which decides on restarts."""
         (dx, dy), steps = self._last_step(), self.dual_steps
         root = (steps.scale * steps.shape).sqrt()
         return norm((dy / (root * steps.rows) + self.program.K(dx) * root) / self.unit)
@@ -180,7 +185,7 @@ class RowSteps(ScheduledSteps):
         primal = norm((image - before) * root / self.unit)[:, None]
         dual = norm((review.y - epoch.y) / (root * multiplier_unit))[:, None]
         factor = (dual / primal / steps.scale).nan_to_num(1.0, 1e4).clamp(1e-2, 1e2)
-        # A smaller step would let an infeasible `x` run further, and so confirm itself.
+        # While feasibility lags, never shrink the step: `x` would stray, and shrink it further.
         lags = review.errors.overall_primal > 0.5 * review.errors.overall_dual
         factor = torch.where(lags[:, None], factor.clamp(min=1), factor)
         scale = (steps.scale * factor.sqrt()).clamp(
@@ -212,7 +217,7 @@ def _metric_for(program: Program) -> PrimalMetric:
 def _natural_steps(
     program: Program, components: Components, units: Units
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each sample's first scale, and the factors on it for each part's rows and columns."""
+    """Each sample's first scale, and the factors on it for each component's rows and columns."""
     natural = or_else(
         ratio(units.force, units.size), or_else(units.force, 1) / or_else(units.size, 1)
     )

@@ -9,12 +9,15 @@ from torchpd._engine.programs.program import Program, has_small_cones
 from torchpd._engine.programs.saddle_matrix import saddle_pattern
 from torchpd.operators._entries import Dense, Diagonal, Sparse
 
-LARGEST_DENSIFIED = 1 << 23  # entries of P and K; beyond this, sparse programs stay sparse
-ALWAYS_DENSIFIED = 1 << 12
-MOST_COPIED = 1 << 26  # entries of the matrices that a batch may need beyond its own
-DENSE_COPIES = 9  # of the matrices, at the peak of a solve with dense factors
-SMALL, MOST_VARIABLES, MOST_ROWS = 512, 2048, 8192  # for a metric where the form is no plain QP
-ITERATIONS, FACTORINGS = 100, 5  # of a typical solve
+# All of these are tuned.
+ALWAYS_DENSIFIED = 1 << 12  # a sparse QP with up to this many entries in `P` and `K` becomes dense
+LARGEST_DENSIFIED = 1 << 23  # and one with more than this stays sparse
+MOST_COPIED = 1 << 26  # entries that a batch's dense matrices may need beyond those given
+DENSE_COPIES = 9  # a solve with dense factors holds this many copies of the matrices at its peak
+# For a problem with a `g`, or an `h` that is no box or cone: the most variables for a diagonal `P`
+# and for a full one, and the most rows.
+SMALL, MOST_VARIABLES, MOST_ROWS = 512, 2048, 8192
+ITERATIONS, FACTORINGS = 100, 5  # a typical solve, for comparing dense work with sparse
 
 
 def with_storage(
@@ -35,7 +38,7 @@ def with_storage(
     if program.has_g or (program.box is None and program.cones is None):
         is_coupled = program.P is not None and not isinstance(P, Diagonal)
         fits = affordable and m <= MOST_ROWS and n <= (MOST_VARIABLES if is_coupled else SMALL)
-        # A prox other than a box's is better taken directly, unless `P` is in the way.
+        # A plain method suits a `g` that is no box better, unless `P` couples the variables.
         is_direct = program.has_g and program.g.as_box() is None and not is_coupled
         return (program.densified(), True) if fits and not is_direct else None
 
@@ -56,11 +59,11 @@ def with_storage(
 
 def _with_patterns(program: Program, x: Tensor, backend: ProgramBackend) -> Program:
     K, P, cones = program.K, program.P, program.cones
-    program = program._replace(saddle=saddle_pattern(P, K, None, len(x), backend))
+    program = program._replace(saddle=saddle_pattern(P, K, None, len(x), backend.factor))
     if program.saddle is None or cones is None or not has_small_cones(cones[0], len(x)):
         return program
     blocks = cones[0]._blocks(x.new_empty(0, K.shape[0]))
-    return program._replace(cone_saddle=saddle_pattern(P, K, blocks, len(x), backend))
+    return program._replace(cone_saddle=saddle_pattern(P, K, blocks, len(x), backend.factor))
 
 
 def _sparse_work(program: Program, batch: int) -> float:
