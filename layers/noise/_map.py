@@ -41,7 +41,17 @@ def saturated(y: Tensor) -> Tensor:
     rows = all_along(y[..., 1:] == y[..., :-1], FLAT - 1, -1)
     column = all_along(y[..., 1:, : 1 - FLAT] == y[..., :-1, : 1 - FLAT], FLAT - 1, -2)
     outside = ~F.pad(all_along(rows, FLAT, -2) & column, (FLAT - 1,) * 4)
-    return ~all_along(all_along(outside, FLAT, -1), FLAT, -2)
+    is_flat = ~all_along(all_along(outside, FLAT, -1), FLAT, -2)
+    if is_flat.any():
+        # No square fits into the corners of an area, so it grows over its equal neighbours.
+        for axis in (-1, -2) * (FLAT - 1):
+            count = y.shape[axis] - 1
+            is_same = y.narrow(axis, 0, count) == y.narrow(axis, 1, count)
+            before, after = is_flat.narrow(axis, 0, count), is_flat.narrow(axis, 1, count)
+            joined = is_same & (before | after)
+            before |= joined
+            after |= joined
+    return is_flat
 
 
 def noise_map(y: Tensor, least: float = 0.0) -> tuple[Tensor, Tensor]:
