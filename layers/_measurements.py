@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchpd._core.batch import (
     constant,
+    dot,
     finite_part,
     largest,
     or_else,
     per_sample,
+    ratio,
     working_precision,
 )
 from torchpd._core.checks import check_tensor
@@ -23,6 +26,7 @@ from torchpd.operators._custom import LinearMap, as_operator, bind_operator
 
 IMAGES = "(B, C, H, W), or (B, C, *space) with one to four axes"
 RANKS = range(3, 7)
+LEAST_COVERAGE = 1e-3  # tuned: of ‖A‖²; a pixel that is seen less starts near the constant
 
 
 class Measurements:
@@ -61,6 +65,27 @@ class Measurements:
     def peak(self) -> Tensor:
         """The largest entry `(B,)` of the start, and 1 if it has none: the unit of the image."""
         return or_else(largest(finite_part(self.start)), 1)
+
+    def levelled_start(self) -> Tensor:
+        """`start`, except that a plain back-projection is freed of its dark borders and holes.
+
+        It is the constant that fits best, plus the back-projected rest over the coverage `A*A1`,
+        at the length that fits best.
+        """
+        is_plain = self.operator is not None and not (self.has_own_start or self.is_filtered)
+        if not is_plain or self.y.is_complex() or self.start.is_complex() or not self.y.numel():
+            return self.start
+        A, y = self.finite_operator, finite_part(self.y)
+
+        def length(image: Tensor, target: Tensor) -> Tensor:
+            return ratio(dot(image, target), dot(image, image))
+
+        seen = A(torch.ones_like(self.start))
+        level, coverage = length(seen, y), A.adjoint(seen).abs()
+        rest = y - per_sample(level, y) * seen
+        floor = LEAST_COVERAGE * per_sample(self.norm**2, coverage)
+        detail = A.adjoint(rest) / (coverage + floor)
+        return per_sample(level, detail) + per_sample(length(A(detail), rest), detail) * detail
 
     def finished(self, x: Tensor) -> Tensor:
         """`x` in the precision that `y` came in."""

@@ -1,12 +1,23 @@
 """Learnable steps that no parameter value can take out of a method's region."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from torchpd._core.batch import constant
+from torchpd._engine.preconditioning import RELAXATION
+from torchpd._engine.splitting import Tuning
 from torchpd.layers._legacy import Marked
 from torchpd.methods._base import Method, Steps
-from torchpd.methods._steps import Constants, from_parameters, initial_parameters
+from torchpd.methods._steps import Constants, from_parameters, initial_parameters, logit
+
+# Stored parameters get their meaning from these, so none may change.
+# The parts of the parameter `metric`: the three of a `Tuning`, and the relaxation.
+METRIC_PARTS = 4, 4, 6, 1
+METRIC_RANGE = 6.0  # tuned: a factor of the metric stays within e^±6, and cannot overflow
+FIRST_EXCESS = 0.02  # tuned: it costs few iterations, and has a gradient that can be followed
+FIRST_RELAXATION = logit(RELAXATION / 2)
 
 
 class LearnedSteps(Marked):
@@ -14,6 +25,9 @@ class LearnedSteps(Marked):
 
     Steps that keep changing can diverge although each is inside the region. So with
     `per_iteration`, the last quarter of the iterations, and any run beyond them, share one step.
+
+    With `has_metric` there is a further parameter, `metric`, whose zeros stand for the default.
+    A `state_dict` without it takes it away, so that a stored layer keeps its iteration.
     """
 
     marks = "unit_free", "filtered_start"
@@ -23,7 +37,12 @@ class LearnedSteps(Marked):
     filtered_start = False
 
     def __init__(
-        self, method: Method, iterations: int, per_iteration: bool, balance: float
+        self,
+        method: Method,
+        iterations: int,
+        per_iteration: bool,
+        balance: float,
+        has_metric: bool = False,
     ) -> None:
         super().__init__()
         tail = max(2, iterations // 4)
@@ -32,12 +51,42 @@ class LearnedSteps(Marked):
         self.names = tuple(initial)
         for name, value in initial.items():
             self.register_parameter(name, nn.Parameter(torch.full((self.count,), value)))
+        self._set_metric(has_metric)
+
+    @property
+    def has_metric(self) -> bool:
+        return "metric" in self._parameters
+
+    def tuning(self, like: Tensor) -> Tuning:
+        """Positive and finite factors, for any finite parameter."""
+        raw = constant(self.metric, like)[:-1]
+        factors = (METRIC_RANGE * (raw / METRIC_RANGE).tanh()).exp()
+        steps, growth, excess = factors.split(METRIC_PARTS[:3])
+        return Tuning(steps, growth, FIRST_EXCESS * excess)
 
     def forward(self, method: Method, problem: Constants, rate: Tensor, boost: float = 0) -> Steps:
         """Each step as `(count, 1 or B)`. `rate` is the unit of `1/τ`; `boost` adds to `log τ`."""
         raw = {name: constant(getattr(self, name), problem.L)[:, None] for name in self.names}
         raw["tau"] = raw["tau"] + boost
+        if self.has_metric:
+            # DistributedDataParallel wants a gradient for each parameter, whichever a call uses.
+            metric = constant(self.metric, problem.L)
+            unused = (0 * torch.cat([metric, *(value[:, 0] for value in raw.values())])).sum()
+            raw["tau"] = raw["tau"] + unused
+            if "rho" not in raw and "rho" in method.intervals({}):
+                raw["rho"] = metric[-1:].expand(self.count, 1) + FIRST_RELAXATION
         return from_parameters(method, problem, raw, rate)
+
+    def _set_metric(self, has_metric: bool) -> None:
+        if has_metric and not self.has_metric:
+            self.metric = nn.Parameter(self.get_parameter("tau").new_zeros(sum(METRIC_PARTS)))
+        elif self.has_metric and not has_metric:
+            del self.metric
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        if prefix + "tau" in state:
+            self._set_metric(prefix + "metric" in state)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def by_iteration(table: Steps) -> list[Steps]:

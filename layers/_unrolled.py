@@ -9,6 +9,7 @@ from torchpd._core.checks import check_choice, check_count, check_sign
 from torchpd._core.tracing import without_autocast
 from torchpd._engine.instance import Instance
 from torchpd._engine.method_plan import MethodPlan, fitted_method
+from torchpd._engine.preconditioning import METRICS, Preconditioned, preconditioning
 from torchpd._engine.stepping import Backend
 from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem
@@ -32,13 +33,22 @@ class Unrolling(nn.Module):
         backward: str,
         backend: str,
         balance: float,
+        metric: str,
     ) -> None:
         super().__init__()
+        check_choice("metric", metric, METRICS)
         self.method, self.iterations = as_method(method), check_count("iterations", iterations)
         self.backward, self.backend = backward, backend
         check_sign("balance", balance, positive=True)
         # Whatever "auto" picks has the parameters of PDHG.
-        self.steps = LearnedSteps(self.method or PDHG(), iterations, per_iteration, balance)
+        self.steps = LearnedSteps(
+            self.method or PDHG(), iterations, per_iteration, balance, metric == "auto"
+        )
+
+    @property
+    def metric(self) -> str:
+        """ "auto", or "identity" if the layer was built so or holds what a release stored."""
+        return "auto" if self.steps.has_metric else "identity"
 
     def extra_repr(self) -> str:
         return f"method={self.method or 'auto'}, iterations={self.iterations}"
@@ -46,8 +56,18 @@ class Unrolling(nn.Module):
     def _count(self, iterations: int | None) -> int:
         return self.iterations if iterations is None else check_count("iterations", iterations)
 
-    def _backend(self, x: Tensor) -> Backend:
+    def _backend(self, x: Tensor, insists: bool = True) -> Backend:
         return backend_for(self.backend)
+
+    def _plan_in_metric(self, instance: Instance, boost: float = 0.0) -> MethodPlan | None:
+        """The plan in a fitted metric, if the layer, its method and the problem admit one."""
+        if not self.steps.has_metric:
+            return None
+        found = preconditioning(instance, self.method, self.steps.tuning(instance.x))
+        if found is None:
+            return None
+        steps = self.steps(found.method, found.problem, found.rate, boost)
+        return MethodPlan(found.method, found.problem, found.start, by_iteration(steps))
 
     def _plan(
         self, instance: Instance, unit: Tensor | float | None = None, boost: float = 0.0
@@ -64,19 +84,21 @@ class Unrolling(nn.Module):
             method, problem, start, by_iteration(self.steps(method, problem, rate, boost))
         )
 
-    def _options(self, instance: Instance, iterations: int | None, tol: float = 0.0) -> Options:
-        return Options(tol, self._count(iterations), self.backward, self._backend(instance.x))
+    def _options(self, plan: MethodPlan, iterations: int | None, tol: float = 0.0) -> Options:
+        # In a metric only the operators have kernels, so a backend that was named cannot insist.
+        backend = self._backend(plan.start[0], not isinstance(plan.method, Preconditioned))
+        return Options(tol, self._count(iterations), self.backward, backend)
 
     def _unrolled(self, instance: Instance, plan: MethodPlan, iterations: int | None) -> Any:
         """`x` alone, which spares the residual."""
         return instance.primal(
-            plan.unrolled(self._options(instance, iterations).settings(instance)).point[0]
+            plan.unrolled(self._options(plan, iterations).settings(instance)).point[0]
         )
 
     def _solved(
         self, instance: Instance, plan: MethodPlan, iterations: int | None, tol: float = 0.0
     ) -> Result:
-        return drive(instance, plan, self._options(instance, iterations, tol))
+        return drive(instance, plan, self._options(plan, iterations, tol))
 
 
 class UnrolledLayer(Unrolling):
@@ -96,6 +118,7 @@ class UnrolledLayer(Unrolling):
         balance: The first `τ`, as a multiple of the unit that the problem's data give it.
         tol: If given, the last learned step is repeated until each sample converges to it.
         max_iter: The most iterations to run with `tol`.
+        metric: "auto" fits a metric to an imaging problem, and learns it. "identity" does not.
 
     Example:
         >>> y = torch.rand(2, 1, 8, 8)
@@ -117,13 +140,14 @@ class UnrolledLayer(Unrolling):
         balance: float = 1.0,
         tol: float | None = None,
         max_iter: int = 10_000,
+        metric: str = "auto",
     ) -> None:
         backward = backward or ("implicit" if tol else "unroll")
         check_choice("backend", backend, BACKENDS)
         Options(tol, max_iter, backward)
         if not tol and backward not in UNROLLED:
             raise ValueError(f"backward={backward!r} differentiates a solution, so it needs a tol")
-        super().__init__(method, iterations, per_iteration, backward, backend, balance)
+        super().__init__(method, iterations, per_iteration, backward, backend, balance, metric)
         self.tol, self.max_iter = tol, max_iter
 
     def forward(
@@ -144,7 +168,7 @@ class UnrolledLayer(Unrolling):
             return result.x
         with without_autocast(x0):
             instance = Instance(problem, x0, dual0)
-            return self._unrolled(instance, self._plan(instance), iterations)
+            return self._unrolled(instance, self._best_plan(instance), iterations)
 
     def solve(
         self, problem: Problem, x0: Any, dual0: Any = None, *, iterations: int | None = None
@@ -161,7 +185,10 @@ class UnrolledLayer(Unrolling):
             iterations = self.max_iter
         with without_autocast(x0):
             instance = Instance(problem, x0, dual0)
-            return self._solved(instance, self._plan(instance), iterations, self.tol or 0.0)
+            return self._solved(instance, self._best_plan(instance), iterations, self.tol or 0.0)
+
+    def _best_plan(self, instance: Instance) -> MethodPlan:
+        return self._plan_in_metric(instance) or self._plan(instance)
 
 
 class GAFBALayer(UnrolledLayer):

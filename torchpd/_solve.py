@@ -20,6 +20,7 @@ from torchpd._engine.loop import default_tolerance
 from torchpd._engine.method_plan import MethodPlan, fitted_method
 from torchpd._engine.method_solver import Settings
 from torchpd._engine.plan import Outcome, Plan
+from torchpd._engine.preconditioning import METRICS, preconditioning
 from torchpd._engine.programs.plan import program_plan
 from torchpd._engine.stepping import Backend, Eager, Loop, in_turn
 from torchpd._engine.units import natural_rate
@@ -47,6 +48,7 @@ def solve(
     ergodic: bool = False,
     history: bool = False,
     progress: bool = False,
+    metric: str = "auto",
 ) -> Result:
     """Minimise `f(x) + g(x) + (h □ l)(Kx)` for each sample of a batch, differentiably.
 
@@ -70,6 +72,8 @@ def solve(
         ergodic: Whether the result also holds the mean of the iterates.
         history: Whether the result also holds the residual at each stopping test.
         progress: Whether to show the progress of the solve.
+        metric: "auto" fits a metric to an imaging problem, unless `steps` are given. "identity"
+            does not.
 
     Returns:
         The solution, its dual, and the status of each sample.
@@ -81,6 +85,7 @@ def solve(
         (tensor([[0.7000, 0.3000, 0.0000]]), tensor([True]))
     """
     check_choice("backend", backend, BACKENDS)
+    check_choice("metric", metric, METRICS)
     options = Options(
         tol, max_iter, backward, backend_for(backend), ergodic, history, progress, backend
     )
@@ -95,7 +100,8 @@ def solve(
     with without_autocast(x0):
         is_free = chosen is None and tol != 0 and not given
         instance = Instance(problem, x0, dual0, block_steps, as_vectors=is_free)
-        return drive(instance, plan_for(instance, options, chosen, given), options)
+        plan = None if given or metric == "identity" else _plan_in_metric(instance, chosen)
+        return drive(instance, plan or plan_for(instance, options, chosen, given), options)
 
 
 @dataclass(frozen=True)
@@ -174,6 +180,13 @@ def plan_for(
 
 def _program_plan(instance: Instance, options: Options) -> Plan | None:
     return program_plan(instance, program_backend_for(options.program_backend, instance.x))
+
+
+def _plan_in_metric(instance: Instance, method: Method | None) -> Plan | None:
+    if (found := preconditioning(instance, method)) is None:
+        return None
+    steps = completed(found.method, found.problem, {}, instance.x, found.rate)
+    return MethodPlan(found.method, found.problem, found.start, [steps])
 
 
 def drive(instance: Instance, plan: Plan, options: Options) -> Result:

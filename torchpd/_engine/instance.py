@@ -71,13 +71,19 @@ class Instance:
         )
         self._primal, self._dual = Layout(x, scales, flattened), Layout(y, None, flattened)
         self.x, self.y = self._primal.pack(x), self._dual.pack(y)
-        self.terms = self._packed(prepared(terms))
+        self.unpacked = prepared(terms)  # the terms on the blocks of x and y
+        self.terms = self._packed(self.unpacked)
         self._scalings: list[Scaling] = []
 
     @property
     def precision(self) -> float:
         """The relative rounding of the data."""
         return torch.finfo(torch.promote_types(self.dtype, torch.float32)).eps
+
+    @property
+    def layouts(self) -> tuple[Layout, Layout]:
+        """How the blocks of `x` and of `y` are packed."""
+        return self._primal, self._dual
 
     @property
     def inputs(self) -> tuple[Terms, Tensor, Tensor]:

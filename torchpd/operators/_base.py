@@ -7,13 +7,14 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Scalar, constant, ratio
+from torchpd._core.batch import Scalar, constant, per_sample, ratio, squared
 from torchpd._core.checks import as_sample_weight, check_count, check_value
 from torchpd._core.term import Term
 from torchpd._core.tracing import readable
 from torchpd._core.tree import map_tensors
 from torchpd.operators._probing import ESTIMATE_INFLATION, estimated_norm, power_iteration
 from torchpd.operators._probing import probe as probe
+from torchpd.operators._symbols import flat_symbol, probed_symbol
 
 
 class NormEstimateWarning(UserWarning):
@@ -39,7 +40,7 @@ class Operator(Term):
     _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = dict.fromkeys(
         (
             *("as_matrix", "as_diagonal", "column_squares", "has_resolvent", "is_unitary"),
-            *("approximate_inverse", "batch_fields", "norm_bound", "output_like"),
+            *("approximate_inverse", "batch_fields", "norm_bound", "normal_symbol", "output_like"),
         ),
         ("__call__", "adjoint"),
     )
@@ -173,6 +174,18 @@ class Operator(Term):
         """
         return None
 
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        """The Fourier symbol `S ≥ 0` of a circulant upper bound on `K*K`, which shapes the metric.
+
+        It must have `‖Kx‖² ≤ Σ S·|x̂|²` for every `x`, where `x̂` is the orthonormal `torch.fft.fftn`
+        over `*space`. It has the rank of `x`, and broadcasts against it. This fallback applies the
+        operator and its adjoint 33 times each, and is wrong with a probability below 1e-9.
+
+        Args:
+            x: An input `(B, C, *space)`, of which only the shape, dtype and device count.
+        """
+        return probed_symbol(self, x)
+
     @classmethod
     def _fallback(cls, hook: str, general: Any) -> Any:
         if hook != "norm_bound":
@@ -221,6 +234,9 @@ class Identity(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return y
 
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        return flat_symbol(self, x)
+
     def norm_bound(self, x: Tensor) -> Tensor:
         return constant(1.0, x)
 
@@ -249,6 +265,9 @@ class Multiple(Operator):
     def adjoint(self, y: Any) -> Any:
         x = self.operator.adjoint(y)
         return map_tensors(lambda block: self._factor(block).conj() * block, x)
+
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        return squared(self._factor(x)) * self.operator.normal_symbol(x)
 
     def norm_bound(self, x: Any) -> Tensor:
         return self._factor(x).abs().flatten().squeeze(0) * self.operator.norm_bound(x)
@@ -307,6 +326,13 @@ class Composition(Operator):
     def adjoint(self, y: Any) -> Any:
         return self.inner.adjoint(self.outer.adjoint(y))
 
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        image = self.inner.output_like(x)
+        if isinstance(image, Tensor) and self.outer.as_diagonal(image) is not None:
+            gain = flat_symbol(self.outer, image).flatten()
+            return per_sample(gain, x) * self.inner.normal_symbol(x)
+        return super().normal_symbol(x)
+
     def norm_bound(self, x: Any) -> Tensor:
         return self.outer.norm_bound(self.inner(x)) * self.inner.norm_bound(x)
 
@@ -359,6 +385,9 @@ class RealInput(Operator):
 
     def adjoint(self, y: Any) -> Tensor:
         return torch.real(self.operator.adjoint(y))
+
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        return self.operator.normal_symbol(x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return self.operator.norm_bound(x)

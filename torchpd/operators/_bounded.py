@@ -50,6 +50,9 @@ class Bounded(Operator):
             )
         return constant(self.norm, x).squeeze(0)
 
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        return self.operator.normal_symbol(x)
+
     def fitted_to(self, x: Tensor) -> Self:
         return self._replace(operator=self.operator.fitted_to(x))
 

@@ -82,6 +82,13 @@ class Convolution(Operator):
                 bound = bound * (1 if k == 1 else 2 if n > k else 3) ** 0.5
         return bound * (1 + 64 * torch.finfo(bound.dtype).eps)
 
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        if self.padding not in ("circular", "valid"):
+            return super().normal_symbol(x)
+        self._fitted(x)  # "valid" keeps some rows of a circular convolution
+        power = squared(self._symbol_on(self._space(x), x))
+        return power if power.ndim == x.ndim else power.unsqueeze(2)
+
     def fitted_to(self, x: Tensor) -> Self:
         return self._replace(kernel=self._fitted(x), _size=self._space(x))
 

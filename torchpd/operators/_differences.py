@@ -13,6 +13,7 @@ from torchpd._core.batch import constant
 from torchpd._core.checks import check_count, check_tensor
 from torchpd._core.tracing import compiled_graph, plain
 from torchpd.operators._base import Operator
+from torchpd.operators._symbols import flat_symbol
 
 Spacing = tuple[float, ...]
 Directions = tuple[tuple[int, float], ...]  # each axis, with the inverse of its spacing
@@ -156,6 +157,17 @@ class Gradient(Operator):
             )
         return _differences(y, directions, True)
 
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        """Of circular differences, which have one more term along each line."""
+        symbol = x.real.new_zeros((1,) * x.ndim)
+        for axis, gain in self._directions(x.ndim):
+            n = x.shape[axis]
+            angles = torch.arange(n, dtype=symbol.dtype, device=x.device) * (math.pi / n)
+            symbol = symbol + (2 * gain * angles.sin()).square().view(
+                n, *(1,) * (x.ndim - 1 - axis)
+            )
+        return symbol
+
     def norm_bound(self, x: Tensor) -> Tensor:
         return _gradient_norm(x, self._directions(x.ndim))
 
@@ -199,6 +211,9 @@ class SymmetrisedGradient(Operator):
         rows = (-0.5 * (y + y.transpose(2, 3))).unbind(2)
         first, *rest = (difference(row, *directions[d]) for d, row in enumerate(rows))
         return sum(rest, first)
+
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return _gradient_norm(x, self._directions(x))

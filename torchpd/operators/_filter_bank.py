@@ -12,6 +12,7 @@ from torchpd._core.checks import check_real, check_tensor
 from torchpd._core.devices import matmul, may_round_products
 from torchpd._core.linalg import top_eigenvalue
 from torchpd.operators._base import Operator
+from torchpd.operators._symbols import flat_symbol
 
 GRID_DENSITY = 16  # tuned: frequencies sampled per degree of the symbol; more tighten the bound
 
@@ -57,6 +58,9 @@ class FilterBank(Operator):
             return planes.reshape(y.shape[0], -1, *y.shape[2:])
         filters, groups = self._grouped(y, axis=0)
         return F.conv_transpose2d(y, filters, padding=self._padding(), groups=groups)
+
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         filters = self._fitted(x, axis=1)

@@ -10,6 +10,7 @@ from torchpd._core.batch import Pair, Scalar, constant, largest, real_dtype, saf
 from torchpd._core.checks import check_tensor
 from torchpd.operators._base import Composition, Operator, space_names
 from torchpd.operators._sampling import Mask
+from torchpd.operators._symbols import flat_symbol
 
 
 class FFT(Operator):
@@ -31,6 +32,9 @@ class FFT(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._centred(y, inverse=True)
+
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return constant(1.0, x)
@@ -94,6 +98,9 @@ class MRI(Operator):
             coils, after = self._factors
             images = torch.fft.ifftn(after.conj() * y, dim=self._axes, norm="forward")
         return (coils.conj() * images).sum(1, keepdim=True)
+
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         bound = self.sampling.norm_bound(self._like_kspace(x))

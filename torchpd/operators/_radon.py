@@ -37,6 +37,7 @@ from torchpd.operators._backprojection import (
 from torchpd.operators._base import Operator
 from torchpd.operators._beam import Beam, as_angles
 from torchpd.operators._line_sums import line_sums
+from torchpd.operators._symbols import certified_symbol
 
 MOST_RAYS_FOR_A_PROX = 2048  # tuned: the prox factors a dense matrix with a row for each ray
 Built = TypeVar("Built")
@@ -151,6 +152,10 @@ class Radon(Operator):
     def norm_bound(self, x: Tensor) -> Tensor:
         return self._stored(self._norm, working_precision(x), is_small=True).clone()
 
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        symbol = self._stored(self._symbol, working_precision(x), is_small=x.is_cpu)
+        return (symbol if x.ndim == 4 else symbol.unsqueeze(2)).clone()
+
     def has_resolvent(self) -> bool:
         few = math.prod(self._sinogram_size) <= MOST_RAYS_FOR_A_PROX
         return few and not any(tensor.requires_grad for tensor in self._tensors)
@@ -250,6 +255,9 @@ class Radon(Operator):
         for _ in range(2):
             v = normal(ratio(v, per_sample(largest(v), v)))
         return (largest(ratio(normal(v), v)).sqrt() * 1.0001).squeeze(0)
+
+    def _symbol(self, like: Tensor) -> Tensor:
+        return certified_symbol(self, like.new_empty(self._samples, 1, *self.size))
 
     def _gram(self, like: Tensor) -> Tensor:
         """`KK*` as `(G, rays, rays)`."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpd._core.batch import Scalar, constant, largest, squared
 from torchpd._core.checks import as_point, check_count, check_real, check_tensor, check_value
 from torchpd.operators._base import Operator
+from torchpd.operators._symbols import flat_symbol
 
 
 class Mask(Operator):
@@ -27,6 +28,9 @@ class Mask(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return as_point("mask", self.mask, y).conj() * y
+
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return largest(as_point("mask", self.mask, x)).squeeze(0)

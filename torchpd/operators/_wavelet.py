@@ -6,6 +6,7 @@ from torch import Tensor
 from torchpd._core.batch import constant
 from torchpd._core.checks import check_count, check_tensor
 from torchpd.operators._base import Operator
+from torchpd.operators._symbols import flat_symbol
 
 
 class Wavelet(Operator):
@@ -36,6 +37,9 @@ class Wavelet(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._transform(self._checked(y), self.levels, inverse=True)
+
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return constant(1.000001, x)
