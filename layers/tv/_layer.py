@@ -19,7 +19,9 @@ from torchpd.layers._measurements import Measurements
 from torchpd.layers._regulariser import OPERATOR_BOOST, Regulariser
 from torchpd.layers.tv._model import TVModel
 from torchpd.methods._base import Method
+from torchpd.operators._convolution import Convolution
 from torchpd.operators._differences import as_spacing
+from torchpd.operators._sampling import Mask
 
 DENOISING_BALANCE = 0.3  # tuned: τ ≈ 0.1
 METRIC_BOOST = -math.log(DENOISING_BALANCE)  # derived: in a metric, τ starts at its unit
@@ -174,11 +176,11 @@ class TVLayer(Regulariser):
     def _planned(self, given: Measurements, weight: Tensor) -> tuple[Instance, MethodPlan]:
         """The problem and its steps, for a `weight` that broadcasts as the call's does."""
         model, is_plain = self._model, given.operator is None and self._model.data == "l2"
-        start = given.levelled_start() if self.steps.has_metric else given.start
-        instance = Instance(
-            *model.problem(given.y, given.operator, weight, start, self._gain(given))
-        )
-        if given.operator is not None and (plan := self._plan_in_metric(instance, METRIC_BOOST)):
+        in_metric = self.steps.has_metric and not self._has_kernel(given)
+        start = given.levelled_start() if in_metric else given.start
+        stated = model.problem(given.y, given.operator, weight, start, self._gain(given))
+        instance = Instance(*stated)
+        if in_metric and (plan := self._plan_in_metric(instance, METRIC_BOOST)):
             return instance, plan
         instance.terms = instance.terms._replace(g=given.informed(instance.terms.g))
         unit = self._step_unit(given, weight) if self.steps.unit_free and not is_plain else 1.0
@@ -208,6 +210,17 @@ class TVLayer(Regulariser):
         weight = self.weight if weight is None else weight
         time_weight = self.time_weight if time_weight is None else time_weight
         return given, self._model.fitted(weight, given.start, time_weight)
+
+    def _has_kernel(self, given: Measurements) -> bool:
+        """Whether kernels run whole scalar steps, so cheaply that a metric would not pay.
+
+        It does not ask whether they are at hand, since a backend must not change the result.
+        """
+        A, x = given.operator, given.start
+        if A is None:
+            return True
+        is_plain = self._model.is_plain and x.ndim == 4 and not x.is_complex()
+        return is_plain and type(A) in (Mask, Convolution) and A.has_resolvent()
 
     def _step_unit(self, given: Measurements, weight: Tensor) -> Scalar:
         """Of τ, `(B,)`. The curvature of least squares fixes it; the other terms take the peak."""
