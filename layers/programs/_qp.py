@@ -121,13 +121,15 @@ class QPLayer(nn.Module):
         with without_autocast(q):
             return untraced(self._on_a_fit_device, P, q, A, (lower, upper), (x0, dual0))
 
-    def _on_a_fit_device(self, P: Matrix, q: Tensor, A: Matrix, *rest: Any) -> Result:
+    def _on_a_fit_device(
+        self, P: Matrix, q: Tensor, A: Matrix, bounds: Bounds, start: Start
+    ) -> Result:
         """The solve needs double precision, and may need sparse tensors. The CPU has both."""
         _check_matrices(P, q, A)
         is_sparse = any(M is not None and M.layout != torch.strided for M in (P, A))
         if has_float64(q.device) and (has_sparse(q.device) or not is_sparse):
-            return self._solve(P, q, A, *rest)
-        result = self._solve(*map_tensors(Tensor.cpu, (P, q, A, *rest)))
+            return self._solve(P, q, A, bounds, start)
+        result = self._solve(*map_tensors(Tensor.cpu, (P, q, A, bounds, start)))
 
         def back(value: Tensor) -> Tensor:
             return (value.to(q.dtype) if value.dtype == torch.float64 else value).to(q.device)

@@ -1,7 +1,6 @@
 """What a device can do, what it gets wrong, and when its values may be read."""
 
 import functools
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -69,10 +68,6 @@ def average_pool(x: Tensor, *arguments: Any, **options: Any) -> Tensor:
     planes = x.flatten(1, -3)
     planes = planes.flatten().view(planes.shape)
     return F.avg_pool2d(planes, *arguments, **options).unflatten(1, x.shape[1:-2])
-
-
-def without_reads() -> AbstractContextManager[Any]:
-    return nullcontext()
 
 
 def capturing(device: torch.device) -> bool:

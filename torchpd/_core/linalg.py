@@ -1,8 +1,7 @@
 """Batched linear algebra that PyTorch lacks: matrix-vector products and linear solves."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -40,27 +39,12 @@ def matvec(matrix: Tensor, x: Tensor) -> Tensor:
     return matmul(rows, matrix.mT).reshape(*x.shape[:-1], matrix.shape[1])
 
 
-def compressed_rows(index: Tensor, values: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """A sparse matrix and its transpose, in the layout with the fastest products."""
-    matrix = torch.sparse_coo_tensor(
-        index, values, tuple(shape), device=values.device, check_invariants=False
-    )
-    with _without_beta_warning():
-        return matrix.to_sparse_csr(), matrix.t().to_sparse_csr()
-
-
 def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    with _without_beta_warning():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(
             starts, columns, values, shape, device=values.device, check_invariants=False
         )
-
-
-@contextmanager
-def _without_beta_warning() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        yield
 
 
 def spectral_norm(matrix: Tensor) -> Tensor:
@@ -112,6 +96,12 @@ def cholesky(matrix: Tensor, shift: float) -> Tensor:
             break
         shifts = choose(failures > 0, shifts * growth, shifts)
     return factor.mT
+
+
+def cholesky_solve(lower: Tensor, b: Tensor) -> Tensor:
+    """`(LLᵀ)⁻¹b` for vectors `(B, n)`, by two triangular solves."""
+    half = torch.linalg.solve_triangular(lower, b[:, :, None], upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True)[:, :, 0]
 
 
 def inverse_from(lower: Tensor) -> Tensor:

@@ -149,12 +149,9 @@ def many_compilations() -> Iterator[None]:
     settings = ("_functorch", "donated_buffer", False), ("_dynamo", "recompile_limit", 256)
     with ExitStack() as stack, warnings.catch_warnings():
         for part, name, value in settings:
-            if (
-                _private(f"torch.{part}.config:{name}", "its compiler keeps its default")
-                is not None
-            ):
-                config = pkgutil.resolve_name(f"torch.{part}.config")
-                stack.enter_context(config.patch(**{name: value}))
+            config = f"torch.{part}.config"
+            if _private(f"{config}:{name}", "its compiler keeps its default") is not None:
+                stack.enter_context(pkgutil.resolve_name(config).patch(**{name: value}))
         # PyTorch raises this itself while tracing, and hides it unless warnings are errors.
         warnings.filterwarnings("ignore", "The .grad attribute of a Tensor that is not a leaf")
         yield

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, choose, norm, or_else, ratio
-from torchpd._core.linalg import LinearFunction, cholesky, inverse_from, matvec
+from torchpd._core.linalg import LinearFunction, cholesky, cholesky_solve, inverse_from, matvec
 from torchpd._core.reads import maybe_any
 from torchpd._core.tree import Node
 from torchpd._engine.programs.program import Objective, Program
@@ -91,9 +91,7 @@ class _DenseFactors(Factors):
 
     def _solved(self, program: Program, first: Tensor, second: Tensor) -> Pair:
         excess = (program.K(matvec(self.inverse, first)) - second).gather(1, self.rows) * self.kept
-        half = torch.linalg.solve_triangular(self.factor, excess[:, :, None], upper=False)
-        found = torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[:, :, 0]
-        y = torch.zeros_like(second).scatter(1, self.rows, found)
+        y = torch.zeros_like(second).scatter(1, self.rows, cholesky_solve(self.factor, excess))
         return matvec(self.inverse, first - program.K.adjoint(y)), y
 
 

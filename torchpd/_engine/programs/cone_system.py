@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair
-from torchpd._core.linalg import cholesky, matvec
+from torchpd._core.linalg import cholesky, cholesky_solve, matvec
 from torchpd._engine.programs.program import Program
 from torchpd.operators._entries import Sparse
 
@@ -56,9 +56,7 @@ class ConeSystem:
         lower = cholesky(normal.nan_to_num(), 0)
 
         def dense(first: Tensor, second: Tensor) -> Pair:
-            pull = (first + K.adjoint(matvec(W, second)))[:, :, None]
-            half = torch.linalg.solve_triangular(lower, pull, upper=False)
-            x = torch.linalg.solve_triangular(lower.mT, half, upper=True)[:, :, 0]
+            x = cholesky_solve(lower, first + K.adjoint(matvec(W, second)))
             return x, matvec(W, K(x) - second)
 
         return dense

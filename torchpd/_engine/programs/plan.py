@@ -82,7 +82,7 @@ class ProgramPlan(Plan):
         if (proposal := self.backend.propose(program, start)) is None:
             return None, None
         x, y, iterations, scale, solve_active = proposal
-        residual = rounding_residual(program, x, y)
+        residual = rounding_residual(program, x, y).clone()  # out of inference mode
         is_exact = (residual <= min(settings.tol, ROUNDING)) & (iterations > 0)
         status = torch.where(is_exact, int(Status.CONVERGED), int(Status.MAX_ITER))
         steps = {"tau": torch.ones_like(scale), "sigma": scale}

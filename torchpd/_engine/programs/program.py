@@ -105,7 +105,7 @@ class Program(Terms):
         S, R = by_entry(columns), by_entry(rows)
         f, objective = self.f, self.objective
         if objective is not None:
-            P = objective.P and _scaled(objective.P, columns, columns, known and known.P)
+            P = objective.P and _scaled(objective.P, columns, columns, known.P if known else None)
             f = objective = Objective(P, columns * objective.q)
         elif self.f is not None:
             f = Substituted(self.f, *S, self.like)
@@ -118,7 +118,7 @@ class Program(Terms):
             h = Shifted(cones[0], rows * cones[1])
         else:
             h = Substituted(self.h, *R.inverted(), self.like)
-        K = _scaled(self.K, rows, columns, known and known.K)
+        K = _scaled(self.K, rows, columns, known.K if known else None)
         program = Program(Terms(None if self.f is None else f, g, h, K, None), objective, self.like)
         return program._replace(
             saddle=self.saddle, cone_saddle=self.cone_saddle, precision=self.precision

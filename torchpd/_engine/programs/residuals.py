@@ -102,6 +102,7 @@ class ActiveSetResiduals(ProgramResiduals):
         return Errors(largest(miss / (rows + tiny)), largest(gradient / (columns + tiny)), *overall)
 
 
+@torch.inference_mode()  # its operations are cheaper, which a small QP notices
 def rounding_residual(program: Program, x: Tensor, y: Tensor) -> Tensor:
     """The worst error `(B,)` of a row or a variable of a strictly convex QP, over its own terms.
 

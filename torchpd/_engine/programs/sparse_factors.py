@@ -52,7 +52,7 @@ class Analysis:
 
         matrix = scipy.sparse.csc_matrix((values, self.rows, self.starts), (self.size,) * 2)
         try:
-            solver = self.idle.pop()
+            solver = self.idle.pop()  # another thread may take the last one
         except IndexError:
             solver = None
         try:
