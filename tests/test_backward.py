@@ -7,7 +7,7 @@ from support import close, rand, randn, zeros
 from torch import nn
 
 from torchpd import Problem, solve
-from torchpd._autodiff import implicit
+from torchpd._engine.autodiff import implicit
 from torchpd.functions import L1, Box, Function, Proximable, Quadratic, Smooth, SquaredL2
 from torchpd.layers import GAFBALayer, QPLayer, TVLayer, TVProx
 from torchpd.operators import Convolution, Mask, Radon

@@ -9,12 +9,12 @@ from typing import Any
 
 import torch
 
-from torchpd._autodiff.edits import may_capture
-from torchpd._autodiff.unrolled import Checkpointed
 from torchpd._backends.selection import BACKENDS, backend_for, program_backend_for
 from torchpd._core.checks import check_choice, check_count
 from torchpd._core.tracing import plain, refuse_export, untraced, without_autocast
 from torchpd._core.vmap import opaque
+from torchpd._engine.autodiff.edits import may_capture
+from torchpd._engine.autodiff.unrolled import Checkpointed
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import default_tolerance
 from torchpd._engine.method_plan import MethodPlan, fitted_method

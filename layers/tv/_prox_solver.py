@@ -5,9 +5,9 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchpd._autodiff.saddle_point import SaddlePoint
 from torchpd._core.batch import Pair
 from torchpd._core.tracing import plain
+from torchpd._engine.autodiff.saddle_point import SaddlePoint
 from torchpd._engine.loop import Answer
 from torchpd._engine.method_plan import residuals_of
 from torchpd._engine.method_solver import MethodSolver, Settings

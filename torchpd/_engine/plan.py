@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Self
 
-from torchpd._autodiff.saddle_point import SaddlePoint
 from torchpd._core.batch import Pair
 from torchpd._core.linalg import LinearFunction
 from torchpd._core.tree import Node
+from torchpd._engine.autodiff.saddle_point import SaddlePoint
 from torchpd._engine.loop import Answer
 from torchpd._engine.method_solver import Settings
 from torchpd._engine.programs.active_system import Factors

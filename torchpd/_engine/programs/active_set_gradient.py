@@ -6,11 +6,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpd._autodiff.implicit import Conditions
 from torchpd._core.batch import Pair, choose, norm, ratio
 from torchpd._core.linalg import least_squares
 from torchpd._core.tracing import plain
 from torchpd._core.tree import subset
+from torchpd._engine.autodiff.implicit import Conditions
 from torchpd._engine.plan import Outcome
 from torchpd._engine.programs.active_system import (
     REFINED,

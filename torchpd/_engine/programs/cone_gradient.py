@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchpd._autodiff.implicit import Conditions
 from torchpd._core.batch import Pair, choose, norm, ratio
 from torchpd._core.linalg import least_squares
+from torchpd._engine.autodiff.implicit import Conditions
 from torchpd._engine.loop import Answer
 from torchpd._engine.programs.active_system import REFINED, hidden_error, refined
 from torchpd._engine.programs.cone_system import ConeSystem

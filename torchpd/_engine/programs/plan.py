@@ -2,11 +2,11 @@
 
 import torch
 
-from torchpd._autodiff.saddle_point import SaddlePoint
 from torchpd._core.batch import Pair
 from torchpd._core.devices import has_float64, widest
 from torchpd._core.linalg import LinearFunction
 from torchpd._core.tree import map_tensors, merged, subset
+from torchpd._engine.autodiff.saddle_point import SaddlePoint
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import Answer
 from torchpd._engine.method_plan import with_least_squares

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpd._autodiff.implicit import Conditions
 from torchpd._core.batch import Pair, choose, per_sample
 from torchpd._core.linalg import least_squares
 from torchpd._core.tracing import transformed
+from torchpd._engine.autodiff.implicit import Conditions
 from torchpd._engine.loop import Answer
 from torchpd._engine.packing import Layout
 from torchpd._problem import Terms

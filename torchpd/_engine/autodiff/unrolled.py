@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from torchpd._autodiff.edits import Watch
 from torchpd._core.devices import capturing
 from torchpd._core.tracing import exporting, transformed
+from torchpd._engine.autodiff.edits import Watch
 from torchpd._engine.stepping import Iterate, Step, in_turn
 
 

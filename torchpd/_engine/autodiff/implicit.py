@@ -15,11 +15,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpd._autodiff.edits import Watch, may_capture
 from torchpd._core.batch import Pair, choose
 from torchpd._core.tracing import plain, readable, surely, transformed, untraced
 from torchpd._core.tree import Node, leaves, map_tensors, members
 from torchpd._core.vmap import detached, opaque
+from torchpd._engine.autodiff.edits import Watch, may_capture
 from torchpd._engine.loop import Answer
 from torchpd._result import ConvergenceWarning, Status
 from torchpd.operators._snapshot import LARGEST_CLONE
