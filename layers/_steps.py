@@ -51,7 +51,7 @@ class LearnedSteps(Marked):
         self.names = tuple(initial)
         for name, value in initial.items():
             self.register_parameter(name, nn.Parameter(torch.full((self.count,), value)))
-        self._set_metric(has_metric)
+        self.set_metric(has_metric)
 
     @property
     def has_metric(self) -> bool:
@@ -77,7 +77,8 @@ class LearnedSteps(Marked):
                 raw["rho"] = metric[-1:].expand(self.count, 1) + FIRST_RELAXATION
         return from_parameters(method, problem, raw, rate)
 
-    def _set_metric(self, has_metric: bool) -> None:
+    def set_metric(self, has_metric: bool) -> None:
+        """Add or remove the parameter `metric`."""
         if has_metric and not self.has_metric:
             self.metric = nn.Parameter(self.get_parameter("tau").new_zeros(sum(METRIC_PARTS)))
         elif self.has_metric and not has_metric:
@@ -85,7 +86,7 @@ class LearnedSteps(Marked):
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
         if prefix + "tau" in state:
-            self._set_metric(prefix + "metric" in state)
+            self.set_metric(prefix + "metric" in state)
         super()._load_from_state_dict(state, prefix, *rest)
 
 

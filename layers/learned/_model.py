@@ -14,6 +14,7 @@ from torchpd._core.batch import Scalar
 from torchpd._core.checks import check_choice, check_tensor
 from torchpd._core.tracing import without_autocast
 from torchpd._engine.method_plan import MethodPlan
+from torchpd._engine.preconditioning import METRICS
 from torchpd._result import Result
 from torchpd.layers import _legacy
 from torchpd.layers._measurements import Measurements
@@ -79,6 +80,7 @@ class LearnedTV(nn.Module):
             hint only.
         gated: With False, a staged model has half the parameters. It is then twice as fast, and
             less accurate.
+        metric: As in `TVLayer`.
 
     Example:
         >>> model = LearnedTV.pretrained("restore-gray")
@@ -112,6 +114,7 @@ class LearnedTV(nn.Module):
         views: int = 1,
         blind: bool = False,
         gated: bool = True,
+        metric: str = "auto",
     ) -> None:
         super().__init__()
         arguments = locals()
@@ -121,6 +124,9 @@ class LearnedTV(nn.Module):
         self._kind.check()
         for name, module in self._kind.modules(backend, backward).items():
             self.add_module(name, module)
+        check_choice("metric", metric, METRICS)
+        if metric == "identity":  # a checkpoint tells this by its parameters, not by its settings
+            self.solver.steps.set_metric(False)
 
     @classmethod
     def pretrained(cls, name: str, **options: str) -> Self:

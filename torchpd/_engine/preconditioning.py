@@ -1,5 +1,6 @@
 """A method in the metric of a `Splitting`: its own step, in other inner products."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,17 +8,20 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, choose, flat, per_sample
+from torchpd._core.tracing import cheap_to_read, plain
 from torchpd._core.tree import Node, merged
 from torchpd._engine.instance import Instance
 from torchpd._engine.splitting import Splitting, Tuning, blocks, splitting, summed
 from torchpd._problem import BoundProblem, bound
+from torchpd.functions._base import Function
+from torchpd.functions._quadratic import SquaredL2
 from torchpd.methods._base import Interval, Method, State, Steps
 from torchpd.methods._gafba import CondatVu, is_gafba
 from torchpd.methods._papc import PAPC
 from torchpd.operators._symbols import filtered
 
 METRICS = ("auto", "identity")
-RELAXATION = 1.85  # tuned
+RELAXATION = 1.9  # tuned
 LAST_CHANGE = 100  # tuned: the metric must stop changing for the convergence proof to apply
 
 
@@ -55,8 +59,7 @@ class Preconditioned(Method):
         new = self.method.step(view, inner, steps)
         x, stated = new["x"], new["y"].parts[: split.stated]
         if self.relaxes:
-            rho = steps["rho"]
-            new = merged(lambda old, to: old.lerp(to, per_sample(rho, to).to(to.dtype)), inner, new)
+            new = merged(functools.partial(_relaxed, steps["rho"]), inner, new)
         return {
             "x": problem.g.project_domain(x) if problem.has_g else x,
             "y": split.dual.pack(stated) if split.dual.shapes else stated[0],
@@ -107,6 +110,21 @@ def _without_primal_terms(method: Method | None) -> Method | None:
     return CondatVu() if is_open or method.alpha == 1 else method
 
 
+def _relaxed(rho: Tensor, old: Tensor, new: Tensor) -> Tensor:
+    if not new.is_complex():
+        return old.lerp(new, per_sample(rho, new))
+    pairs = (torch.view_as_real(value.resolve_conj()) for value in (old, new))
+    return torch.view_as_complex(_relaxed(rho, *pairs))  # complex arithmetic is slower
+
+
+def _dual_prox(function: Function, v: Tensor, step: Tensor) -> Tensor:
+    """It may overwrite `v`. The data are the largest tensors, and new memory is slow to get."""
+    if type(function) is not SquaredL2 or not plain(v):
+        return function.prox_conjugate(v, step)  # type: ignore[no-any-return]
+    target, weight = function._fitted(v)
+    return v.addcmul_(step, target, value=-1).mul_(weight / (weight + step))
+
+
 def _dual_start(
     split: Splitting, x: Tensor, y: Tensor, weights: Sequence[Tensor], sigma: Tensor
 ) -> list[Tensor]:
@@ -116,6 +134,8 @@ def _dual_start(
     """
     images, duals = blocks(split.primal, x), list(blocks(split.dual, y))
     is_warm, moved = flat(y != 0).any(1), split.terms[split.stated :]
+    if cheap_to_read(y) and not is_warm.any():
+        return duals + [torch.zeros_like(term.like(images)) for term in moved]
     for term in moved:
         function = term.function
         found = function.gradient(term(images)) if function.is_smooth() else 0 * term.like(images)
@@ -194,6 +214,4 @@ class _InMetric:
 
     def prox_conjugate(self, v: _Duals, step: Tensor) -> _Duals:
         triples = zip(self.split.terms, v.parts, self.weights, strict=True)
-        return _Duals(
-            [t.function.prox_conjugate(p, per_sample(step * w, p)) for t, p, w in triples]
-        )
+        return _Duals([_dual_prox(t.function, p, per_sample(step * w, p)) for t, p, w in triples])

@@ -25,14 +25,25 @@ from torchpd.operators._base import Identity, Operator
 from torchpd.operators._block import Block, Row, Stack
 from torchpd.operators._symbols import half_spectrum, symmetrised
 
-# The kinds of term. The last but one is a penalty that leaves out the image, as TGV's second does.
-DATA, PENALTY, AUXILIARY, BOX = range(4)
+
+class Kind(NamedTuple):
+    """A kind of term. Its dual step is `first·(1 + growth·k)` at iteration `k`, in its own units."""
+
+    first: float
+    growth: float
+    tuned_by: int  # which factor of a `Tuning` it takes
+
+
 # Stored parameters get their meaning from the constants below, so none may change. All are tuned,
-# on CT, MRI, blurs and masks with weights that span a factor of 100.
-# The first dual step of each kind, in the units that `_dual_steps` finds.
-FIRST_STEPS = 0.1, 0.7, 8.0, 1.0
-KINKED_STEP = 3.0  # in place of the first, for a data term such as ‖Ax − y‖₁
-GROWTH = 0.004, 0.2, 0.2, 0.2  # of each kind's step in an iteration, as a share of the first
+# on CT, MRI and blurs. Short dual steps allow long primal ones, which fill in what the operator
+# hides; longer ones then settle the edges.
+SMOOTH_DATA = Kind(0.1, 0.004, 0)
+LIKELIHOOD = Kind(0.2, 0.1, 0)  # such as Poisson's, whose curvature has no bound
+KINKED_DATA = Kind(3.0, 0.03, 0)  # such as ‖Ax − y‖₁
+PENALTY = Kind(0.7, 0.2, 1)
+AUXILIARY = Kind(2.0, 0.2, 2)  # a penalty that leaves out the image, as TGV's second does
+BOX = Kind(0.5, 0.2, 3)
+DATA = SMOOTH_DATA, LIKELIHOOD, KINKED_DATA
 WEAKEST_PENALTY = 1e-5  # of the data's force: a smaller weight gets the steps of this one
 METRIC_FLOOR = 1e-6  # of the metric's peak, for frequencies that no term sees
 
@@ -116,9 +127,10 @@ def splitting(instance: Instance, tuning: Tuning | None = None) -> Splitting | N
         return None
     terms, stated = found
     likes = [term.like(x) for term in terms]
-    kinds = [_kind(term, like) for term, like in zip(terms, likes, strict=True)]
-    measures = any(kind == DATA and term.measures for term, kind in zip(terms, kinds, strict=True))
-    if not measures or PENALTY not in kinds or -1 in kinds or BOX in kinds[:stated]:
+    kinds = [kind for pair in zip(terms, likes, strict=True) if (kind := _kind(*pair))]
+    if len(kinds) < len(terms) or PENALTY not in kinds or BOX in kinds[:stated]:
+        return None
+    if not any(kind in DATA and term.measures for term, kind in zip(terms, kinds, strict=True)):
         return None
 
     for term in terms:
@@ -126,10 +138,10 @@ def splitting(instance: Instance, tuning: Tuning | None = None) -> Splitting | N
     steps = _dual_steps(terms, kinds, likes, x)
     unit = steps[kinds.index(PENALTY)]
     for term, kind, step in zip(terms, kinds, steps, strict=True):
-        term.step, term.growth = step / unit, constant(GROWTH[kind], unit)
+        term.step, term.growth = step / unit, constant(kind.growth, unit)
         if tuning is not None:
-            term.step = term.step * tuning.steps[kind]
-            term.growth = term.growth * tuning.growth[kind]
+            term.step = term.step * tuning.steps[kind.tuned_by]
+            term.growth = term.growth * tuning.growth[kind.tuned_by]
     return Splitting(terms, stated, unit, primal, dual)
 
 
@@ -159,19 +171,23 @@ def _dual_terms(instance: Instance, count: int) -> tuple[list[DualTerm], int] | 
     return terms, len(rows)
 
 
-def _kind(term: DualTerm, like: Tensor) -> int:
-    """−1 for a term whose step cannot be told from its data."""
+def _kind(term: DualTerm, like: Tensor) -> Kind | None:
+    """None for a term whose step cannot be told from its data."""
     function = term.function
     if function.as_box() is not None and function.as_equality() is None:
         return BOX
     if not (function.has_prox() and (function.is_entrywise or type(function) in (L21, Huber))):
-        return -1
+        return None
     point, slope = function.typical_sizes(like)
     if slope is None:
-        return -1
-    if point is not None:
-        return DATA if sum(K is not None for K in term.operators) == 1 else -1
-    return AUXILIARY if term.operators[0] is None else PENALTY
+        return None
+    if point is None:
+        return AUXILIARY if term.operators[0] is None else PENALTY
+    if sum(K is not None for K in term.operators) > 1:
+        return None
+    if function.is_smooth():
+        return SMOOTH_DATA
+    return KINKED_DATA if isinstance(function, Shifted) else LIKELIHOOD
 
 
 def _symbols(
@@ -203,16 +219,15 @@ def _over_frequency(values: Tensor, x: Tensor) -> Tensor:
 
 
 def _dual_steps(
-    terms: Sequence[DualTerm], kinds: Sequence[int], likes: Sequence[Tensor], x: Sequence[Tensor]
+    terms: Sequence[DualTerm], kinds: Sequence[Kind], likes: Sequence[Tensor], x: Sequence[Tensor]
 ) -> list[Tensor]:
     """For each term, its slope over the size of its argument, times the constant of its kind."""
     image, steps = x[0], {}
     size = stiffness = image.real.new_zeros(image.shape[0])
     for i, (term, like) in enumerate(zip(terms, likes, strict=True)):
-        if kinds[i] == DATA:
+        if kinds[i] in DATA:
             curvature, gain, explained = _measured(term, like, image)
-            is_kinked = isinstance(term.function, Shifted) and not term.function.is_smooth()
-            steps[i] = curvature * (KINKED_STEP if is_kinked else FIRST_STEPS[DATA])
+            steps[i] = curvature
             size, stiffness = size.maximum(explained), stiffness + curvature * gain
     size, stiffness = or_else(size, 1), or_else(stiffness, 1)
     firmest = torch.zeros_like(size)  # of the penalties' steps, as an identity would need them
@@ -224,8 +239,8 @@ def _dual_steps(
             slope = term.function.typical_sizes(like).slope
             assert slope is not None
             pull = (flat(slope.abs()).mean(1) * length / size).maximum(WEAKEST_PENALTY * stiffness)
-            steps[i], firmest = FIRST_STEPS[kinds[i]] * pull / length**2, firmest.maximum(pull)
-    return [steps.get(i, FIRST_STEPS[BOX] * firmest) for i in range(len(terms))]
+            steps[i], firmest = pull / length**2, firmest.maximum(pull)
+    return [kind.first * steps.get(i, firmest) for i, kind in enumerate(kinds)]
 
 
 def _measured(term: DualTerm, like: Tensor, image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -234,10 +249,15 @@ def _measured(term: DualTerm, like: Tensor, image: Tensor) -> tuple[Tensor, Tens
     function, K = term.function, term.operators[0]
     point, slope = (v.expand_as(like) for v in function.typical_sizes(like) if v is not None)
     usual = function.lipschitz(like).reshape(-1) if function.is_smooth() else 0.0
-    curvature = or_else(or_else(ratio(norm(slope), norm(point)), usual), 1)
+    curvature = or_else(or_else(ratio(_length(slope), _length(point)), usual), 1)
     if K is None:
         return curvature, 0 * curvature, 0 * curvature
     back = K.adjoint((point * (slope != 0)).to(like.dtype))
-    length = norm(back)
-    gain = norm(K(ratio(back, per_sample(length, back)))).square()
+    length = _length(back)
+    gain = _length(K(ratio(back, per_sample(length, back)))).square()
     return curvature, gain, ratio(length, gain) / flat(image).shape[1] ** 0.5
+
+
+def _length(v: Tensor) -> Tensor:
+    """PyTorch's norm of a complex tensor takes ten times as long."""
+    return norm(torch.view_as_real(v.resolve_conj()) if v.is_complex() else v)
