@@ -26,7 +26,8 @@ SAMPLED = 2**18  # differences, from which a robust level is taken
 OUTLYING = 8.0  # deviations; derived: noise stays below this even if the first guess is half of it
 # Fine detail of the median block over that of a quiet one; all tuned. Noise alone gives 1.2 to
 # 1.4, a camera's strong grain up to 1.7, and most textures more.
-EVEN, UNEVEN, TEXTURED = 1.35, 1.5, 1.75
+EVEN, UNEVEN, TEXTURED = 1.35, 1.5, 1.85
+EVENNESS_FACTORS = 0.36, 1.2  # on the level of the grain, for the least and the most even detail
 # Fine detail over coarse in quiet blocks; measured on white noise over a photograph, and on
 # noise that is correlated over 0.7 pixels.
 WHITE, SMOOTH = 0.85, 0.25
@@ -89,7 +90,7 @@ def brightness(y: Tensor) -> Tensor:
 
 class Grain(NamedTuple):
     """Of a photograph's brightness, each `(B,)`: the level of its `fine` detail, that of its quiet
-    blocks at half the resolution, where a camera's grain is, and its `softness` from 0 to 1.
+    blocks at half the resolution, where a camera's grain is, and its `softness`, about 0 to 1.
 
     A shot at full size is softer than its pixels, and its quiet blocks hold grain. In a crisp
     picture they hold texture.
@@ -122,7 +123,7 @@ def grain_of(y: Tensor, robust: bool = True) -> Grain:
     if robust:
         quiet, grainy, median = _block_quantiles(fine, fine > 0, QUIET, GRAINY, 0.5)
         unevenness = ratio(median, quiet).clamp(min=1)
-        softness = softness * (TEXTURED / unevenness).square().clamp(1 / GRAIN_GAIN, 1)
+        softness = softness.square() * (TEXTURED / unevenness).square().clamp(*EVENNESS_FACTORS)
         is_noise = _ramp(unevenness, UNEVEN, EVEN) * _ramp(ratio(grainy, grain), WHITE, SMOOTH)
         softness = softness.maximum(is_noise)
     return Grain(level, grain, softness)

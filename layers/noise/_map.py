@@ -27,7 +27,7 @@ PHOTON_SIZE = 2.0  # at most, in units of the noise in the dark
 
 
 def saturated(y: Tensor) -> Tensor:
-    """Which pixels of `y` `(B, C, ..., H, W)` lie in a flat area, and so have no noise."""
+    """Which pixels of `y` `(B, C, ..., H, W)` lie in or touch a flat area, free of noise."""
     if y.ndim < 3 or min(y.shape[-2:]) < FLAT:
         return torch.zeros_like(y, dtype=torch.bool)
 
@@ -51,6 +51,8 @@ def saturated(y: Tensor) -> Tensor:
             joined = is_same & (before | after)
             before |= joined
             after |= joined
+        # Its rim has too few noisy neighbours for a model to do better than the measurement.
+        is_flat = ~all_along(all_along(~F.pad(is_flat, (1,) * 4), 3, -1), 3, -2)
     return is_flat
 
 
