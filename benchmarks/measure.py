@@ -9,8 +9,11 @@ from pathlib import Path
 
 import torch
 
+from torchpd._backends.cpu.payback import expect_long_job
+
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:
+    expect_long_job()  # the times are those of compiled kernels
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", type=_device, default="cpu", help="such as cuda")
     return parser

@@ -14,6 +14,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
+os.environ["TORCHPD_KERNELS"] = "always"  # or small tests would never reach a kernel
 
 
 @pytest.fixture(autouse=True)

@@ -7,10 +7,12 @@ from torch import Tensor
 
 from torchpd._backends import cpu, gpu
 from torchpd._backends.compiled import Compiled
+from torchpd._backends.cpu.payback import is_repaid
 from torchpd._backends.families import CPU, GPU, takes_kernels
 from torchpd._backends.filters.backend import FusedFilters
 from torchpd._backends.gpu import trial
 from torchpd._backends.programs.backend import ProgramKernels
+from torchpd._backends.tv import recomputed
 from torchpd._backends.tv.denoising import Denoising
 from torchpd._backends.tv.fused_steps import FusedSteps
 from torchpd._backends.tv.patches import Patches
@@ -29,6 +31,13 @@ CANDIDATES: dict[str, tuple[Backend, ...]] = {
     CPU: (Denoising(CPU), Patches(), FusedSteps(CPU), FusedFilters(CPU)),
     GPU: (Denoising(GPU), FusedSteps(GPU), FusedFilters(GPU)),
 }
+# The module of Numba kernels that each backend would have to compile.
+LOOPS: dict[type[Backend], str] = {
+    Denoising: recomputed.LOOPS,
+    Patches: "tv.cpu.patch_loops",
+    FusedSteps: "tv.cpu.step_loops",
+    FusedFilters: "filters.cpu_loops",
+}
 
 
 def backend_for(name: str, images: Tensor | None = None, insists: bool = True) -> Backend:
@@ -40,6 +49,10 @@ def backend_for(name: str, images: Tensor | None = None, insists: bool = True) -
     if name == "compile":
         return FirstThatFits((Compiled(),))
     if images is None or (family := _family(name, images)) is None:
+        return Eager()
+    if family == CPU and name == "auto" and plain(images):
+        return OnceRepaid(CANDIDATES[CPU])
+    if family == CPU and not cpu.is_available():
         return Eager()
     return FirstThatFits(CANDIDATES[family], name if insists and name != "auto" else None)
 
@@ -76,11 +89,32 @@ class FirstThatFits(Eager):
         objections = []
         for backend in self.candidates:
             if (objection := backend.objection(method, problem, iterate, schedule)) is None:
+                backend = self._in_place_of(backend, iterate, len(schedule))
                 return backend.run(method, problem, iterate, schedule, loop)
             objections.append(objection)
         if self.required and plain(iterate.point[0]):
             raise _refusal(self.required, "; ".join(dict.fromkeys(objections)))
         return super().run(method, problem, iterate, schedule, loop)
+
+    def _in_place_of(self, backend: Backend, iterate: Iterate, iterations: int) -> Backend:
+        return backend
+
+
+class OnceRepaid(FirstThatFits):
+    """Runs torch operations in place of a CPU kernel that is not yet worth compiling."""
+
+    def operator(self, K: Operator) -> Operator:
+        faster = super().operator(K)
+        return faster if faster is K or is_repaid(LOOPS[FusedFilters]) else K
+
+    def _in_place_of(self, backend: Backend, iterate: Iterate, iterations: int) -> Backend:
+        recomputes = type(backend) is Denoising
+        is_recorded = torch.is_grad_enabled() and not recomputes
+        # The dual has two entries for a pixel of TV, and one for each filter of a bank.
+        seconds = recomputed.eager_seconds(iterate.point[1].numel() // 2, iterations, is_recorded)
+        if is_repaid(LOOPS[type(backend)], seconds):
+            return backend
+        return FirstThatFits((recomputed.RecomputedDenoising(),)) if recomputes else Eager()
 
 
 def _family(name: str, x: Tensor) -> str | None:
@@ -94,7 +128,7 @@ def _family(name: str, x: Tensor) -> str | None:
     if name == "triton":
         return GPU
     if x.is_cpu:
-        return CPU if cpu.is_available() else None
+        return CPU
     return GPU if x.is_cuda and _trusts_triton(x.device, real_dtype(x)) else None
 
 

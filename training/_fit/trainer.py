@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from torchpd._backends.cpu.payback import expect_long_job
 from torchpd._core.batch import squared
 from torchpd.layers import LearnedTV
 from torchpd.layers.learned import _checkpoint
@@ -102,6 +103,7 @@ class Trainer:
 
     def run(self, path: Path | None, every: int) -> None:
         """Train to the last step, with a checkpoint at `path` after `every` steps."""
+        expect_long_job()  # so that a resumed run rounds as an uninterrupted one does
         # Each patch has a random orientation, so more views would only cost time.
         views, self.model.views = self.model.views, 1
         self._use_bfloat16(self.options.bfloat16)

@@ -192,7 +192,8 @@ def test_the_backend_is_chosen_and_falls_back_as_the_others_do(monkeypatch):
     assert type(choose("auto", x)) is ProgramKernels
     assert type(choose("eager", x)) is type(choose("auto", x.to("meta"))) is ProgramBackend
     monkeypatch.setattr(cpu, "is_available", lambda: False)
-    assert type(choose("auto", x)) is ProgramBackend
+    monkeypatch.setattr("torchpd._backends.programs.small_qp._arrays", None)
+    close(QPLayer()(torch.eye(2), -torch.ones(1, 2), torch.eye(2), None, 0.5), [[0.5, 0.5]], 1e-5)
     with pytest.raises(ValueError, match="backend"):
         QPLayer(backend="numba")
 

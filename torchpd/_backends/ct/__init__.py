@@ -6,7 +6,7 @@ Their references define those operators: `_line_sums.in_torch` and `_backproject
 import torch
 from torch import Tensor
 
-from torchpd._backends.cpu import is_available
+from torchpd._backends.cpu.payback import is_repaid
 from torchpd._backends.families import kernels
 from torchpd._backends.gpu import is_trusted
 from torchpd._core.batch import constant
@@ -14,20 +14,28 @@ from torchpd.operators import _backprojection, _line_sums
 from torchpd.operators._base import probe
 from torchpd.operators._beam import Beam, as_angles
 
+CALL, SAMPLE = 3e-4, 1e-8  # tuned: the seconds that torch operations take for each
+
 
 @_line_sums.operator.register_kernel("cpu")
 def _line_sums_on_cpu(
     value: Tensor, rays: Tensor, views: Tensor, height: int, width: int, adjoint: bool
 ) -> Tensor:
-    if is_available():
+    if _is_repaid(value, rays.shape[2:].numel() * max(height, width)):
         return kernels("ct.cpu").line_sums(value, rays, height, width, adjoint)
     return _line_sums.in_torch(value, rays, views, height, width, adjoint)
 
 
 @_backprojection.smear.register_kernel("cpu")
 def _smear_on_cpu(lines: Tensor, views: Tensor, height: int, width: int) -> Tensor:
-    smear = kernels("ct.cpu").smear if is_available() else _backprojection.smear_in_torch
-    return smear(lines, views, height, width)
+    if _is_repaid(lines, views.shape[1] * height * width):
+        return kernels("ct.cpu").smear(lines, views, height, width)
+    return _backprojection.smear_in_torch(lines, views, height, width)
+
+
+def _is_repaid(value: Tensor, samples: int) -> bool:
+    """For interpolating this many `samples` in each plane of `value`."""
+    return is_repaid("ct.cpu_loops", CALL + SAMPLE * value.shape[:2].numel() * samples)
 
 
 @_line_sums.operator.register_kernel("cuda")

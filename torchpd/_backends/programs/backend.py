@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpd._backends.cpu.payback import is_repaid
 from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
 from torchpd._backends.programs import small_qp
 from torchpd._backends.programs.cones import FusedCones
@@ -16,12 +17,15 @@ from torchpd._engine.programs.sparse_factors import Analysis, Factor
 from torchpd.functions._cone_product import ProductCone
 
 WORTH_LANES = 4  # tuned: QDLDL is faster for fewer matrices than this
+# Tuned: QDLDL's seconds for a matrix with its solves, and for each multiplication of a factoring.
+SPARSE_MATRIX, SPARSE_PRODUCT = 1e-3, 5e-9
 _PATTERNS: weakref.WeakKeyDictionary[Analysis, tuple[np.ndarray, ...]] = weakref.WeakKeyDictionary()
 
 
 class ProgramKernels(ProgramBackend):
     def factor(self, analysis: Analysis, values: Tensor) -> Factor:
-        if len(values) < WORTH_LANES:
+        seconds = len(values) * (SPARSE_MATRIX + SPARSE_PRODUCT * analysis.work)
+        if len(values) < WORTH_LANES or not is_repaid("programs.ldl_loops", seconds):
             return super().factor(analysis, values)
         return _LaneFactor(analysis, values)
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpd._backends.cpu.payback import is_repaid
 from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
 from torchpd._core.batch import Pair
 from torchpd._core.tracing import cheap_to_read
@@ -17,6 +18,7 @@ from torchpd.functions._sets import Indicator
 ROOT_WORK = 50
 # Tuned: a longer cone is differentiated by autograd, since its eigenvectors grow quadratically.
 LONGEST_SPECTRUM = 32
+PROJECTION, ENTRY = 2e-3, 1e-7  # tuned: the seconds that torch operations take for each
 
 
 class FusedCones(ProductCone):
@@ -69,7 +71,8 @@ class FusedCones(ProductCone):
 
 
 def _applies(v: Tensor) -> bool:
-    return v.dtype == torch.float64 and cheap_to_read(v)
+    fits = v.dtype == torch.float64 and cheap_to_read(v)
+    return fits and is_repaid("programs.cone_loops", PROJECTION + ENTRY * v.numel())
 
 
 class _Projection(torch.autograd.Function):

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpd._backends.cpu.payback import is_repaid
 from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
 from torchpd._core.batch import Pair
 from torchpd._engine.programs import tuning
@@ -13,6 +14,7 @@ from torchpd._engine.programs.program import Program
 # Tuned: BLAS is faster once `P` and `K` have more entries than `LARGEST`, or than `LARGEST_SHARED`
 # where more than a `FEW` samples share them.
 LARGEST, LARGEST_SHARED, FEW = 1 << 18, 1 << 16, 4
+SOLVE, ENTRY = 1e-2, 5e-8  # tuned: torch's seconds for a solve, and for each sample's matrix entry
 # These are arguments, since a kernel that is cached on disk would keep a global's old value.
 SHARED = tuning.KERNEL_REVIEWS, tuning.RELAXATION, tuning.EQUALITY_BOOST, tuning.WORTH_CHANGING
 
@@ -23,6 +25,8 @@ def propose(program: Program, start: Pair) -> Proposal | None:
     P, K = program.P.dense(), program.K.dense()
     (batch, n), m, blocks = start[0].shape, K.shape[1], max(len(P), len(K))
     if n * (n + m) > (LARGEST_SHARED if blocks == 1 and batch > FEW else LARGEST):
+        return None
+    if not is_repaid("programs.small_qp_loops", SOLVE + ENTRY * batch * n * (n + m)):
         return None
     from torchpd._backends.programs import small_qp_loops as loops
 

@@ -68,8 +68,11 @@ class Denoising(Backend):
         tau, others = table_of(method, schedule)[:, 0].split([1, 4], 1)
         steps = torch.cat([tau / (1 + tau), others], 1)
         z, start = (image.flatten(0, 1)[:, None] for image in (g.target.expand_as(x), x))
-        new_x, new_y = denoised(z, weight, steps, start, y.flatten(0, 1), self.family)
+        new_x, new_y = self.iterated(z, weight, steps, start, y.flatten(0, 1))
         return Iterate({"x": new_x.view(x.shape), "y": new_y.view(y.shape)})
+
+    def iterated(self, z: Tensor, weight: Tensor, steps: Tensor, x: Tensor, y: Tensor) -> Pair:
+        return denoised(z, weight, steps, x, y, self.family)
 
 
 def denoised(z: Tensor, weight: Tensor, steps: Tensor, x: Tensor, y: Tensor, family: str) -> Pair:
