@@ -6,7 +6,7 @@ from support import close
 from torchpd import Problem, solve
 from torchpd.functions import L21, SquaredL2
 from torchpd.layers import LearnedTV, TVLayer
-from torchpd.operators import Convolution, Gradient, NormEstimateWarning, RealChannels
+from torchpd.operators import Convolution, Gradient, LinearMap, NormEstimateWarning, RealChannels
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpd.operators.NormEstimateWarning")
 physics = deepinv.physics
@@ -19,7 +19,7 @@ def test_blur_gives_the_result_of_our_convolution(padding):
     blur = physics.Blur((kernel / kernel.sum())[None, None], padding, noise_model=NOISE)
     y, state = blur(torch.rand(1, 1, 10, 10)), torch.get_rng_state()
     with pytest.warns(NormEstimateWarning), torch.no_grad():
-        found = TVLayer(1500, 0.02)(y, blur)
+        found = TVLayer(1500, 0.02)(y, LinearMap(blur.A, blur.A_adjoint))
     assert torch.equal(state, torch.get_rng_state())
     close(
         blur.A(found),

@@ -6,7 +6,7 @@ from torchpd.operators._block import Block, Row, Stack
 from torchpd.operators._bounded import with_estimated_norm
 from torchpd.operators._coils import estimate_coils
 from torchpd.operators._convolution import Convolution
-from torchpd.operators._custom import LinearMap, check_adjoint
+from torchpd.operators._custom import LinearMap, as_physics, check_adjoint
 from torchpd.operators._differences import Gradient, SymmetrisedGradient
 from torchpd.operators._filter_bank import FilterBank
 from torchpd.operators._fourier import FFT, MRI
@@ -35,6 +35,7 @@ __all__ = [
     "Stack",
     "SymmetrisedGradient",
     "Wavelet",
+    "as_physics",
     "check_adjoint",
     "estimate_centre",
     "estimate_coils",

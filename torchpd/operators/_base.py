@@ -105,6 +105,26 @@ class Operator(Term):
     def __sub__(self, other: "Operator") -> "Operator":
         return self + -other
 
+    def A_adjoint(self, y: Any) -> Any:
+        """`adjoint`, by the name that deepinv's `Trainer` calls. See also `as_physics`.
+
+        Args:
+            y: A tensor with the shape of `Kx`.
+        """
+        return self.adjoint(y)
+
+    def update(self, **parameters: Any) -> None:
+        """deepinv's `Trainer` calls this before each batch.
+
+        Args:
+            **parameters: Those of a physics generator. An operator takes none.
+        """
+        if parameters:
+            raise TypeError(
+                f"{type(self).__name__} takes no parameters from deepinv, got {sorted(parameters)};"
+                " use as_physics(operator, noise_model), or one of deepinv's own physics"
+            )
+
     def fitted_to(self, x: Any) -> Self:
         """This operator with its tensors checked against `x` and moved to it.
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpd._core.batch import Scalar, constant
 from torchpd._core.checks import check_tensor
 from torchpd.operators._base import Operator
-from torchpd.operators._custom import as_operator
+from torchpd.operators._custom import PhysicsMap, as_operator
 from torchpd.operators._probing import estimated_norm
 
 
@@ -23,9 +23,12 @@ def with_estimated_norm(operator: object, x: Tensor) -> Operator:
         x: An input `(B, ...)`. The estimate is for samples of this shape.
     """
     check_tensor("x", x, "(B, ...), like the operator's input")
-    fitted = as_operator("operator", operator).fitted_to(x)
+    given = as_operator("operator", operator)
+    fitted = given.fitted_to(x)
+    # Fitting would cut a physics off from its later updates.
+    kept = given if any(isinstance(part, PhysicsMap) for part in given._parts()) else fitted
     with torch.no_grad():
-        return Bounded(fitted, estimated_norm(fitted, x).amax(), tuple(x.shape[1:]))
+        return Bounded(kept, estimated_norm(fitted, x).amax(), tuple(x.shape[1:]))
 
 
 class Bounded(Operator):

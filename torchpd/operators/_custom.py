@@ -12,6 +12,7 @@ from torchpd._core.checks import check_sign
 from torchpd._core.tree import leaves
 from torchpd.operators._autograd_adjoint import adjoint_by_autograd
 from torchpd.operators._base import Operator, RealInput
+from torchpd.operators._deepinv import own_operator
 from torchpd.operators._matrix import Matrix
 from torchpd.operators._probing import adjoint_error, wrong_adjoint
 from torchpd.operators._rereading import rereading
@@ -77,6 +78,34 @@ class LinearMap(Operator):
         return self._replace(shape=tuple(x.shape[1:]), complex_input=x.is_complex())
 
 
+class PhysicsMap(LinearMap):
+    """A deepinv physics. Each solve reads it anew, and runs our own operator if one equals it."""
+
+    def __init__(self, physics: Any) -> None:
+        # Calling the object would add noise, and its own norm is a random estimate. The empty
+        # shape keeps a layer from guessing one, which only autograd's adjoint would need.
+        super().__init__(physics.A, physics.A_adjoint, shape=())
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return self.fitted_to(x).norm_bound(x)
+
+    def fitted_to(self, x: Tensor) -> Any:
+        own = own_operator(getattr(self._forward, "__self__", None), x)
+        return (LinearMap(self._forward, self._adjoint) if own is None else own).fitted_to(x)
+
+
+def as_physics(operator: object, noise_model: Any = None) -> Any:
+    """`operator` as a deepinv `LinearPhysics`, for deepinv's noise models, losses and methods.
+
+    Args:
+        operator: An `Operator` from one tensor to one tensor.
+        noise_model: A deepinv `NoiseModel`, which calling the physics applies. By default none.
+    """
+    from torchpd.operators._physics import OperatorPhysics
+
+    return OperatorPhysics(as_operator("operator", operator), noise_model)
+
+
 def as_blocks(value: Any) -> Any:
     """A list of tensors, or deepinv's `TensorList`, as a tuple; anything else as it is."""
     blocks = value.x if type(value).__name__ == "TensorList" else value
@@ -99,8 +128,8 @@ def as_operator(name: str, operator: object) -> Operator:
     if isinstance(operator, Tensor):
         return Matrix(operator)
     if hasattr(operator, "A") and hasattr(operator, "A_adjoint"):
-        # deepinv: calling the object would add noise, and its own norm is a random estimate.
-        return LinearMap(operator.A, operator.A_adjoint)
+        is_ours = type(operator).__module__ == "torchpd.operators._physics"
+        return getattr(operator, "operator") if is_ours else PhysicsMap(operator)  # noqa: B009
     if hasattr(operator, "A") and hasattr(operator, "noise_model"):
         raise TypeError(f"{name} must be linear, but {type(operator).__name__} has no A_adjoint")
     if callable(operator) and not isinstance(operator, type):
