@@ -147,7 +147,7 @@ def training_steps(
         (same, {"method": same}),
         ("eager", {"backend": "eager"}),
     ):
-        layer = TVLayer(DEPTH, 0.01, **options).to(x.device)
+        layer = TVLayer(DEPTH, 0.01, metric="identity", **options).to(x.device)
         models[f"TVLayer, {name}"] = functools.partial(layer, y, operator)
     times = seconds({k: lambda m=m: squared_error(m(), x).backward() for k, m in models.items()})
     for name, t in times.items():

@@ -111,7 +111,7 @@ def fused_step_cases():
 
     def case(shape, operator, weights=(), dtype=torch.float64, **options):
         def make(isotropic):
-            layer = scramble(TVLayer(4, None, isotropic, **options).double())
+            layer = scramble(TVLayer(4, None, isotropic, metric="identity", **options).double())
             A, x = operator(), torch.rand(shape, dtype=dtype)
             maps = (*shape[:2], 1 if isotropic else len(shape) - 2, *shape[2:])
             weight = 0.2 * rand(*(maps if weights == "maps" else weights or (1,)))

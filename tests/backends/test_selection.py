@@ -10,8 +10,8 @@ from torchpd.layers import TVLayer, TVProx
 from torchpd.operators import Convolution
 
 
-def blurred(*shape, **options):
-    return lambda: TVLayer(2)(rand(*shape), Convolution(rand(3, 3), **options))
+def blurred(*shape, metric="auto", **options):
+    return lambda: TVLayer(2, metric=metric)(rand(*shape), Convolution(rand(3, 3), **options))
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,8 @@ def blurred(*shape, **options):
         (lambda: TVProx(0, 2).solve(rand(2, 1, 4, 4), 0.1), "Denoising"),
         (blurred(1, 1, 6, 26), "Patches"),
         (blurred(1, 1, 6, 17), "FusedSteps"),
-        (blurred(1, 1, 6, 6, padding="zeros"), "FusedSteps"),
+        (blurred(1, 1, 6, 6, padding="zeros", metric="identity"), "FusedSteps"),
+        (blurred(1, 1, 6, 6, padding="zeros"), "Eager"),
         (lambda: TVLayer(2, bounds=(0, 1))(rand(1, 1, 4, 4)), "FusedSteps"),
         (lambda: TVLayer(2)(rand(1, 1, 4, 4, 4)), "FusedSteps"),
         (lambda: TVLayer(2, 0.1, False, method="fast-gafba")(rand(1, 1, 4, 4)), "FusedFilters"),

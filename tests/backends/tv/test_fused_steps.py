@@ -52,7 +52,7 @@ def test_coils_and_masks_for_each_sample_and_frame(is_learned, monkeypatch):
     y, results = randn(3, 2, 3, 4, 5, dtype=coils.dtype).requires_grad_(), []
     scanner = MRI(rand(3, 1, 3, 4, 5), coils)
     for name in ("auto", "eager"):
-        x = TVLayer(3, 0.1, False, name).double()(y, scanner)
+        x = TVLayer(3, 0.1, False, name, metric="identity").double()(y, scanner)
         results.append([x, *torch.autograd.grad(x.abs().sum(), (y, coils)[: 1 + is_learned])])
     for found, wanted in zip(*results, strict=True):
         close(found, wanted, 1e-10)
