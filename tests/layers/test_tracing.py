@@ -69,6 +69,10 @@ def deblurred(layer, y, A):
     return layer(y, Convolution(A[:, :3]))
 
 
+def cropped(layer, y, A):
+    return layer(y, Convolution(A[:2, :2], "valid"))
+
+
 def projected(layer, y, A):
     return layer(torch.eye(4, dtype=y.dtype), -y[:, 0, 0], A, -0.1, 0.1)
 
@@ -79,6 +83,7 @@ FIXED_LENGTH = {
     "black boxes": lambda: Model(UnrolledLayer(2), black_boxes),
     "tv": lambda: Model(TVLayer(2), denoised),
     "tv deblur": lambda: Model(TVLayer(2, isotropic=False), deblurred),
+    "tv in a metric": lambda: Model(TVLayer(2, bounds=(0, None)), cropped),
     "learned": lambda: Model(LearnedTV(2, width=4), denoised),
     "filters": lambda: Model(LearnedTV(2, width=4, filter_size=3), denoised),
     "staged": lambda: Model(LearnedTV(2, width=8, stages=1), denoised),

@@ -27,7 +27,7 @@ from torchpd.operators._symbols import half_spectrum, symmetrised
 
 
 class Kind(NamedTuple):
-    """A kind of term. Its dual step is `first·(1 + growth·k)` at iteration `k`, in its own units."""
+    """In its own units, a term's dual step is `first·(1 + growth·k)` after `k` steps."""
 
     first: float
     growth: float
@@ -130,7 +130,9 @@ def splitting(instance: Instance, tuning: Tuning | None = None) -> Splitting | N
     kinds = [kind for pair in zip(terms, likes, strict=True) if (kind := _kind(*pair))]
     if len(kinds) < len(terms) or PENALTY not in kinds or BOX in kinds[:stated]:
         return None
-    if not any(kind in DATA and term.measures for term, kind in zip(terms, kinds, strict=True)):
+    # A data term on the image itself is well conditioned, and scalar steps are then faster.
+    data = [term for term, kind in zip(terms, kinds, strict=True) if kind in DATA]
+    if not data or not all(term.measures for term in data):
         return None
 
     for term in terms:
@@ -250,8 +252,7 @@ def _measured(term: DualTerm, like: Tensor, image: Tensor) -> tuple[Tensor, Tens
     point, slope = (v.expand_as(like) for v in function.typical_sizes(like) if v is not None)
     usual = function.lipschitz(like).reshape(-1) if function.is_smooth() else 0.0
     curvature = or_else(or_else(ratio(_length(slope), _length(point)), usual), 1)
-    if K is None:
-        return curvature, 0 * curvature, 0 * curvature
+    assert K is not None
     back = K.adjoint((point * (slope != 0)).to(like.dtype))
     length = _length(back)
     gain = _length(K(ratio(back, per_sample(length, back)))).square()
