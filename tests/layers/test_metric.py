@@ -12,7 +12,7 @@ from support import total_variation as tv
 
 from torchpd import Problem, solve
 from torchpd._engine.preconditioning import LAST_CHANGE, _InMetric
-from torchpd.functions import L21, Box, SquaredL2
+from torchpd.functions import L21, Box, Huber, SquaredL2
 from torchpd.layers import GAFBALayer, LearnedTV, PAPCLayer, TVLayer
 from torchpd.methods import GAFBA
 from torchpd.operators import (
@@ -142,6 +142,18 @@ def test_generic_problem_matches_cvxpy_and_restarts_warm(kind):
     assert result.dual.shape == (1, 1, 2, *SHAPE)
     close(result.x.flatten(), expected, 1e-4)
     close(again.x, result.x, 1e-5)
+
+
+def test_implicit_gradients_of_a_batch_equal_those_of_scalar_steps():
+    (y, A), found = blurred(2), []
+    inputs = y.requires_grad_(), torch.tensor([0.05, 0.5], dtype=y.dtype, requires_grad=True)
+    problem = Problem(SquaredL2(y, operator=A), h=Huber(0.1, inputs[1]), K=Gradient())
+    for metric in ("auto", "identity"):
+        result = solve(problem, 0 * rand(2, 1, *SHAPE), metric=metric)
+        assert ("rho" in result.steps) == (metric == "auto")
+        found.append([result.x, *torch.autograd.grad(result.x.pow(3).sum(), inputs)])
+    for ours, theirs in zip(*found, strict=True):
+        close(ours, theirs, 1e-4)
 
 
 def test_it_takes_far_fewer_iterations_on_ct():

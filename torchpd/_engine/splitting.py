@@ -127,7 +127,7 @@ def splitting(instance: Instance, tuning: Tuning | None = None) -> Splitting | N
         return None
     terms, stated = found
     likes = [term.like(x) for term in terms]
-    kinds = [kind for pair in zip(terms, likes, strict=True) if (kind := _kind(*pair))]
+    kinds = [kind for kind in map(_kind, terms, likes) if kind is not None]
     if len(kinds) < len(terms) or PENALTY not in kinds or BOX in kinds[:stated]:
         return None
     # A data term on the image itself is well conditioned, and scalar steps are then faster.

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import flat, largest, norm, or_else, per_sample, safe_sqrt, squared
+from torchpd._core.linalg import LinearFunction
 from torchpd._core.tracing import cheap_to_read
-from torchpd._core.tree import leaves
 from torchpd.operators._probing import Map, _hashed
 
 FITTING_ROUNDS = 8  # tuned: they only decide how tight the bound is
@@ -59,17 +59,15 @@ def filtered(x: Tensor, gain: Tensor) -> Tensor:
 def probed_symbol(operator: Map, x: Tensor) -> Tensor:
     """`certified_symbol`, which on the CPU is computed once for each linear map.
 
-    A map is known by the bytes of its output on a random image, so that no edit goes unnoticed.
+    A map is known by the bytes of `K*Kz` for a random image `z`, so that no edit goes unnoticed.
     """
     if not cheap_to_read(x):
         return certified_symbol(operator, x)
-    outputs = leaves(operator(_random_like(x, 2)))
-    if any(output.requires_grad for output in outputs):
+    output = operator.adjoint(operator(_random_like(x, 2)))
+    if output.requires_grad:
         return certified_symbol(operator, x)
-    digest = hashlib.sha256()
-    for output in outputs:
-        digest.update(output.resolve_conj().flatten().contiguous().view(torch.uint8).numpy().data)
-    key = x.shape, x.dtype, digest.digest()
+    entries = output.resolve_conj().flatten().contiguous().view(torch.uint8)
+    key = x.shape, x.dtype, hashlib.sha256(entries.numpy().data).digest()
     if (symbol := _cache.get(key)) is None:
         with torch.no_grad():
             symbol = _cache[key] = certified_symbol(operator, x)
@@ -91,7 +89,7 @@ def certified_symbol(operator: Map, x: Tensor) -> Tensor:
     return unit * shape * per_sample(_norm_bound(lambda v: normal(v) / unit, shape, x), x)
 
 
-def _fitted_shape(normal: Any, v: Tensor) -> Tensor:
+def _fitted_shape(normal: LinearFunction, v: Tensor) -> Tensor:
     """Power iteration on `S^-½ K*K S^-½`, which moves `S` at each frequency by the growth there."""
     shape = torch.ones_like(v.real)
     before = _power_spectrum(v)
@@ -107,7 +105,7 @@ def _fitted_shape(normal: Any, v: Tensor) -> Tensor:
     return shape if v.is_complex() else symmetrised(shape)
 
 
-def _norm_bound(normal: Any, shape: Tensor, x: Tensor) -> Tensor:
+def _norm_bound(normal: LinearFunction, shape: Tensor, x: Tensor) -> Tensor:
     """A bound `(B,)` on the largest eigenvalue `λ` of `M = S^-½ K*K S^-½`, for `S = shape`.
 
     Let `T` be Chebyshev's polynomial of degree `k` on `[0, u]`, `z` a fresh random image, and `v`
