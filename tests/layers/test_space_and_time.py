@@ -164,15 +164,16 @@ def test_twenty_iterations_beat_filtered_backprojection_at_sixty_views_at_any_ga
 
 def test_a_ct_model_of_format_2_keeps_its_start():
     """The values are those of commit 93c6cf4."""
-    y, model = (scanner := Radon(8, 5))(noise(1, 1, 8, 8)), LearnedTV(3, width=1)
+    y = (scanner := Radon(8, 5))(noise(1, 1, 8, 8))
+    model = LearnedTV(3, width=1, metric="identity")
     for k, parameter in enumerate(model.parameters()):
         parameter.data = noise(*parameter.shape, seed=k) - 0.5
     recorded = [[0.49267, 0.39835, 0.49003, 0.57502], [0.42184, 0.36021, 0.42238, 0.47292]]
-    for layer, values in zip((TVLayer(3), model), recorded, strict=True):
+    for layer, values in zip((TVLayer(3, metric="identity"), model), recorded, strict=True):
         new = layer(y, scanner)
         layer.load_state_dict(state := layer.state_dict())
         assert torch.equal(layer(y, scanner), new)
-        later_marks = "filtered_start", "evens_blocks"
+        later_marks = "filtered_start", "evens_blocks", "follows_responses"
         layer.load_state_dict({k: v for k, v in state.items() if not k.endswith(later_marks)})
         for opened in (layer, pickle.loads(pickle.dumps(layer))):
             close(opened(y, scanner)[0, 0, 2, :4], values, 1e-4)

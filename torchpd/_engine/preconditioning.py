@@ -21,7 +21,7 @@ from torchpd.methods._papc import PAPC
 from torchpd.operators._symbols import filtered
 
 METRICS = ("auto", "identity")
-RELAXATION = 1.9  # tuned
+RELAXATION = 1.8  # tuned: more gains little in the end, and still rings after 20 iterations
 LAST_CHANGE = 100  # tuned: the metric must stop changing for the convergence proof to apply
 
 
@@ -52,6 +52,11 @@ class Preconditioned(Method):
         raised = duals + view(per_sample(steps["sigma"], x) * ahead)
         inner = self.method.init(view, x, view.prox_conjugate(raised, steps["sigma"]), steps)
         return {"x": x, "y": y, "inner": inner, "age": age}
+
+    def _moved(self, problem: Any, state: State, change: Tensor, steps: Steps) -> State:
+        view: Any = _InMetric(problem, state["age"])
+        inner = self.method._moved(view, state["inner"], change, steps)
+        return state | {"x": state["x"] + change, "inner": inner}
 
     def step(self, problem: Any, state: State, steps: Steps) -> State:
         split, inner, age = problem.splitting, state["inner"], state["age"]
