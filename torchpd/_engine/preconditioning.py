@@ -125,7 +125,7 @@ def _relaxed(rho: Tensor, old: Tensor, new: Tensor) -> Tensor:
 def _dual_prox(function: Function, v: Tensor, step: Tensor) -> Tensor:
     """It may overwrite `v`. The data are the largest tensors, and new memory is slow to get."""
     if type(function) is not SquaredL2 or not plain(v):
-        return function.prox_conjugate(v, step)  # type: ignore[no-any-return]
+        return function.prox_conjugate(v, step)
     target, weight = function._fitted(v)
     return v.addcmul_(step, target, value=-1).mul_(weight / (weight + step))
 
