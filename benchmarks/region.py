@@ -21,7 +21,7 @@ DEPTH, STEPS, NOISE = 10, 200, 25 / 255
 class Steps(nn.Module):
     """Stands in for the layer's steps, so that all else is the same code."""
 
-    count, unit_free, filtered_start = 1, True, True
+    count, unit_free, filtered_start, has_metric = 1, True, True, False
 
     def __init__(self, safe: nn.Module, free: bool) -> None:
         super().__init__()
