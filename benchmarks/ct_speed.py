@@ -72,7 +72,8 @@ def training_memory(device):
 
     def step(size):
         scanner, x = Radon(size, VIEWS), torch.rand(1, 1, size, size, device=device)
-        (TVLayer(20).to(device)(scanner(x), scanner) - x).square().mean().backward()
+        layer = TVLayer(20, metric="identity").to(device)
+        (layer(scanner(x), scanner) - x).square().mean().backward()
 
     step(32)  # loads the kernels
     before = memory("VmRSS")
@@ -95,7 +96,8 @@ def accuracy(device):
         errors = {
             "iradon": torch.tensor(skimage.transform.iradon(sinogram, degrees) - phantom),
             "filtered_backprojection": scanner.filtered_backprojection(y) - x,
-            "20 TV iterations": TVLayer(20, views * 0.5).to(device)(y, scanner) - x,
+            "20 TV iterations": TVLayer(20, views * 0.5, metric="identity").to(device)(y, scanner)
+            - x,
         }
         scores = (f"{name} {error.square().mean().sqrt():.4f}" for name, error in errors.items())
         print(f"  {views} views: {', '.join(scores)}")

@@ -25,7 +25,7 @@ from torchpd.functions import L1, SquaredL2
 from torchpd.layers import TVLayer
 from torchpd.layers._measurements import Measurements
 from torchpd.methods import GAFBA
-from torchpd.operators import Gradient, Matrix
+from torchpd.operators import Gradient, LinearMap
 
 ERRORS = 1e-2, 1e-3
 LONGEST_TIMED = 150  # iterations; the time of a longer run is scaled up from this many
@@ -269,8 +269,9 @@ def lasso(most: int) -> None:
     """A Gaussian matrix of 500×2,000 and 50 entries that are not zero. No metric is fitted."""
     torch.manual_seed(0)
     M, truth = torch.randn(500, 2000) / 500**0.5, F.pad(torch.randn(1, 50), (0, 1950))
-    y, A = truth @ M.T + 0.01 * torch.randn(1, 500), Matrix(M)
+    y = truth @ M.T + 0.01 * torch.randn(1, 500)
     L, weight, zero = float(torch.linalg.matrix_norm(M, 2)) ** 2, 0.05, torch.zeros(1, 2000)
+    A = LinearMap(lambda x: x @ M.T, lambda r: r @ M, norm=1.0001 * L**0.5)
     problem = Problem(f=SquaredL2(y, operator=A), g=L1(weight))
 
     def fista() -> Iterates:
@@ -290,10 +291,10 @@ def lasso(most: int) -> None:
             yield x
 
     def ours(n: int) -> Tensor:
-        return solve(problem, zero, tol=1e-12, max_iter=n).x  # type: ignore[no-any-return]
+        return solve(problem, zero, max_iter=n).x  # type: ignore[no-any-return]
 
     print("lasso")
-    answer = nth(fista, 3000)
+    answer = nth(fista, 1000)
     every_fifth = (x for n in itertools.count(5, 5) for x in [ours(n)] * 5)
     report("solve", [5 * math.ceil(n / 5) for n in counts(every_fifth, answer, most)], most, ours)
     steps = tuned(lambda steps, most: counts(pdhg(steps), answer, most)[-1], (0.1,), most)
