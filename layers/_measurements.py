@@ -37,6 +37,8 @@ class Measurements:
     back-projection takes zeros for them. Several tensors become one vector.
     """
 
+    dual_start: Any = None  # as a layer's result states it
+
     def __init__(self, y: Any, operator: Any, x0: Tensor | None, may_filter: bool = True) -> None:
         y, operator = joined(y, operator)
         if operator is None:

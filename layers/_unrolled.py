@@ -1,5 +1,6 @@
 """Any method as a layer with learnable steps."""
 
+import dataclasses
 from typing import Any
 
 from torch import Tensor, nn
@@ -16,14 +17,18 @@ from torchpd._problem import Problem
 from torchpd._result import Result, warn_unless_converged
 from torchpd._solve import UNROLLED, Options, drive
 from torchpd.layers._steps import LearnedSteps, by_iteration
+from torchpd.layers._updates import Updating, check_update
 from torchpd.methods._base import Method
 from torchpd.methods._gafba import PDHG
+from torchpd.methods._held import hold
 from torchpd.methods._registry import as_method
 from torchpd.methods._steps import positive_norm
 
 
 class Unrolling(nn.Module):
     """What the layers that unroll a method share."""
+
+    _hides_blocks = False  # whether users see only the first block of its variable
 
     def __init__(
         self,
@@ -34,6 +39,7 @@ class Unrolling(nn.Module):
         backend: str,
         balance: float,
         metric: str,
+        update: nn.Module | None = None,
     ) -> None:
         super().__init__()
         check_choice("metric", metric, METRICS)
@@ -44,6 +50,10 @@ class Unrolling(nn.Module):
         self.steps = LearnedSteps(
             self.method or PDHG(), iterations, per_iteration, balance, metric == "auto"
         )
+        if update is not None:
+            check_update(update)
+        self.update = update
+        hold(self, self.method)
 
     @property
     def metric(self) -> str:
@@ -84,21 +94,43 @@ class Unrolling(nn.Module):
             method, problem, start, by_iteration(self.steps(method, problem, rate, boost))
         )
 
-    def _options(self, plan: MethodPlan, iterations: int | None, tol: float = 0.0) -> Options:
+    def _options(
+        self, instance: Instance, plan: MethodPlan, iterations: int | None, records: bool = False
+    ) -> Options:
+        """For a run of fixed length."""
         # In a metric only the operators have kernels, so a backend that was named cannot insist.
         backend = self._backend(plan.start[0], not isinstance(plan.method, Preconditioned))
-        return Options(tol, self._count(iterations), self.backward, backend)
+        count, update = self._count(iterations), self._modules.get("update")
+        if update is not None or records:
+            head = self.iterations, self._hides_blocks, count * records
+            backend = Updating(backend, instance, update, *head)
+        return Options(0.0, count, self.backward, backend)
 
     def _unrolled(self, instance: Instance, plan: MethodPlan, iterations: int | None) -> Any:
         """`x` alone, which spares the residual."""
-        return instance.primal(
-            plan.unrolled(self._options(plan, iterations).settings(instance)).point[0]
-        )
+        settings = self._options(instance, plan, iterations).settings(instance)
+        return instance.primal(plan.unrolled(settings).point[0])
+
+    def _iterates(self, instance: Instance, plan: MethodPlan, iterations: int | None) -> list[Any]:
+        options = self._options(instance, plan, iterations, records=True)
+        plan.unrolled(options.settings(instance))
+        assert isinstance(options.backend, Updating)
+        return options.backend.iterates
 
     def _solved(
         self, instance: Instance, plan: MethodPlan, iterations: int | None, tol: float = 0.0
     ) -> Result:
-        return drive(instance, plan, self._options(plan, iterations, tol))
+        options = self._options(instance, plan, iterations)
+        if not tol or not isinstance(backend := options.backend, Updating):
+            return drive(instance, plan, dataclasses.replace(options, tol=tol))
+        # The corrected steps come first, and the run to the tolerance starts where they end.
+        head = min(self.iterations, options.max_iter - 1)
+        if head:
+            start = plan.unrolled(dataclasses.replace(options, max_iter=head).settings(instance))
+            plan = plan._replace(start=start.point, schedule=plan.schedule[-1:])
+        rest = Options(tol, options.max_iter - head, self.backward, backend.backend)
+        result = drive(instance, plan, rest)
+        return result._restated(iterations=result.iterations + head)
 
 
 class UnrolledLayer(Unrolling):
@@ -119,6 +151,10 @@ class UnrolledLayer(Unrolling):
         tol: If given, the last learned step is repeated until each sample converges to it.
         max_iter: The most iterations to run with `tol`.
         metric: "auto" fits a metric to an imaging problem, and learns it. "identity" does not.
+        update: A network that corrects `x` after each of the layer's `iterations`, and after no
+            further one. `update(k, x, change, memory)` returns `(correction, memory)`, where `k`
+            counts from 0, `change` is what step `k` added to `x`, and `memory` starts as None.
+            Whatever it returns, more iterations converge to the problem's minimiser.
 
     Example:
         >>> y = torch.rand(2, 1, 8, 8)
@@ -141,13 +177,16 @@ class UnrolledLayer(Unrolling):
         tol: float | None = None,
         max_iter: int = 10_000,
         metric: str = "auto",
+        update: nn.Module | None = None,
     ) -> None:
         backward = backward or ("implicit" if tol else "unroll")
         check_choice("backend", backend, BACKENDS)
         Options(tol, max_iter, backward)
         if not tol and backward not in UNROLLED:
             raise ValueError(f"backward={backward!r} differentiates a solution, so it needs a tol")
-        super().__init__(method, iterations, per_iteration, backward, backend, balance, metric)
+        super().__init__(
+            method, iterations, per_iteration, backward, backend, balance, metric, update
+        )
         self.tol, self.max_iter = tol, max_iter
 
     def forward(
@@ -186,6 +225,21 @@ class UnrolledLayer(Unrolling):
         with without_autocast(x0):
             instance = Instance(problem, x0, dual0)
             return self._solved(instance, self._best_plan(instance), iterations, self.tol or 0.0)
+
+    def iterates(
+        self, problem: Problem, x0: Any, dual0: Any = None, *, iterations: int | None = None
+    ) -> list[Any]:
+        """`x` after each iteration, with gradients. A layer with `tol` runs only its `iterations`.
+
+        Args:
+            problem: As in `forward`.
+            x0: As in `forward`.
+            dual0: As in `forward`.
+            iterations: Replaces the layer's `iterations` for this call.
+        """
+        with without_autocast(x0):
+            instance = Instance(problem, x0, dual0)
+            return self._iterates(instance, self._best_plan(instance), iterations)
 
     def _best_plan(self, instance: Instance) -> MethodPlan:
         return self._plan_in_metric(instance) or self._plan(instance)

@@ -60,6 +60,7 @@ class TVLayer(Regulariser):
             `weight` is.
         metric: With an operator, "auto" steps in a metric that is fitted to it and learned, and
             needs far fewer iterations. "identity" takes scalar steps.
+        update: A network that corrects the image after each iteration, as in `UnrolledLayer`.
 
     Example:
         >>> import torch
@@ -76,6 +77,7 @@ class TVLayer(Regulariser):
     initial_weight: Tensor | None
     log_gain: Tensor
     log_time_gain: Tensor
+    _hides_blocks = True  # TGV's field of slopes
 
     def __init__(
         self,
@@ -95,11 +97,12 @@ class TVLayer(Regulariser):
         spacing: Sequence[float] | None = None,
         time_weight: Scalar | None = None,
         metric: str = "auto",
+        update: nn.Module | None = None,
     ) -> None:
         check_choice("backend", backend, IMAGE_BACKENDS)
         check_choice("backward", backward, UNROLLED)
         super().__init__(
-            method, iterations, per_iteration, backward, backend, DENOISING_BALANCE, metric
+            method, iterations, per_iteration, backward, backend, DENOISING_BALANCE, metric, update
         )
         lengths = as_spacing(spacing)
         self._model = TVModel(bool(isotropic), bool(coupled), huber, tgv, data, bounds, lengths)
@@ -128,6 +131,7 @@ class TVLayer(Regulariser):
         iterations: int | None = None,
         x0: Tensor | None = None,
         time_weight: Scalar | None = None,
+        dual0: Any = None,
     ) -> Tensor:
         """The reconstruction, `(B, C, *space)`.
 
@@ -138,10 +142,11 @@ class TVLayer(Regulariser):
             iterations: Replaces the layer's number of iterations for this call.
             x0: The first iterate. By default it is the back-projection of `y`, filtered for CT.
             time_weight: Replaces the layer's weight in time for this call.
+            dual0: The dual start. An earlier result's `x` and `dual` make a warm start.
         """
         with without_autocast(y):
             return self._reconstructed(
-                *self._inputs(y, operator, weight, time_weight, x0), iterations
+                *self._inputs(y, operator, weight, time_weight, x0, dual0), iterations
             )
 
     def solve(
@@ -153,6 +158,7 @@ class TVLayer(Regulariser):
         iterations: int | None = None,
         x0: Tensor | None = None,
         time_weight: Scalar | None = None,
+        dual0: Any = None,
     ) -> Result:
         """The same as calling the layer, but gives a `Result` with the dual, status and residual.
 
@@ -163,9 +169,39 @@ class TVLayer(Regulariser):
             iterations: Replaces the layer's number of iterations for this call.
             x0: The first iterate.
             time_weight: Replaces the layer's weight in time for this call.
+            dual0: The dual start. An earlier result's `x` and `dual` make a warm start.
         """
         with without_autocast(y):
-            return self._result(*self._inputs(y, operator, weight, time_weight, x0), iterations)
+            return self._result(
+                *self._inputs(y, operator, weight, time_weight, x0, dual0), iterations
+            )
+
+    def iterates(
+        self,
+        y: Tensor,
+        operator: Any = None,
+        weight: Scalar | None = None,
+        *,
+        iterations: int | None = None,
+        x0: Tensor | None = None,
+        time_weight: Scalar | None = None,
+        dual0: Any = None,
+    ) -> list[Tensor]:
+        """The image after each iteration, with gradients. The last is what a call returns.
+
+        Args:
+            y: As in `forward`.
+            operator: As in `forward`.
+            weight: As in `forward`.
+            iterations: As in `forward`.
+            x0: As in `forward`.
+            time_weight: As in `forward`.
+            dual0: As in `forward`.
+        """
+        with without_autocast(y):
+            given, weight = self._inputs(y, operator, weight, time_weight, x0, dual0)
+            images = self._iterates(*self._planned(given, weight), iterations)
+            return [given.finished(x) for x in images]
 
     def _responses(self, images: Tensor) -> tuple[Tensor, float]:
         return self._model.gradient(images)(images).flatten(1, 2), self._model.unit_length
@@ -179,7 +215,12 @@ class TVLayer(Regulariser):
         in_metric = self.steps.has_metric and not self._has_kernel(given)
         start = given.levelled_start() if in_metric else given.start
         stated = model.problem(given.y, given.operator, weight, start, self._gain(given))
-        instance = Instance(*stated)
+        instance = Instance(*stated, given.dual_start)
+        if given.dual_start is not None:
+            duals = instance.layouts[1]
+            instance.y = duals.pack(
+                model.scaled_dual(duals.unpack(instance.y), self._gain(given), -1)
+            )
         if in_metric and (plan := self._plan_in_metric(instance, METRIC_BOOST)):
             return instance, plan
         instance.terms = instance.terms._replace(g=given.informed(instance.terms.g))
@@ -205,8 +246,10 @@ class TVLayer(Regulariser):
         weight: Scalar | None,
         time_weight: Scalar | None,
         x0: Tensor | None,
+        dual0: Any = None,
     ) -> tuple[Measurements, Tensor]:
         given = Measurements(y, operator, x0, self.steps.filtered_start)
+        given.dual_start = dual0
         weight = self.weight if weight is None else weight
         time_weight = self.time_weight if time_weight is None else time_weight
         return given, self._model.fitted(weight, given.start, time_weight)

@@ -1,7 +1,7 @@
 """States total variation and its relatives as a `Problem`."""
 
-import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -139,14 +139,21 @@ class TVModel:
         if gain is None and self.spacing is None:
             return result
         divisor = torch.ones_like(result.residual) if gain is None else self._divisor(gain)
-        length, blocks = self.unit_length, leaves(result.dual)
+        length = self.unit_length
+        tau, sigma = result.steps["tau"] / divisor, result.steps["sigma"] * divisor * length**2
+        steps = result.steps | {"tau": tau, "sigma": sigma}
+        return result._restated(dual=self.scaled_dual(result.dual, gain), steps=steps)
+
+    def scaled_dual(self, dual: Any, gain: Tensor | None, power: int = 1) -> Any:
+        """The dual of `problem(..., gain)` as the user states it; `power=-1` goes back."""
+        blocks = leaves(dual)
+        divisor = constant(1.0, blocks[0]) if gain is None else self._divisor(gain)
         penalties = len(blocks) - (gain is not None and self.data != "l2")
         for k in range(penalties):
             order = 1 if self.tgv is None else k + 1
-            blocks[k] = blocks[k] * per_sample(divisor * length**order, blocks[k])
-        tau, sigma = result.steps["tau"] / divisor, result.steps["sigma"] * divisor * length**2
-        steps = result.steps | {"tau": tau, "sigma": sigma}
-        return dataclasses.replace(result, dual=filled(result.dual, blocks), steps=steps)
+            factor = (divisor * self.unit_length**order) ** power
+            blocks[k] = blocks[k] * per_sample(factor, blocks[k])
+        return filled(dual, blocks)
 
     def _fitted(self, name: str, weight: Scalar, x: Tensor, has_directions: bool) -> Tensor:
         weight = check_sign(name, weight)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Scalar
+from torchpd._core.tree import filled, leaves
 from torchpd._problem import BoundProblem
 from torchpd.methods._metrics import Scaling
 
@@ -136,6 +137,21 @@ class Method(ABC):
             state: The state before the step.
         """
         return None
+
+    def _moved(self, problem: BoundProblem, state: State, change: Tensor, steps: Steps) -> State:
+        """`state` with `change` added to `x`, and to all that a first state derives from `x`."""
+        x, y = state["x"], state["y"]
+        here, there = (self.init(problem, start, y, steps) for start in (x, x + change))
+
+        def shifted(value: Tensor, old: Tensor, new: Tensor) -> Tensor:
+            if new is old or not (value.is_floating_point() or value.is_complex()):
+                return value
+            return new if value is old else value + (new - old)
+
+        def entry(key: str) -> Any:
+            return filled(state[key], map(shifted, *(leaves(s[key]) for s in (state, here, there))))
+
+        return state | {key: entry(key) for key in here}
 
     def _admitted(self, steps: Mapping[str, Tensor]) -> dict[str, Interval]:
         """The ranges of values that the user fixes, which may be wider than `intervals`."""
