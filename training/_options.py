@@ -6,13 +6,16 @@ from typing import Any
 
 from torch import Tensor
 
-from torchpd.layers import LearnedTV
+from torchpd.layers import LearnedPrimalDual, LearnedTV
+from torchpd.layers.learned._base import Model
 from torchpd.training._tasks import CT, TASKS, Deblur, Inpaint, SuperResolve
 from torchpd.training._tasks.base import STAGED_DEFAULTS, Task
 from torchpd.training._tasks.own import OwnOperator
 
 MODEL_OPTIONS = ("iterations", "channels", "width", "filter_size", "smoothing", "stages", "views")
 FINE_TUNING_LR = 0.001  # tuned
+PRIMAL_DUAL_DEFAULTS = STAGED_DEFAULTS | {"primal_dual": True, "lr": 0.006}  # tuned
+PRIMAL_DUAL_DEFAULTS |= {"iterations": 5, "stages": 10, "width": 32}  # those of the class
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class RunOptions:
     views: int = 1
     built_in: bool = False
     bfloat16: bool = False
+    primal_dual: bool = False
     task_settings: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def forward_model(self) -> Task:
@@ -67,7 +71,11 @@ class RunOptions:
         settings = {name: value for name, value in changes.items() if name not in fields}
         return dataclasses.replace(self, **fields, task_settings=self.task_settings | settings)
 
-    def model(self, backend: str) -> LearnedTV:
+    def model(self, backend: str) -> Model:
+        if self.primal_dual:
+            return LearnedPrimalDual(
+                self.iterations, stages=self.stages, width=self.width, backend=backend
+            )
         return LearnedTV(
             self.iterations,
             channels=self.channels,
@@ -80,9 +88,9 @@ class RunOptions:
             blind=task_named(self.task).is_blind,
         )
 
-    def for_model(self, model: LearnedTV) -> "RunOptions":
+    def for_model(self, model: Model) -> "RunOptions":
         """With the settings of `model`."""
-        found = {"stages": 0, "views": 1} | model.settings
+        found = vars(model._settings)
         settings: dict[str, Any] = {name: found[name] or 0 for name in MODEL_OPTIONS}
         return dataclasses.replace(self, **settings)
 

@@ -1,6 +1,5 @@
 """The convex problem that ends a staged model."""
 
-import dataclasses
 from typing import NamedTuple
 
 from torch import Tensor
@@ -9,7 +8,6 @@ from torchpd._engine.instance import Instance
 from torchpd._engine.method_plan import MethodPlan
 from torchpd._problem import Problem
 from torchpd._result import Result
-from torchpd.functions._norms import L1
 from torchpd.functions._quadratic import SquaredL2
 from torchpd.layers._measurements import Measurements
 from torchpd.layers.learned._basis import Basis
@@ -33,8 +31,10 @@ class Prior(NamedTuple):
 class AnchoredTV(TVLayer):
     """All iterations share one step, so that training cannot use them to stop early."""
 
-    def __init__(self, iterations: int, backend: str, backward: str) -> None:
-        super().__init__(iterations, None, False, backend, backward=backward, metric="identity")
+    def __init__(
+        self, iterations: int, backend: str, backward: str, isotropic: bool = False
+    ) -> None:
+        super().__init__(iterations, None, isotropic, backend, backward=backward, metric="identity")
 
     def image(self, given: Measurements, prior: Prior, iterations: int | None = None) -> Tensor:
         if prior.fidelity is None:
@@ -48,7 +48,7 @@ class AnchoredTV(TVLayer):
             result = self._result(_denoising(prior), prior.weight, iterations)
         else:
             result = self._solved(*self._with_data(given, prior, prior.fidelity), iterations)
-        return dataclasses.replace(result, x=given.finished(prior.basis(result.x)))
+        return result._restated(x=given.finished(prior.basis(result.x)))
 
     def stated(self, given: Measurements, prior: Prior) -> tuple[Instance, MethodPlan]:
         if prior.fidelity is None:
@@ -60,7 +60,8 @@ class AnchoredTV(TVLayer):
     ) -> tuple[Instance, MethodPlan]:
         assert given.operator is not None
         fit = SquaredL2(given.y, fidelity, given.operator @ prior.basis)
-        problem = Problem(f=fit, g=SquaredL2(prior.anchor), h=L1(prior.weight), K=Gradient())
+        penalty = self._model._penalty(prior.weight)
+        problem = Problem(f=fit, g=SquaredL2(prior.anchor), h=penalty, K=Gradient())
         instance = Instance(problem, prior.anchor)
         return instance, self._plan(instance, 1.0)
 

@@ -3,6 +3,7 @@
 It has "format", "settings" (the model's arguments) and "model" (its `state_dict`). A
 trained model adds "run" (the options, and so the task, of its training), and the checkpoint of a
 run "images" (their names), "optimiser" and "losses".
+"class" names the model's class unless it is `LearnedTV`, and "network" that of a user's network.
 `_legacy` says how earlier formats differ.
 """
 
@@ -26,6 +27,11 @@ Model = TypeVar("Model", bound=nn.Module)
 def contents(model: nn.Module, settings: Mapping[str, Any]) -> dict[str, Any]:
     state = {name: value.detach().cpu() for name, value in model.state_dict().items()}
     checkpoint = {"format": FORMAT, "settings": dict(settings), "model": state}
+    if (name := getattr(model, "_stored_as", type(model).__qualname__)) != "LearnedTV":
+        checkpoint["class"] = name
+    network = type(getattr(model, "network", None))
+    if hasattr(model, "_stored_as") and not network.__module__.startswith("torchpd."):
+        checkpoint["network"] = network.__qualname__
     if (run := run_of(model)) is None:
         return checkpoint
     # A model is for sharing, so it does not say where its owner keeps their files.
@@ -75,21 +81,54 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     return checkpoint
 
 
+def class_in(checkpoint: Mapping[str, Any]) -> str:
+    return str(checkpoint.get("class", "LearnedTV"))
+
+
+def checked_network(network: object) -> nn.Module:
+    if not isinstance(network, nn.Module):
+        raise TypeError(f"network must be an nn.Module, got a {type(network).__name__}")
+    return network
+
+
 def restore(
     build: Callable[..., Model],
     checkpoint: Mapping[str, Any],
     path: Any,
     options: Mapping[str, Any],
 ) -> Model:
+    options = dict(options)
+    network = options.pop("network", None)
     if unknown := set(options) - {"backend", "backward"}:
-        raise TypeError(f"a stored model takes the options backend and backward, got {unknown}")
+        raise TypeError(
+            f"a stored model takes the options backend and backward, and network; got {unknown}"
+        )
+    if (name := class_in(checkpoint)) != getattr(build, "_stored_as", None):
+        way = f"{name}.load" if checkpoint.get("settings") else 'load_state_dict, from its "model"'
+        raise ValueError(f"{path} holds a {name}; load it with {way}")
+    if network is not None:
+        checked_network(network)
+    elif own := checkpoint.get("network"):
+        raise ValueError(
+            f"{path} holds the weights of your own network; load it in Python, with "
+            f"{name}.load(path, network={own}(...))"
+        )
     try:
         # Drawing first values would move the caller's random generator.
         with torch.random.fork_rng(devices=[]):
-            model = build(**_legacy.current_settings(checkpoint["settings"]), **options)
+            settings = checkpoint["settings"]
+            settings = settings if "class" in checkpoint else _legacy.current_settings(settings)
+            model = build(**settings, **options)
+        if network is not None:
+            model.network = network
         model.load_state_dict(checkpoint["model"], assign=True)
         remember(model, checkpoint.get("run"))
     except (KeyError, TypeError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
-        raise ValueError(f"{path} is damaged: its model does not load ({cause})") from None
+        if network is not None:
+            raise ValueError(f"the weights in {path} do not fit this network ({cause})") from None
+        hint = ". If it was saved with your own network, give one as network" * (
+            "network." in cause
+        )
+        raise ValueError(f"{path} is damaged: its model does not load ({cause}){hint}") from None
     return model

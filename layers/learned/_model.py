@@ -1,51 +1,25 @@
 """Reconstruction with a convex problem that a network states."""
 
 import dataclasses
-import os
-import warnings
 from collections.abc import Sequence
 from importlib import resources
 from typing import Any, Self
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torchpd._core.batch import Scalar
-from torchpd._core.checks import check_choice, check_tensor
-from torchpd._core.tracing import without_autocast
-from torchpd._engine.method_plan import MethodPlan
+from torchpd._core.checks import check_choice
 from torchpd._engine.preconditioning import METRICS
-from torchpd._result import Result
 from torchpd.layers import _legacy
-from torchpd.layers._measurements import Measurements
-from torchpd.layers._smooth_fit import smooth_fit
-from torchpd.layers._unrolled import Unrolling
 from torchpd.layers.learned import _checkpoint
+from torchpd.layers.learned._base import Model, setting
 from torchpd.layers.learned._settings import Settings
 from torchpd.layers.learned.kinds import KINDS, Kind
-from torchpd.operators import MRI, Convolution, Downsample, Mask, Radon
-from torchpd.operators._base import space_names
 
 PRETRAINED = ("camera", "restore-gray", "restore-color", "denoise-gray", "denoise-color")
-BETWEEN_IMAGES = Convolution, Downsample, Mask, MRI, Radon
+ARGUMENTS = [field.name for field in dataclasses.fields(Settings) if field.name != "consistent"]
 
 
-def _setting(name: str, may_change: bool = False) -> Any:
-    """An attribute that lives in the settings, so that a checkpoint keeps a change to it."""
-
-    def change(model: "LearnedTV", value: object) -> None:
-        changes: dict[str, Any] = {name: value}
-        settings = dataclasses.replace(model._settings, **changes)
-        type(model._kind)(model, settings).check()
-        model._settings = settings
-
-    def read(model: "LearnedTV") -> Any:
-        return getattr(model._settings, name)
-
-    return property(read, change if may_change else None, doc=f"The argument `{name}`.")
-
-
-class LearnedTV(nn.Module):
+class LearnedTV(Model):
     """Image reconstruction by a convex problem whose weights a network predicts.
 
     By default the network predicts `w` once, from `y`, and the layer minimises
@@ -81,6 +55,11 @@ class LearnedTV(nn.Module):
         gated: With False, a staged model has half the parameters. It is then twice as fast, and
             less accurate.
         metric: As in `TVLayer`.
+        network: Your own weight network, for a model without stages. `network(image)`, or
+            `network(image, responses, noise)`, gets the first estimate `(B, channels, *space)`,
+            the sizes `(B, R, *space)` of its differences or filter responses, and the noise `(B,)`
+            in its units. It returns `w` as multiples of the noise: one map `(B, 1, *space)`, or
+            one for each response (with `isotropic`, for each norm). Their signs are dropped.
 
     Example:
         >>> model = LearnedTV.pretrained("restore-gray")
@@ -89,12 +68,9 @@ class LearnedTV(nn.Module):
         True
     """
 
-    solver: Unrolling
-    network: nn.Module
-    channels, dimensions, time = _setting("channels"), _setting("dimensions"), _setting("time")
-    smoothing = _setting("smoothing", may_change=True)
-    views, blind = _setting("views", may_change=True), _setting("blind", may_change=True)
-    _only_denoises: str | None = None  # the name of a shipped model that learned no operator
+    _stored_as = "LearnedTV"
+    smoothing = setting("smoothing", may_change=True)
+    views, blind = setting("views", may_change=True), setting("blind", may_change=True)
 
     def __init__(
         self,
@@ -115,15 +91,16 @@ class LearnedTV(nn.Module):
         blind: bool = False,
         gated: bool = True,
         metric: str = "auto",
+        network: nn.Module | None = None,
     ) -> None:
         super().__init__()
         arguments = locals()
-        self._settings = Settings(
-            **{f.name: arguments[f.name] for f in dataclasses.fields(Settings)}
-        )
-        self._kind.check()
-        for name, module in self._kind.modules(backend, backward).items():
-            self.add_module(name, module)
+        self._settings = Settings(**{name: arguments[name] for name in ARGUMENTS})
+        self._build(backend, backward)
+        if network is not None:
+            if stages is not None:
+                raise ValueError("network is for a model without stages")
+            self.network = _checkpoint.checked_network(network)
         check_choice("metric", metric, METRICS)
         if metric == "identity":  # a checkpoint tells this by its parameters, not by its settings
             self.solver.steps.set_metric(False)
@@ -146,97 +123,10 @@ class LearnedTV(nn.Module):
         model._only_denoises = None if name.startswith("restore") else name
         return model
 
-    @classmethod
-    def load(cls, path: str | os.PathLike[str], **options: str) -> Self:
-        """The model in a checkpoint, on the CPU.
-
-        Args:
-            path: A file that `save` or a training run wrote, in any release.
-            **options: `backend` and `backward`.
-        """
-        return _checkpoint.restore(cls, _checkpoint.read(path), path, options)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the settings and parameters.
-
-        Args:
-            path: The file. It is replaced only once the new one is whole.
-        """
-        _checkpoint.write(path, _checkpoint.contents(self, self.settings))
-
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that build this model again."""
-        return dataclasses.asdict(self._settings)
-
-    @property
-    def stages(self) -> int:
-        """The number of stages, and 0 for a model without."""
-        return self._settings.stages or 0
-
-    @property
-    def iterations(self) -> int:
-        """The depth that a call runs to by default; with stages, that of the last."""
-        return self.solver.iterations
-
-    def forward(
-        self,
-        y: Tensor,
-        operator: Any = None,
-        *,
-        noise: Scalar | None = None,
-        iterations: int | None = None,
-    ) -> Tensor:
-        """Reconstruct images.
-
-        Args:
-            y: The measurements `(B, ...)`, real or complex. One image `(C, H, W)` needs no batch
-                axis, unless the operator is your own.
-            operator: The linear map from images to measurements, or None for denoising.
-            noise: The standard deviation in `y`: a number or `(B,)`. Without it the level is
-                estimated. Only a model without stages, given an operator, assumes a nominal level
-                instead; train and use such a model the same way.
-            iterations: Another depth for this call.
-        """
-        if self._lacks_batch(y, operator):
-            return self.forward(y[None], operator, noise=noise, iterations=iterations)[0]
-        with without_autocast(y):
-            return self._kind.image(self._measured(y, operator), noise, iterations)
-
-    def solve(
-        self,
-        y: Tensor,
-        operator: Any = None,
-        *,
-        noise: Scalar | None = None,
-        iterations: int | None = None,
-    ) -> Result:
-        """The same call as `forward`, with the dual, the status and the residual.
-
-        Args:
-            y: The measurements.
-            operator: The linear map, or None.
-            noise: The standard deviation in `y`.
-            iterations: Another depth for this call.
-        """
-        if self._lacks_batch(y, operator):
-            result = self.solve(y[None], operator, noise=noise, iterations=iterations)
-            return dataclasses.replace(result, x=result.x[0], dual=result.dual[0])
-        with without_autocast(y):
-            return self._kind.result(self._measured(y, operator), noise, iterations)
-
-    def weights(self, y: Tensor, operator: Any = None, *, noise: Scalar | None = None) -> Tensor:
-        """The last `w`: `(B, C, maps, *space)` for differences, `(B, F, H, W)` for filters.
-
-        Args:
-            y: The measurements.
-            operator: The linear map, or None.
-            noise: The standard deviation in `y`.
-        """
-        if self._lacks_batch(y, operator):
-            return self.weights(y[None], operator, noise=noise)[0]
-        with without_autocast(y):
-            return self._kind.weights(self._measured(y, operator), noise)
+        return {name: getattr(self._settings, name) for name in ARGUMENTS}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_settings" not in state:
@@ -247,37 +137,3 @@ class LearnedTV(nn.Module):
     def _kind(self) -> Kind:
         claiming = [kind for kind in KINDS if kind.claims(self._settings)]
         return claiming[0](self, self._settings)
-
-    def _plan(self, y: Tensor, operator: Any) -> MethodPlan:
-        return self._kind.plan(self._measured(y, operator))
-
-    def _lacks_batch(self, y: Any, operator: Any) -> bool:
-        """Another operator may give a batch three axes."""
-        is_known = operator is None or type(operator) in BETWEEN_IMAGES
-        return is_known and isinstance(y, Tensor) and y.ndim == 3 and self._settings.axes == 2
-
-    def _measured(self, y: Tensor, operator: Any) -> Measurements:
-        """The measurements with their start."""
-        if operator is None:
-            self._check_layout("y", y)
-        elif self._only_denoises is not None and not torch.compiler.is_compiling():
-            other = "restore-color" if self.channels == 3 else "restore-gray"
-            warnings.warn(
-                f"{self._only_denoises!r} learned to denoise only, and with an operator may do "
-                f"worse than classical TV; use LearnedTV.pretrained({other!r})",
-                stacklevel=5,
-            )
-        given = Measurements(y, operator, None, self.solver.steps.filtered_start)
-        self._check_layout("the operator's input", given.start)
-        channels = given.start.shape[1]
-        if self.channels not in (1, channels) and not (self.blind and self.channels == 3):
-            raise ValueError(f"this model takes {self.channels} channels, got {channels}")
-        if given.operator is not None and not given.is_filtered:
-            given.start = smooth_fit(given, given.start, self.smoothing, self._kind.fills_holes)
-        return given
-
-    def _check_layout(self, name: str, x: Tensor) -> None:
-        layout = f"(B, C, {'T, ' * self.time}{space_names(self.dimensions)})"
-        if (rank := 2 + self._settings.axes) == 4 and getattr(x, "ndim", 0) == 5:
-            layout += ", unless the model has dimensions=3 or time=True"
-        check_tensor(name, x, layout, (rank,))

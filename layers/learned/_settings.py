@@ -1,4 +1,4 @@
-"""The arguments that define a `LearnedTV`. A checkpoint stores them."""
+"""The arguments that define a learned model. A checkpoint stores them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,12 +26,13 @@ class Settings:
     views: int = 1
     blind: bool = False
     gated: bool = True
+    consistent: bool = False  # of a `LearnedPrimalDual` alone
 
     def __post_init__(self) -> None:
         values = vars(self)
         for name in ("iterations", "channels", "width", "views"):
             values[name] = check_count(name, values[name])
-        for name in ("isotropic", "time", "blind", "gated"):
+        for name in ("isotropic", "time", "blind", "gated", "consistent"):
             values[name] = bool(values[name])
         values["stages"] = None if self.stages is None else check_count("stages", self.stages)
         values["smoothing"] = float(check_sign("smoothing", self.smoothing))

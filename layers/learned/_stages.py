@@ -63,10 +63,10 @@ class Stages(nn.Module):
                 range(predictor.settings.views),
             )
             # A sample with a NaN stays marked.
-            return prior._replace(anchor=prior.anchor + per_sample(_zero_or_nan(given.y), x))
-        spread = _spread(x).hypot(noise)
+            return prior._replace(anchor=prior.anchor + per_sample(zero_or_nan(given.y), x))
+        spread = spread_of(x).hypot(noise)
         last, count = noise.hypot(FINEST_LEVEL * spread), len(self.log_levels)
-        gains, trusts = (_bounded_exp(constant(p, x)) for p in (self.log_levels, self.log_pulls))
+        gains, trusts = (bounded_exp(constant(p, x)) for p in (self.log_levels, self.log_pulls))
         fitted, change = _fitting(given), torch.zeros_like(x)
         for stage in range(count):
             level = gains[stage] * last * (spread / last) ** (1 - (stage + 1) / count)
@@ -102,7 +102,9 @@ def _predicted(
     groups = planes.shape[1] // size
     # The network has no units, and these keep it within the range of any precision.
     unit = (
-        NETWORK_UNIT * level if predictor.network.limits_contrast else _spread(planes).hypot(level)
+        NETWORK_UNIT * level
+        if predictor.network.limits_contrast
+        else spread_of(planes).hypot(level)
     )
     unit = unit.detach().repeat_interleave(groups)
     inputs = planes.unflatten(1, (groups, size)).flatten(0, 1)
@@ -150,14 +152,14 @@ def _fitting(given: Measurements) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
     return fitted
 
 
-def _spread(x: Tensor) -> Tensor:
+def spread_of(x: Tensor) -> Tensor:
     """The standard deviation `(B,)` about each channel's mean."""
-    return safe_sqrt(flat(squared(x - x.mean((2, 3), keepdim=True))).mean(1))
+    return safe_sqrt(flat(squared(x - x.mean(tuple(range(2, x.ndim)), keepdim=True))).mean(1))
 
 
-def _zero_or_nan(x: Tensor) -> Tensor:
+def zero_or_nan(x: Tensor) -> Tensor:
     return flat(x.detach() * 0).sum(1).real
 
 
-def _bounded_exp(raw: Tensor) -> Tensor:
+def bounded_exp(raw: Tensor) -> Tensor:
     return (LOG_RANGE * (raw / LOG_RANGE).tanh()).exp()

@@ -7,7 +7,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from torchpd.layers import LearnedTV
+from torchpd.layers import LearnedPrimalDual
+from torchpd.layers.learned._base import Model
 from torchpd.training._cli import flags
 from torchpd.training._cli.destinations import Reconstruction
 from torchpd.training._data import built_in
@@ -37,6 +38,8 @@ def evaluate(arguments: Namespace) -> None:
     task = flags.simulated_task(arguments, trained)
     options = _amended(trained, task, flags.given_options(arguments))
     model = model or restoring_model(is_colour=False)
+    if isinstance(model, LearnedPrimalDual):
+        model.consistent = False  # the command projects every model's result itself
     trained = runs.options_of(model)
     has_seen_all = trained is None or (
         (trained.data is None or trained.built_in)
@@ -63,7 +66,8 @@ def evaluate(arguments: Namespace) -> None:
         noise = options.typical_noise if arguments.level is None else arguments.level
         cases = scoring.simulate(options.forward_model(), images, noise, device)
     metrics = scoring.evaluate(model.to(device), cases, noise, arguments.depth)
-    print(json.dumps(metrics, indent=2) if arguments.json else scoring.table(metrics))
+    table = scoring.table(metrics, type(model).__name__)
+    print(json.dumps(metrics, indent=2) if arguments.json else table)
 
 
 def reconstruct(arguments: Namespace) -> None:
@@ -125,9 +129,11 @@ def reconstruct(arguments: Namespace) -> None:
     Reconstruction(restorer_for, file_options, *how).run(arguments.input)
 
 
-def _model(arguments: Namespace) -> tuple[LearnedTV | None, RunOptions | None]:
+def _model(arguments: Namespace) -> tuple[Model | None, RunOptions | None]:
     """The checkpoint's model and the options of its training, so far as there are any."""
     model = None if arguments.checkpoint is None else runs.load(arguments.checkpoint)
+    if isinstance(model, LearnedPrimalDual):
+        model.consistent = False  # the command projects every model's result itself
     trained = runs.options_of(model)
     if trained is not None and trained.task == OwnOperator.name:
         if arguments.task is None:

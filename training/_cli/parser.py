@@ -161,6 +161,7 @@ def _train_flags(add: AddFlag) -> None:
         help="of a learned bank; 0 for TV (by task)",
     )
     add("--stages", type=COUNT, help="predict the regulariser this many times (8 for camera, any)")
+    add("--primal-dual", **SWITCH, help="train a LearnedPrimalDual, by default of 10 stages")
     add("--views", type=_number(int, 1, 8), help="with stages: orientations to average (1)")
     add("--built-in", **SWITCH, help="with stages: add the built-in photographs to --data")
     add("--bfloat16", **SWITCH, help="with stages: train the network in it, where that is fast")

@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchpd._core.files import atomically
-from torchpd.layers import LearnedTV
+from torchpd.layers.learned._base import Model
 from torchpd.training._metrics import psnr
 from torchpd.training._restore.scoring import Case, plain_estimate, visible
 
 
 @torch.no_grad()
-def draw(path: Path, model: LearnedTV, case: Case) -> None:
+def draw(path: Path, model: Model, case: Case) -> None:
     """Input, result, truth, mean weight, and the learned steps inside their region."""
     figure = Figure(figsize=(16, 3.5), layout="constrained")
     *panels, weights, region = figure.subplots(1, 5)
@@ -38,7 +38,7 @@ def _show(axes: Axes, image: Tensor, **style: Any) -> None:
     axes.set_axis_off()
 
 
-def _draw_region(axes: Axes, model: LearnedTV, case: Case) -> None:
+def _draw_region(axes: Axes, model: Model, case: Case) -> None:
     """`τσL` for each iteration, under the bound that its other steps give."""
     plan = model._plan(case.y, case.operator)
     method, problem, schedule = plan.method, plan.problem, plan.schedule

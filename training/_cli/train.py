@@ -10,6 +10,7 @@ from pathlib import Path
 import torch.distributed as dist
 
 from torchpd._core.files import atomically, check_writable, partials_in
+from torchpd.layers.learned._base import Model
 from torchpd.training._cli import flags, picture
 from torchpd.training._data.pairs import PairedSet, pairs_in
 from torchpd.training._data.photos import Photos
@@ -85,6 +86,8 @@ def _start(arguments: Namespace) -> tuple[runs.Start, Path]:
 
 
 def _report(trainer: Trainer, data: Data, out: Path) -> None:
+    model = trainer.model
+    assert isinstance(model, Model)
     seen = set(data.for_scoring) <= set(data.names)
     say(f"scoring on {'training' if seen else 'held-out'} images: {', '.join(data.for_scoring)}")
     if isinstance(data, PairedSet):
@@ -94,10 +97,10 @@ def _report(trainer: Trainer, data: Data, out: Path) -> None:
         images = {name: centre_crop(image, REPORT_CROP) for name, image in data.for_scoring.items()}
         noise = trainer.options.typical_noise
         cases = scoring.simulate(trainer.task, images, noise, trainer.device)
-    metrics = scoring.evaluate(trainer.model, cases, noise)
-    picture.draw(out / PICTURE, trainer.model, cases[-1])
+    metrics = scoring.evaluate(model, cases, noise)
+    picture.draw(out / PICTURE, model, cases[-1])
     with atomically(out / METRICS) as file:
         record = metrics | {"held_out": not seen, "steps": len(trainer.losses)}
         file.write(json.dumps(record, indent=2).encode())
-    print(scoring.table(metrics))
+    print(scoring.table(metrics, type(model).__name__))
     print(f"wrote {CHECKPOINT}, {METRICS} and {PICTURE} in {out}")

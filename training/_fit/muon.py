@@ -20,7 +20,8 @@ class Muon(torch.optim.Optimizer):
     in_bfloat16 = False
 
     def __init__(self, kernels: Iterable[nn.Parameter], weight_decay: float) -> None:
-        super().__init__(kernels, {"lr": 0.0, "momentum": 0.95, "weight_decay": weight_decay})
+        group = {"params": list(kernels)}  # as a group, the list may be empty
+        super().__init__([group], {"lr": 0.0, "momentum": 0.95, "weight_decay": weight_decay})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torchpd.layers._legacy import current_muon_state
-from torchpd.layers.learned.kinds import Kind
+from torchpd.layers.learned.kinds._recipe import Recipe
 from torchpd.training._fit.muon import Muon
 
 WARM_UP, WEIGHT_DECAY, BETAS = 50, 0.05, (0.9, 0.99)  # tuned; the warm-up is in steps
@@ -17,7 +17,7 @@ class Optimiser:
     The rate warms up from the step `first`, where an extended run takes up its new schedule.
     """
 
-    def __init__(self, kind: Kind, lr: float, steps: int, first: int) -> None:
+    def __init__(self, kind: Recipe, lr: float, steps: int, first: int) -> None:
         self.decay, self.lr, self.steps, self.first = kind.decay, lr, steps, first
         kernels, others = kind.parameter_groups()
         self.muon = Muon(kernels, WEIGHT_DECAY)

@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd.layers import LearnedTV
+from torchpd.layers import LearnedPrimalDual, LearnedTV
 from torchpd.layers.learned import _checkpoint
+from torchpd.layers.learned._base import Model
 from torchpd.layers.learned._model import PRETRAINED
 from torchpd.layers.learned._prior_net import PriorNet
 from torchpd.training._messages import say
 from torchpd.training._options import (
     FINE_TUNING_LR,
     MODEL_OPTIONS,
+    PRIMAL_DUAL_DEFAULTS,
     RunOptions,
     default_options,
     task_named,
@@ -32,11 +34,11 @@ class Start(NamedTuple):
     """The options, the model to go on from, and the `stored` checkpoint if the run resumes."""
 
     options: RunOptions
-    model: LearnedTV | None = None
+    model: Model | None = None
     stored: dict[str, Any] | None = None
 
 
-def load(name: str | Path, backend: str = "auto") -> LearnedTV:
+def load(name: str | Path, backend: str = "auto") -> Model:
     """The model in a checkpoint or a run's folder, or the shipped one of that name."""
     path = Path(name)
     if str(name) in PRETRAINED and not path.exists():
@@ -46,10 +48,17 @@ def load(name: str | Path, backend: str = "auto") -> LearnedTV:
         raise FileNotFoundError(
             f"there is no checkpoint at {path}; the shipped models are {shipped}"
         )
-    return LearnedTV.load(path / CHECKPOINT if path.is_dir() else path, backend=backend)
+    path = path / CHECKPOINT if path.is_dir() else path
+    return _restored(_checkpoint.read(path), path, backend)
 
 
-def options_of(model: LearnedTV | None) -> RunOptions | None:
+def _restored(stored: dict[str, Any], path: Path, backend: str) -> Model:
+    is_primal_dual = _checkpoint.class_in(stored) == LearnedPrimalDual._stored_as
+    build: type[Model] = LearnedPrimalDual if is_primal_dual else LearnedTV
+    return _checkpoint.restore(build, stored, path, {"backend": backend})
+
+
+def options_of(model: Model | None) -> RunOptions | None:
     run = None if model is None else _checkpoint.run_of(model)
     return None if run is None else RunOptions(**run)
 
@@ -92,11 +101,17 @@ def claimed(out: Path, must_be_new: bool) -> Iterator[None]:
         yield
 
 
-def fresh(given: dict[str, Any], model: LearnedTV | None) -> Start:
+def fresh(given: dict[str, Any], model: Model | None) -> Start:
     """A `model` brings its settings, and its forward model unless another task is `given`."""
     earlier = options_of(model)
     is_staged = bool(given.get("stages") if model is None else model.stages)
     options = default_options(given.get("task", "denoise"), is_staged)
+    if given.get("primal_dual") if model is None else isinstance(model, LearnedPrimalDual):
+        if task_named(options.task).is_blind:
+            raise ValueError(f"`task` {options.task} does not go with `primal_dual`")
+        for name in sorted(given.keys() & {"filter_size", "smoothing", "views"}):
+            raise ValueError(f"`{name}` does not go with `primal_dual`")
+        options = options.updated(PRIMAL_DUAL_DEFAULTS)
     if model is None:
         return Start(options.updated(given))
     if earlier is not None and given.get("task", earlier.task) == earlier.task:
@@ -109,7 +124,7 @@ def fresh(given: dict[str, Any], model: LearnedTV | None) -> Start:
     lr = FINE_TUNING_LR if _checkpoint.has_trained(model) else options.lr
     options = dataclasses.replace(options.for_model(model), lr=lr)
     free = ("views", *("channels",) * (model.channels == 1)) if model.stages else ()
-    for name in given.keys() & MODEL_OPTIONS:
+    for name in given.keys() & {*MODEL_OPTIONS, "primal_dual"}:
         if given[name] != getattr(options, name) and name not in free:
             raise ValueError(
                 f"the model has `{name}` {getattr(options, name)}, which fine-tuning keeps"
@@ -117,7 +132,9 @@ def fresh(given: dict[str, Any], model: LearnedTV | None) -> Start:
     if task_named(options.task).only_trains and not model.stages:
         raise ValueError(f"`task` {options.task} needs a model with stages, such as restore-gray")
     options = options.updated(given)
-    return Start(options, _adapted(model, options) if model.stages else model)
+    if isinstance(model, LearnedTV) and model.stages:
+        model = _adapted(model, options)
+    return Start(options, model)
 
 
 def _adapted(model: LearnedTV, options: RunOptions) -> LearnedTV:
@@ -137,6 +154,11 @@ def _adapted(model: LearnedTV, options: RunOptions) -> LearnedTV:
 
 
 def resumed(stored: dict[str, Any], given: dict[str, Any], out: Path, backend: str) -> Start:
+    options = resumed_options(stored, given, out)
+    return Start(options, _restored(stored, out / CHECKPOINT, backend), stored)
+
+
+def resumed_options(stored: dict[str, Any], given: dict[str, Any], out: Path) -> RunOptions:
     """The run as it began, but for more steps, which extend it."""
     options = RunOptions(**stored["run"])
     if given.get("steps", 0) > options.steps:
@@ -149,8 +171,7 @@ def resumed(stored: dict[str, Any], given: dict[str, Any], out: Path, backend: s
             was = "another value" if name == "kernel" else old
             change = "can only add to them" if name == "steps" else "cannot change it"
             raise ValueError(f"the run in {out} began with `{name}` {was}; `resume` {change}")
-    model = _checkpoint.restore(LearnedTV, stored, out / CHECKPOINT, {"backend": backend})
-    return Start(options, model, stored)
+    return options
 
 
 def _same(old: object, new: object) -> bool:

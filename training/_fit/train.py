@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any, ParamSpec
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpd._core.checks import check_count, check_sign
-from torchpd.layers import LearnedTV, estimate_noise
+from torchpd.layers import estimate_noise
+from torchpd.layers.learned._base import Model
 from torchpd.training._data.datasets import (
     WHOLE,
     Dataset,
@@ -24,7 +25,7 @@ from torchpd.training._data.datasets import (
 from torchpd.training._fit import runs
 from torchpd.training._fit.devices import pick_device
 from torchpd.training._fit.trainer import Trainer
-from torchpd.training._options import RunOptions
+from torchpd.training._options import FINE_TUNING_LR, RunOptions
 from torchpd.training._tasks import Denoise
 from torchpd.training._tasks.own import OwnOperator
 
@@ -33,11 +34,11 @@ BRIGHTEST = 16  # an image in [0, 1] stays below this even when it is standardis
 Arguments = ParamSpec("Arguments")
 
 
-def _drawing_on_the_cpu(function: Callable[Arguments, LearnedTV]) -> Callable[Arguments, LearnedTV]:
+def _drawing_on_the_cpu(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
     """Batches come from a CPU generator, whatever `torch.set_default_device` says."""
 
     @functools.wraps(function)
-    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> LearnedTV:
+    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Any:
         with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
             return function(*arguments, **options)
 
@@ -47,7 +48,7 @@ def _drawing_on_the_cpu(function: Callable[Arguments, LearnedTV]) -> Callable[Ar
 @_drawing_on_the_cpu
 def train(
     dataset: Dataset,
-    model: LearnedTV | str | os.PathLike[str] | None = None,
+    model: nn.Module | str | os.PathLike[str] | None = None,
     *,
     operator: object = None,
     noise: float | tuple[float, float] | None = None,
@@ -60,7 +61,7 @@ def train(
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     device: str | torch.device = "auto",
-) -> LearnedTV:
+) -> Any:
     """Train a model to recover images `x` from `operator(x) + noise`.
 
     Args:
@@ -68,8 +69,9 @@ def train(
             torchvision's are), or a pair `(measured, clean)`; a dictionary gives these by its
             keys. An image is a PIL image, or a tensor or array `(C, H, W)` or `(H, W)` of floats
             in about [0, 1] or of unsigned integers.
-        model: A `LearnedTV` to train in place, the name of a shipped model, or the path of a
-            checkpoint or a run. By default, a new small model.
+        model: A module to train in place: a `LearnedTV`, a `LearnedPrimalDual`, or any other that
+            is called as `model(y, operator)`. Or the name of a shipped model, or the path of a
+            checkpoint or a run. By default, a new small `LearnedTV`.
         operator: The forward model. Without one, the model learns to denoise.
         noise: The standard deviation of the simulated Gaussian noise, or a range to draw it from.
             By default 25/255 to denoise, and otherwise 1/255 to 4/255. Pairs take none.
@@ -78,8 +80,8 @@ def train(
             an `operator` the default is whole images, and pairs are always taken whole.
         steps: The number of optimiser steps, 3,000 by default.
         batch_size: Images in each step, 8 by default, or 5 for a model with stages.
-        lr: The peak learning rate. By default 0.008, or 0.003 for a model with stages, or 0.001
-            for one that was loaded or trained before.
+        lr: The peak learning rate. By default 0.008, or 0.003 with stages and 0.006 for a
+            `LearnedPrimalDual`. For your own module, or one that has trained before, 0.001.
         seed: Decides a new model's first weights and every batch. 0 by default.
         out: A folder in which the run is saved every 100 steps.
         resume: Go on with the run in `out`, with the options that it began with, to the result of
@@ -96,8 +98,12 @@ def train(
         torch.Size([8, 1, 32, 32])
     """
     model = runs.load(Path(model)) if isinstance(model, str | os.PathLike) else model
-    if model is not None and not isinstance(model, LearnedTV):
-        raise TypeError(f"model must be a LearnedTV, got a {type(model).__name__}")
+    if model is not None and not isinstance(model, nn.Module):
+        raise TypeError(
+            f"model must be a LearnedTV or another module, got a {type(model).__name__}"
+        )
+    if model is not None and not any(p.requires_grad for p in model.parameters()):
+        raise ValueError(f"model, a {type(model).__name__}, has no parameters to train")
     if resume and out is None:
         raise ValueError("resume=True needs the run's folder, as out")
     parts = first_item(dataset)
@@ -137,14 +143,18 @@ def train(
     if folder is None or stored is None:
         side = min(RunOptions.patch, *image.shape[-2:]) if operator is None else WHOLE
         given.setdefault("patch", side)
-        if model is None:
+        if not isinstance(model, Model):
             given["channels"] = 3 if len(image) == 3 else 1
-        start = runs.fresh(given, model)
+        if model is None or isinstance(model, Model):
+            options = runs.fresh(given, model).options
+        else:
+            options = runs.fresh({"lr": FINE_TUNING_LR} | given, None).options
+    elif model is None:
+        options, model, _ = runs.resumed(stored, given, folder, "auto")
     else:
-        start = runs.resumed(stored, given, folder, "auto")
-    data = DatasetExamples(dataset, start.options, paired)
-    model = start.model if model is None else model
-    trainer = Trainer(start.options, data, pick_device(str(device)), model=model, operator=operator)
+        options = runs.resumed_options(stored, given, folder)
+    data = DatasetExamples(dataset, options, paired)
+    trainer = Trainer(options, data, pick_device(str(device)), model=model, operator=operator)
     if stored is not None:
         trainer.resume(stored)
     is_new = stored is None and not resume

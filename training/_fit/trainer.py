@@ -1,6 +1,8 @@
 """The training loop. A step depends only on the options, its number and the state before it."""
 
 import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,9 @@ from tqdm import tqdm
 
 from torchpd._backends.cpu.payback import expect_long_job
 from torchpd._core.batch import squared
-from torchpd.layers import LearnedTV
 from torchpd.layers.learned import _checkpoint
+from torchpd.layers.learned._base import Model
+from torchpd.layers.learned.kinds._recipe import Recipe
 from torchpd.training._data.examples import Batch, Examples
 from torchpd.training._fit.optimiser import Optimiser
 from torchpd.training._options import RunOptions
@@ -38,7 +41,7 @@ class Trainer:
         data: Examples,
         device: torch.device,
         backend: str = "auto",
-        model: LearnedTV | None = None,
+        model: nn.Module | None = None,
         operator: object = None,
     ) -> None:
         self.options, self.data, self.device = options, data, device
@@ -47,8 +50,9 @@ class Trainer:
             torch.manual_seed(options.seed)
             self.model = (options.model(backend) if model is None else model).to(device)
         _checkpoint.remember(self.model, dataclasses.asdict(options))
-        self.model._only_denoises = None  # a shipped denoiser learns whatever this task is
-        self.kind = self.model._kind
+        self.own_operator = operator
+        self.settings = self.model.settings if isinstance(self.model, Model) else {}
+        self.kind = self.model._kind if isinstance(self.model, Model) else Recipe(self.model)
         self.optimiser = Optimiser(self.kind, options.lr, options.steps, options.extended_at)
         self.losses: list[float] = []
         self.rank, self.ranks = 0, 1
@@ -63,16 +67,21 @@ class Trainer:
             )
 
     def loss(self, step: int) -> Tensor:
-        generator = torch.Generator().manual_seed((self.options.seed * 1_000_003 + step) % 2**63)
+        generator = torch.Generator().manual_seed(self._seed(step))
         task = self.task.for_step(generator)
         batch = self.data.batch(self.options.batch_size * task.batch_factor, step, generator)
         y, operator, truth, noise = self._share_of(batch, task, generator)
-        if self.model.blind:  # only the simulated camera gives levels like its own estimates
+        if self.settings.get(
+            "blind"
+        ):  # only the simulated camera gives levels like its own estimates
             is_told = task.is_blind and batch.y is None
         else:
             is_told = self.kind.is_general or operator is None
-        level = noise if is_told else None
-        x = self.replica(y, operator, noise=level, iterations=self.kind.depth(step))
+        is_unknown = batch.y is not None and not self.kind.pairs_bring_noise
+        level = noise if is_told and not is_unknown else None
+        # Another library's model expects the operator as the user gave it.
+        given = operator if isinstance(self.model, Model) else self.own_operator
+        x = self.replica(y, given, **self.kind.keywords(step, level))
         if x.shape != truth.shape:
             raise ValueError(
                 f"the measurements give images of {tuple(x.shape[1:])}, but the clean ones are "
@@ -104,14 +113,28 @@ class Trainer:
     def run(self, path: Path | None, every: int) -> None:
         """Train to the last step, with a checkpoint at `path` after `every` steps."""
         expect_long_job()  # so that a resumed run rounds as an uninterrupted one does
-        # Each patch has a random orientation, so more views would only cost time.
-        views, self.model.views = self.model.views, 1
         self._use_bfloat16(self.options.bfloat16)
         try:
-            self._run(path, every)
+            with self.model._in_training() if isinstance(self.model, Model) else self._as_module():
+                self._run(path, every)
         finally:
-            self.model.views = views
             self._use_bfloat16(False)
+
+    @contextmanager
+    def _as_module(self) -> Iterator[None]:
+        """In training mode, and with the caller's random generators put back afterwards."""
+        modes = {part: part.training for part in self.model.modules()}
+        devices = [] if self.device.type == "cpu" else [self.device]
+        try:
+            with torch.random.fork_rng(devices, device_type=self.device.type):
+                self.model.train()
+                yield
+        finally:
+            for part, mode in modes.items():
+                part.training = mode
+
+    def _seed(self, step: int) -> int:
+        return (self.options.seed * 1_000_003 + step) % 2**63
 
     def _use_bfloat16(self, is_on: bool) -> None:
         self.optimiser.muon.in_bfloat16 = self.kind.use_bfloat16(is_on)
@@ -122,6 +145,8 @@ class Trainer:
             range(first, total), "train", total, initial=first, disable=self.rank > 0, mininterval=1
         )
         for step in bar:
+            if not isinstance(self.model, Model):  # it may draw numbers, as dropout does
+                torch.manual_seed(~self._seed(step))
             loss = self.loss(step)
             loss.backward()
             # Gradients are averaged over the ranks, so all stop together.
@@ -150,9 +175,7 @@ class Trainer:
                 "optimiser": self.optimiser.state_dict(),
                 "losses": torch.tensor(self.losses, dtype=torch.float64),
             }
-            _checkpoint.write(
-                path, _checkpoint.contents(self.model, self.model.settings) | progress
-            )
+            _checkpoint.write(path, _checkpoint.contents(self.model, self.settings) | progress)
 
     def resume(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint["images"] != self.data.names:

@@ -6,7 +6,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from torchpd.layers import LearnedTV
+from torchpd.layers.learned._base import Model
 from torchpd.layers.noise._levels import grain_of
 from torchpd.layers.noise._map import noise_map, saturated
 from torchpd.training._restore.clipping import unclipped
@@ -64,7 +64,7 @@ class Denoiser(Restorer):
 
         return in_tiles(in_tile, y, TESTED_OVERLAP)
 
-    def _denoised_blindly(self, model: LearnedTV, y: Tensor, hint: float) -> Tensor:
+    def _denoised_blindly(self, model: Model, y: Tensor, hint: float) -> Tensor:
         """A blind model takes a level only as a hint, so `strength` cannot act through the level.
 
         A strength under 1 mixes the input back in. One over 1 denoises again, for white noise.
@@ -79,7 +79,7 @@ class Denoiser(Restorer):
         further = level * math.sqrt(self.strength**2 - 1)
         return self._denoised_in_tiles(restoring_model(len(y) == 3), x, further)
 
-    def _denoised_in_tiles(self, model: LearnedTV, y: Tensor, level: float) -> Tensor:
+    def _denoised_in_tiles(self, model: Model, y: Tensor, level: float) -> Tensor:
         return in_tiles(lambda at: self._learned(model, y[at][None], None, level)[0], y, OVERLAP)
 
     def _denoised_volume(self, y: Tensor, noise: Tensor) -> Tensor:

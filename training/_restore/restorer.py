@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpd.layers import LearnedTV
+from torchpd.layers.learned._base import Model
 from torchpd.layers.noise._consistency import complaint_about, projected
 from torchpd.operators import Operator
 from torchpd.training._tasks.base import Measured, Task
@@ -27,7 +28,7 @@ def restoring_model(is_colour: bool) -> LearnedTV:
 class Restorer(ABC):
     task: Task
     typical_noise: float  # in 255ths, for when the noise cannot be estimated
-    model: LearnedTV | None  # None for a shipped model, or for classical TV
+    model: Model | None  # None for a shipped model, or for classical TV
     device: torch.device
     iterations: int | None = None
     is_crop: bool = False  # a blurred image may be part of a larger scene
@@ -78,7 +79,7 @@ class Restorer(ABC):
         return result.x
 
     def _learned(
-        self, model: LearnedTV, y: Tensor, operator: Operator | None, noise: float | None
+        self, model: Model, y: Tensor, operator: Operator | None, noise: float | None
     ) -> Tensor:
         """A colour model takes each channel of any other image as a grey picture."""
         is_grey = model.channels == 3 and y.shape[1] == 1 and not model.blind

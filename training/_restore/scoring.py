@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd.layers import LearnedTV
 from torchpd.layers._measurements import Measurements
+from torchpd.layers.learned._base import Model
 from torchpd.operators import Operator
 from torchpd.training._data.examples import Images
 from torchpd.training._data.pairs import Pairs
@@ -64,7 +64,7 @@ def visible(x: Tensor) -> Tensor:
 
 @torch.no_grad()
 def evaluate(
-    model: LearnedTV, cases: list[Case], noise: float, iterations: int | None = None
+    model: Model, cases: list[Case], noise: float, iterations: int | None = None
 ) -> dict[str, Any]:
     """Mean PSNR and SSIM. TV gets the weight that is best on these very images."""
     level = noise / 255 if model._kind.is_general and cases[0].operator is not None else None
@@ -91,14 +91,14 @@ def best_tv(cases: list[Case], noise: float) -> dict[str, float]:
     return by_weight[weight] | {"weight": weight}
 
 
-def table(metrics: dict[str, Any]) -> str:
+def table(metrics: dict[str, Any], model: str) -> str:
     count = metrics["images"]
     tv = f"classical TV (best weight {metrics['classical_tv']['weight']:.3g})"
     lines = [
         f"{count} image{'s' * (count != 1)}, noise {metrics['noise']:g}/255".ljust(40)
         + "PSNR (dB)    SSIM"
     ]
-    for key, name in (("input", "input"), ("classical_tv", tv), ("model", "LearnedTV")):
+    for key, name in (("input", "input"), ("classical_tv", tv), ("model", model)):
         lines.append(f"{name:<40}{metrics[key]['psnr']:9.2f}{metrics[key]['ssim']:8.4f}")
     return "\n".join(lines)
 

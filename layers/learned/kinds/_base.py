@@ -1,9 +1,7 @@
 """What a kind of model must give."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
@@ -13,6 +11,7 @@ from torchpd._engine.method_plan import MethodPlan
 from torchpd._result import Result
 from torchpd.layers._measurements import Measurements
 from torchpd.layers.learned._settings import Settings
+from torchpd.layers.learned.kinds._recipe import ParameterGroups, Recipe
 
 # These are tuned. Every so many training steps the solver runs this many times deeper, so that
 # a model learns to be good at its limit and not only at its nominal depth.
@@ -20,31 +19,19 @@ DEEPER = {16: 4, 4: 2}
 SCALAR_BOOST = 5  # on the learning rate: stepsizes and offsets are logarithms, and have far to go
 
 
-class ParameterGroups(NamedTuple):
-    """Muon updates the `kernels`, and Adam the `others`, each list at a factor on the rate.
-
-    A stored run's optimiser state follows this order.
-    """
-
-    kernels: list[nn.Parameter]
-    others: list[tuple[list[nn.Parameter], float]]
-
-
-class Kind(ABC):
+class Kind(Recipe, ABC):
     """The behaviour of a `model`. It has no state: the model owns the settings and the modules."""
 
     fills_holes: ClassVar[bool] = False  # whether its start is fitted on coarse grids first
-    # Whether it is told the noise with an operator too, and so serves operators that it never saw.
-    is_general: ClassVar[bool] = False
     deeper: ClassVar[dict[int, int]] = DEEPER
 
     def __init__(self, model: nn.Module, settings: Settings) -> None:
         self.model, self.settings = model, settings
 
     @staticmethod
-    @abstractmethod
     def claims(settings: Settings) -> bool:
-        """Whether these settings ask for this kind."""
+        """Whether these settings of a `LearnedTV` ask for this kind."""
+        return False
 
     def check(self) -> None:
         """Raise a `ValueError` for settings that this kind does not take."""
@@ -88,24 +75,13 @@ class Kind(ABC):
 
     # Training
 
-    @property
-    def trains_on_high_range(self) -> bool:
-        """Whether some of its denoising examples should be scenes of very high contrast."""
-        return False
-
     def depth(self, step: int) -> int:
         """The number of iterations at this training step."""
         factors = (factor for period, factor in self.deeper.items() if step % period == period - 1)
         return self.settings.iterations * next(factors, 1)
 
-    def penalty(self, step: int, x: Tensor, solve: Callable[[int], Tensor]) -> Tensor | float:
-        """Added to each pixel's squared error. `solve(n)` gives `x` after `n` iterations."""
-        return 0.0
-
-    def loss(self, errors: Tensor, noise: Tensor, is_denoising: bool) -> Tensor:
-        """Of a batch with these mean squared `errors` and levels of `noise`, both `(B,)`."""
-        # A denoiser's error grows about as the noise does, so this weighs all levels alike.
-        return (errors / (noise + 0.01) if is_denoising else 10 * errors).mean()
+    def keywords(self, step: int, noise: Tensor | None) -> dict[str, Any]:
+        return {"noise": noise, "iterations": self.depth(step)}
 
     def parameter_groups(self) -> ParameterGroups:
         kernels, scalars, others = [], [], []
@@ -117,11 +93,3 @@ class Kind(ABC):
             else:
                 others.append(parameter)
         return ParameterGroups(kernels, [(others, 1), (scalars, SCALAR_BOOST)])
-
-    def decay(self, progress: float) -> float:
-        """The factor on the learning rate, as `progress` goes from 0 to 1."""
-        return (1 + math.cos(math.pi * progress)) / 2
-
-    def use_bfloat16(self, is_on: bool) -> bool:
-        """Switch the network's precision if it has a choice, and say whether it is bfloat16."""
-        return False

@@ -1,6 +1,7 @@
 """Models whose network predicts an anchor and weights again and again, from the current image."""
 
 import math
+from abc import abstractmethod
 from typing import cast
 
 from torch import Tensor, nn
@@ -13,7 +14,8 @@ from torchpd.layers.learned._anchored_tv import AnchoredTV, Prior
 from torchpd.layers.learned._prior_net import PriorNet
 from torchpd.layers.learned._settings import Settings
 from torchpd.layers.learned._stages import Predictor, Stages
-from torchpd.layers.learned.kinds._base import SCALAR_BOOST, Kind, ParameterGroups
+from torchpd.layers.learned.kinds._base import SCALAR_BOOST, Kind
+from torchpd.layers.learned.kinds._recipe import ParameterGroups
 from torchpd.layers.noise._levels import (
     estimate_noise,
     grain_of,
@@ -24,18 +26,50 @@ from torchpd.layers.noise._levels import (
 HEAD_BOOST = 0.25  # tuned: the network's last layer starts small, and a low rate keeps it so
 
 
-class Staged(Kind):
-    """`α/2·‖Ax − y‖² + ½‖x − z‖² + Σ w·|∇x|`, with the `z` and `w` of the last stage."""
+class Anchored(Kind):
+    """A kind whose stages end in a `Prior`."""
 
     fills_holes = is_general = True
-
-    @staticmethod
-    def claims(settings: Settings) -> bool:
-        return settings.stages is not None
 
     @property
     def solver(self) -> AnchoredTV:
         return cast(AnchoredTV, self.model.solver)
+
+    @abstractmethod
+    def prior(self, given: Measurements, noise: Scalar | None) -> Prior:
+        """Run the stages, and give the convex problem that the last one states."""
+
+    def image(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Tensor:
+        return self.solver.image(given, self.prior(given, noise), iterations)
+
+    def result(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Result:
+        return self.solver.result(given, self.prior(given, noise), iterations)
+
+    def weights(self, given: Measurements, noise: Scalar | None) -> Tensor:
+        return self.prior(given, noise).weight
+
+    def plan(self, given: Measurements) -> MethodPlan:
+        return self.solver.stated(given, self.prior(given, None))[1]
+
+    def assumed_level(self, given: Measurements, start: Tensor) -> Tensor:
+        if given.operator is None:
+            return robust_noise(start)
+        return noise_in_measurements(given) / given.norm
+
+    def decay(self, progress: float) -> float:
+        return 1 - progress
+
+    def use_bfloat16(self, is_on: bool) -> bool:
+        vars(self.model.network)["in_bfloat16"] = is_on
+        return is_on
+
+
+class Staged(Anchored):
+    """`α/2·‖Ax − y‖² + ½‖x − z‖² + Σ w·|∇x|`, with the `z` and `w` of the last stage."""
+
+    @staticmethod
+    def claims(settings: Settings) -> bool:
+        return settings.stages is not None
 
     @property
     def network(self) -> PriorNet:
@@ -56,20 +90,7 @@ class Staged(Kind):
             "schedule": Stages(cast(int, s.stages)),
         }
 
-    def image(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Tensor:
-        return self.solver.image(given, self.prior(given, noise), iterations)
-
-    def result(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Result:
-        return self.solver.result(given, self.prior(given, noise), iterations)
-
-    def weights(self, given: Measurements, noise: Scalar | None) -> Tensor:
-        return self.prior(given, noise).weight
-
-    def plan(self, given: Measurements) -> MethodPlan:
-        return self.solver.stated(given, self.prior(given, None))[1]
-
     def prior(self, given: Measurements, noise: Scalar | None) -> Prior:
-        """Run the stages, and give the convex problem that the last one states."""
         level = self.level(given, noise, 1e-12 if self.network.limits_contrast else 1e-5)
         if noise is not None and given.y.is_complex():
             level = level / math.sqrt(2)  # in each part
@@ -79,7 +100,7 @@ class Staged(Kind):
 
     def assumed_level(self, given: Measurements, start: Tensor) -> Tensor:
         if given.operator is not None:
-            return noise_in_measurements(given) / given.norm
+            return super().assumed_level(given, start)
         if self.settings.blind:
             return grain_of(start, self.network.limits_contrast).level
         return robust_noise(start) if self.network.limits_contrast else estimate_noise(start)
@@ -97,10 +118,3 @@ class Staged(Kind):
         kernels = [parameter for parameter in named.values() if parameter.ndim == 4]
         scalars = [parameter for parameter in named.values() if parameter.ndim < 4]
         return ParameterGroups(kernels, [([head], HEAD_BOOST), (scalars, SCALAR_BOOST)])
-
-    def decay(self, progress: float) -> float:
-        return 1 - progress
-
-    def use_bfloat16(self, is_on: bool) -> bool:
-        self.network.in_bfloat16 = is_on
-        return is_on
