@@ -2,7 +2,8 @@
 
 Earlier checkpoint formats only lack keys. Format 1 lacks the mark of unit-free stepsizes. Format 2
 lacks the settings of volumes and stages, and the marks of the filtered start and of smoothed weight
-maps. Format 3 lacks "gated", and format 4 the mark of a staged network's limit on contrast.
+maps. Format 3 lacks "gated", and format 4 the mark of a staged network's limit on contrast and that
+of weight maps that follow their responses.
 """
 
 import importlib

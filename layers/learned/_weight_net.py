@@ -27,14 +27,17 @@ class WeightNet(Marked):
     models of the first release do.
     """
 
-    marks = ("evens_blocks",)
+    marks = "evens_blocks", "follows_responses"
     # Each pixel of a 2 × 2 block has its own head. Up to format 2, their differences showed.
     evens_blocks = False
+    # The four heads are instead the coefficients of `_following`. It needs a map for each response.
+    follows_responses = False
 
     def __init__(
         self, channels: int, responses: int, outputs: int, width: int, axes: int = 2
     ) -> None:
         super().__init__()
+        self.follows_responses = False
         deep, halving = width * 3 // 2, (1,) * (axes - 2) + (2, 2)
         convolution: Any = nn.Conv2d if axes == 2 else nn.Conv3d
         self.encode = _stage(convolution, 4 * channels + responses + 1, width, width)
@@ -52,7 +55,7 @@ class WeightNet(Marked):
         nn.init.normal_(self.head.weight, std=0.003)
 
     def forward(self, image: Tensor, responses: Tensor, noise: Tensor, sees_level: bool) -> Tensor:
-        """The maps, for the sizes of the `responses` `(B, R, ...)` and the `noise` `(B,)`."""
+        """The maps, for the `responses` `(B, R, ...)` and the `noise` `(B,)`."""
         height, width = image.shape[-2:]
         level = (noise / REFERENCE_NOISE).log().clamp(-3, 1) * sees_level
         inputs = image, responses, noise, level
@@ -79,7 +82,8 @@ class WeightNet(Marked):
         planes = F.pad(image.flatten(1, -3), margins, "replicate")
         image, unit = planes.unflatten(1, image.shape[1:-2]), per_sample(noise, image)
         detail = image - average_pool(image, 5, 1, 2, count_include_pad=False)
-        sizes = average_pool(F.pad(responses, margins), 2) / unit
+        responses = F.pad(responses, margins) / unit
+        sizes = average_pool(responses.abs(), 2)
         level = per_sample(level, image).expand_as(sizes[:, :1])
         features = [_to_depth(torch.asinh(detail / unit)), sizes.log1p() - 0.5, level]
         x = torch.cat(features, 1).to(self.offset.dtype)
@@ -87,8 +91,13 @@ class WeightNet(Marked):
         x = self.encode(x.movedim(1, -1).contiguous().movedim(-1, 1))
         coarse = self.up(self.middle(self.down(x)))
         x = self.decode(x + F.interpolate(coarse, scale_factor=self.down.stride))
-        maps = _to_space(self.head(x))
-        maps = _block_averaged(maps) if self.evens_blocks else maps
+        heads = self.head(x)
+        if not self.evens_blocks:
+            maps = _to_space(heads)
+        elif self.follows_responses:
+            maps = _following(heads, responses.to(heads.dtype))
+        else:
+            maps = _block_averaged(_to_space(heads))
         return F.softplus(maps + self.offset).to(image.dtype)
 
 
@@ -115,6 +124,26 @@ def _block_averaged(maps: Tensor) -> Tensor:
         pairs = maps.narrow(axis, 0, count) + maps.narrow(axis, 1, count)
         maps = torch.cat([pairs.narrow(axis, 0, 1), pairs], axis)
     return maps / 4
+
+
+def _following(heads: Tensor, responses: Tensor) -> Tensor:
+    """A smooth level, plus the size of each response after a 3 × 3 filter that the heads mix.
+
+    A weight that grows with its response shrinks it in proportion, as a linear filter would. The
+    heads are interpolated, and the fine detail comes from the responses alone, so no pixel of a
+    block has a head of its own.
+    """
+    planes = F.interpolate(heads.flatten(1, -3), scale_factor=2, mode="bilinear")
+    level, even, vertical, horizontal = planes.unflatten(1, heads.shape[1:-2]).chunk(4, 1)
+    down, across = _smoothed(responses, -2), _smoothed(responses, -1)
+    filtered = even * (responses + _smoothed(down, -1)) + vertical * down + horizontal * across
+    return level + torch.asinh(filtered).abs()
+
+
+def _smoothed(x: Tensor, axis: int) -> Tensor:
+    """By the binomial filter (1, 2, 1) / 2 along one of the last two axes."""
+    padded, count = F.pad(x, (0, 0) * (-1 - axis) + (1, 1)), x.shape[axis]
+    return x + (padded.narrow(axis, 0, count) + padded.narrow(axis, 2, count)) / 2
 
 
 def _stage(convolution: Callable[..., nn.Module], *widths: int) -> nn.Sequential:

@@ -16,6 +16,7 @@ from torchpd.functions._projections import magnitude
 from torchpd.layers._filter_solver import FilterSolver
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._regulariser import Regulariser
+from torchpd.layers.learned._own_network import weight_maps
 from torchpd.layers.learned._settings import Settings
 from torchpd.layers.learned._weight_net import WeightNet
 from torchpd.layers.learned.kinds._base import Kind
@@ -27,6 +28,7 @@ NOMINAL_NOISE = 0.01  # of the image's peak: the level when an operator comes wi
 PLAUSIBLE_PEAKS = 1e-2, 1e3  # between these, a model of format 1 takes the peak to be 1
 # Tuned. TV that is stopped early scores better than its limit, so its stepsizes would learn to
 # stand still. On every third step, the distance from the limit therefore counts 20 times.
+# Maps that follow the responses go without: they hold their score ten times deeper, not a hundred.
 SETTLING_PERIOD, SETTLING = 3, 20.0
 
 
@@ -56,7 +58,10 @@ class OnePrediction(Kind):
         if images.is_complex():
             images, responses = magnitude(images), magnitude(responses)
         network = cast(nn.Module, self.model.network)
-        maps = network(images, responses.abs(), level, not self.solver.steps.unit_free)
+        count = size * (1 + self.settings.time) if self.settings.isotropic else responses.shape[1]
+        maps = weight_maps(
+            network, count, images, responses, level, not self.solver.steps.unit_free
+        )
         if given.operator is not None:
             level = level * given.norm.expand(batch).repeat_interleave(groups) ** 2
         weight = (maps * (per_sample(level, images) * unit)).unflatten(0, (batch, groups))
@@ -93,10 +98,11 @@ class WeightedTV(OnePrediction):
         )
         maps = 1 + s.time if s.isotropic else s.axes
         network = WeightNet(s.channels, s.axes * s.channels, maps * s.channels, s.width, s.axes)
+        network.follows_responses = not s.isotropic
         return {"solver": solver, "network": network}
 
     def penalty(self, step: int, x: Tensor, solve: Callable[[int], Tensor]) -> Tensor | float:
-        if step % SETTLING_PERIOD:
+        if step % SETTLING_PERIOD or getattr(self.model.network, "follows_responses", False):
             return 0.0
         with torch.no_grad():
             limit = solve(10 * self.depth(step))
