@@ -1,14 +1,19 @@
 """What a solve returns."""
 
 import warnings
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from torchpd._core.batch import norm
 from torchpd._core.tracing import readable
+
+Bound = Callable[[Tensor], Tensor | None]
+ROTATION_ERROR = 8  # assumed: in units of `eps`, the rounding of a change of basis
 
 
 class Status(IntEnum):
@@ -20,6 +25,8 @@ class Status(IntEnum):
         INFEASIBLE: A certificate shows that no point meets the constraints.
         UNBOUNDED: A certificate shows that the objective has no lower bound.
         NONFINITE: The sample's data or iterates contain a NaN or an infinity.
+        DIVERGED: The iterations ran out after `x` had grown a hundredfold, in a problem with a
+            `Denoiser` or another prox of your own.
     """
 
     CONVERGED = 0
@@ -27,6 +34,7 @@ class Status(IntEnum):
     INFEASIBLE = 2
     UNBOUNDED = 3
     NONFINITE = 4
+    DIVERGED = 5
 
 
 class ConvergenceWarning(UserWarning):
@@ -45,8 +53,14 @@ class History(NamedTuple):
     residuals: Tensor
 
 
+class _WithBound:
+    """The error bound, or what computes it. It is no field, so a copy with another `x` has none."""
+
+    __slots__ = ("_bound",)
+
+
 @dataclass(frozen=True, kw_only=True)
-class Result:
+class Result(_WithBound):
     """The solution of a batch of problems, and how each sample's solve ended.
 
     Args:
@@ -73,6 +87,59 @@ class Result:
     def converged(self) -> Tensor:
         """Booleans `(B,)`: whether the status is `CONVERGED`."""
         return self.status == int(Status.CONVERGED)
+
+    @property
+    def error_bound(self) -> Tensor:
+        """`(B,)`: a proven bound on the Euclidean distance `‖x − x*‖` to the minimiser.
+
+        It comes from the duality gap of a strongly convex problem, holds after any number of
+        iterations, and is `inf` where none is known. It is computed when first read, so read it
+        before the problem's tensors change. It has no gradient.
+        """
+        bound = self._stored_bound()
+        if isinstance(bound, Tensor):
+            return bound
+        wanted = self.status <= int(Status.MAX_ITER)
+        found = None if bound is None else bound(wanted)
+        unknown = torch.full_like(self.residual, torch.inf)
+        if found is None:
+            return unknown
+        found = found.to(unknown).nextafter(unknown)  # rounded up
+        self._set_bound(found := found.where(wanted & ~found.isnan(), unknown))
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A problem may not pickle, so the bound goes as its value."""
+        return vars(self) | {"_bound": None if self._stored_bound() is None else self.error_bound}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
+
+    def _restated(self, **changes: Any) -> "Result":
+        """With `changes`, and the same bound. A new `x` is the old one, rounded or rotated."""
+        result, bound = replace(self, **changes), self._stored_bound()
+        if bound is None:
+            return result
+        x, device = result.x, self.status.device
+        is_moved = x is not self.x and isinstance(x, Tensor)
+
+        def restated(wanted: Tensor) -> Tensor | None:
+            found = bound if isinstance(bound, Tensor) else bound(wanted.to(device))
+            if found is None or not is_moved:
+                return found
+            single = torch.promote_types(x.dtype, torch.float32)
+            error = max(torch.finfo(x.dtype).eps, ROTATION_ERROR * torch.finfo(single).eps)
+            return found + error * norm(x.detach().to(single).reshape(len(found), -1)).to(found)
+
+        return result._set_bound(restated)
+
+    def _stored_bound(self) -> Bound | Tensor | None:
+        return None if torch.compiler.is_compiling() else getattr(self, "_bound", None)
+
+    def _set_bound(self, bound: Bound | Tensor) -> "Result":
+        object.__setattr__(self, "_bound", bound)
+        return self
 
 
 def warn_unless_converged(

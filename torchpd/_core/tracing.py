@@ -1,6 +1,7 @@
 """What PyTorch is doing around a call. The uses of its private interfaces are all here."""
 
 import pkgutil
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -138,8 +139,28 @@ def without_autocast(x: Any) -> AbstractContextManager[Any]:
         and x.device.type != "meta"
         and torch.is_autocast_enabled(x.device.type)
     ):
-        return torch.autocast(x.device.type, enabled=False)
+        if torch.compiler.is_compiling():
+            return torch.autocast(x.device.type, enabled=False)
+        return _suspending_autocast(x.device.type)
     return nullcontext()
+
+
+_suspended = threading.local()
+
+
+@contextmanager
+def _suspending_autocast(device: str) -> Iterator[None]:
+    earlier, _suspended.dtype = getattr(_suspended, "dtype", None), torch.get_autocast_dtype(device)
+    try:
+        with torch.autocast(device, enabled=False):
+            yield
+    finally:
+        _suspended.dtype = earlier
+
+
+def suspended_autocast() -> torch.dtype | None:
+    """The dtype of the autocast that `without_autocast` has turned off, if any."""
+    return None if torch.compiler.is_compiling() else getattr(_suspended, "dtype", None)
 
 
 @contextmanager

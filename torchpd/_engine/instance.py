@@ -17,8 +17,9 @@ from torchpd._core.batch import (
 )
 from torchpd._core.checks import check_tensor
 from torchpd._core.term import prepared, scrubbed
-from torchpd._core.tracing import cheap_to_read
+from torchpd._core.tracing import cheap_to_read, plain
 from torchpd._core.tree import map_tensors
+from torchpd._engine.error_bound import ErrorBound
 from torchpd._engine.loop import Answer
 from torchpd._engine.packing import Layout, PackedOperator, packed
 from torchpd._problem import Nothing, Problem, Terms
@@ -64,6 +65,7 @@ class Instance:
         if not cheap_to_read(self.spoilt) or self.spoilt.any():
             x, y = map_tensors(finite_part, (x, y))
         terms, self.spoilt = scrubbed(terms, self.spoilt)
+        self.stated: Terms | None = terms  # None if they are not the whole problem
 
         scales = None if block_steps is None else tuple(step**0.5 for step in block_steps)
         flattened = as_vectors and all(
@@ -97,9 +99,18 @@ class Instance:
 
     def primal(self, x: Tensor) -> Any:
         """A primal iterate in the user's variables, layout and dtype."""
-        for change, _ in reversed(self._scalings):
-            x = change.forward(x) if change else x
-        return self._finished(self._primal, x)
+        return self._finished(self._primal, self._unscaled(x))
+
+    def external(self, x: Tensor) -> Any:
+        """A primal iterate in the user's variables and layout, but in its own precision."""
+        return self._primal.unpack(self._unscaled(x))
+
+    def internal(self, x: Any) -> Tensor:
+        """The inverse of `external`."""
+        packed = self._primal.pack(x)
+        for change, _ in self._scalings:
+            packed = change.inverse(packed) if change else packed
+        return packed
 
     def dual(self, y: Tensor) -> Any:
         for _, change in reversed(self._scalings):
@@ -110,7 +121,7 @@ class Instance:
         """The one place where a `Result` is made."""
         ergodic, dtype = answer.ergodic, self.x.real.dtype
         steps = {name: value.to(dtype) for name, value in answer.steps.items()}
-        return Result(
+        result = Result(
             x=self.primal(answer.x),
             dual=self.dual(answer.y),
             status=torch.where(self.spoilt, int(Status.NONFINITE), answer.status),
@@ -120,6 +131,14 @@ class Instance:
             history=history,
             ergodic=ergodic and (self.primal(ergodic[0]), self.dual(ergodic[1])),
         )
+        if self.stated is None or not plain(answer.x):
+            return result
+        return result._set_bound(ErrorBound(self.stated, result.x, result.dual, dtype))
+
+    def _unscaled(self, x: Tensor) -> Tensor:
+        for change, _ in reversed(self._scalings):
+            x = change.forward(x) if change else x
+        return x
 
     def _finished(self, layout: Layout, value: Tensor) -> Any:
         if not cheap_to_read(value) or self.spoilt.any():

@@ -1,6 +1,7 @@
 """The plan that runs any method on any problem that it fits."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Self
 
@@ -8,6 +9,13 @@ import torch
 
 from torchpd._core.batch import Pair, choose
 from torchpd._core.tracing import cheap_to_read
+from torchpd._engine.divergence import (
+    EARLY,
+    divergence_limit,
+    has_unknown_prox,
+    warn_of_divergence,
+    with_divergence,
+)
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import Answer, answer_at
 from torchpd._engine.method_solver import MethodSolver, Settings, confirm_unbounded
@@ -38,6 +46,7 @@ WORTH_SCALING, WORTH_SCALING_UNROLLED = 10.0, 100.0
 # Below this spread an unrolled problem also keeps the units of its own terms. Learned steps are
 # stored in those units, so it cannot change.
 EVEN_SPREAD = WORTH_SCALING_UNROLLED / 3
+LIMIT = "divergence limit"  # its key in the last state of a run of fixed length
 LONGEST_VECTOR = 512  # without entries, a longer one is judged as an image is
 
 
@@ -63,11 +72,18 @@ class MethodPlan(Plan):
         return self._replace(program=as_program(terms, *self.start))
 
     def unrolled(self, settings: Settings) -> Iterate:
-        """The state after exactly `max_iter` iterations. Nothing is read back."""
+        """The state after exactly `max_iter` iterations. Only a user's prox makes it read back."""
         schedule = part_of(self.schedule, 0, settings.max_iter)
         state = self.method.init(self.problem, *self.start, schedule[0])
         first = Iterate(state, Sum.empty(*self.start) if settings.ergodic else None)
-        return settings.backend.run(self.method, self.problem, first, schedule, settings.loop)
+        run = functools.partial(settings.backend.run, self.method, self.problem)
+        if len(schedule) <= EARLY or not has_unknown_prox(self.problem):
+            return run(first, schedule, settings.loop)
+        early = run(first, schedule[:EARLY], settings.loop)
+        limit = divergence_limit(data_of(self.problem, *self.start), self.start[0], early.point[0])
+        last = run(early, schedule[EARLY:], settings.loop)
+        warn_of_divergence(last.point[0], limit)
+        return last._replace(state=last.state | {LIMIT: limit})
 
     def measured(self, iterate: Iterate, settings: Settings) -> Answer:
         """The answer of a run of fixed length."""
@@ -75,6 +91,8 @@ class MethodPlan(Plan):
         residuals = residuals_of(self.problem, None, self.start, settings)
         residual = residuals(*iterate.point, steps).worst
         answer = answer_at(*iterate.point, residual, settings.tol, settings.max_iter, steps)
+        if LIMIT in iterate.state:
+            answer = with_divergence(answer, iterate.state[LIMIT])
         return answer._replace(ergodic=None if iterate.ergodic is None else iterate.ergodic.mean())
 
     def run(self, settings: Settings) -> Outcome:

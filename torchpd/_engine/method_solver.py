@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpd._core.reads import any_lately, maybe_any
 from torchpd._core.tree import Node, selected
 from torchpd._engine.certificates import infeasibility, limits_for, unboundedness
+from torchpd._engine.divergence import divergence_limit, has_unknown_prox, with_divergence
 from torchpd._engine.loop import Answer, Solver, answer_at, converge
 from torchpd._engine.programs.polishing import (
     Polisher,
@@ -57,7 +58,8 @@ class MethodSolver(Solver, Node):
     the caller goes on with `confirm_unbounded`.
     """
 
-    batch_fields = ("last", "overall")
+    batch_fields = ("last", "overall", "limit")
+    limit: Tensor | None = None  # on `x`, if a prox may make it diverge
     last: Review
     overall: Tensor | float = torch.inf
     next_projection = 0.0
@@ -83,7 +85,10 @@ class MethodSolver(Solver, Node):
         return self.policy.interval(done)
 
     def advance(self, done: int, count: int) -> None:
+        start = self.policy.iterate.point[0]
         self.policy.advance(self.settings.backend, done, count, self.settings.loop)
+        if not done and has_unknown_prox(self.residuals.problem):
+            self.limit = divergence_limit(self.residuals.data, start, self.policy.iterate.point[0])
 
     def review(self, done: int, is_last: bool) -> Answer:
         policy, residuals, tol = self.policy, self.residuals, self.settings.tol
@@ -108,7 +113,8 @@ class MethodSolver(Solver, Node):
             if maybe_any(stalled):
                 status = self._certified(status, stalled, done, is_last)
         ergodic = policy.iterate.ergodic
-        return answer._replace(status=status, ergodic=None if ergodic is None else ergodic.mean())
+        answer = answer._replace(status=status, ergodic=None if ergodic is None else ergodic.mean())
+        return with_divergence(answer, self.limit) if is_last and self.limit is not None else answer
 
     def keep(self, samples: Tensor) -> bool:
         smaller = selected(self, samples)

@@ -95,6 +95,7 @@ class Nodes:
             own.Lf, natural_rate(own, instance.x, instance.y), instance.spoilt
         )
         Lf, self.rate, spoilt = network._largest(torch.stack(shared, 1)).unbind(1)
+        instance.stated = None  # the terms lack the constraint of the network
         instance.spoilt = spoilt > 0  # every node's answer depends on all the data
         self.problem = own._replace(network=network, Lf=Lf, L=constant(network.spread, Lf)[None])
 

@@ -5,10 +5,12 @@ from torchpd.functions._combinations import Restricted, Scaled, Shifted
 from torchpd.functions._cone_product import ProductCone
 from torchpd.functions._cones import ExponentialCone, PowerCone
 from torchpd.functions._custom import Proximable, Smooth
+from torchpd.functions._denoiser import Denoiser
 from torchpd.functions._entropy import Entropy, KullbackLeibler, LogSumExp
 from torchpd.functions._losses import Hinge, Logistic, Poisson
 from torchpd.functions._norms import L1, L2, L21, ElasticNet, Huber, LInf
 from torchpd.functions._quadratic import Linear, Quadratic, SquaredL2
+from torchpd.functions._ridge import ConvexRidge
 from torchpd.functions._separable import SeparableSum
 from torchpd.functions._sets import (
     Ball,
@@ -27,6 +29,8 @@ __all__ = [
     "L21",
     "Ball",
     "Box",
+    "ConvexRidge",
+    "Denoiser",
     "ElasticNet",
     "Entropy",
     "Equals",

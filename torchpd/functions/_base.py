@@ -210,6 +210,8 @@ class Function(Term):
         origin = map_tensors(torch.zeros_like, x)
         if self.is_smooth():
             return Sizes(slope=map_tensors(finite_part, self.gradient(origin)))
+        if self.batch_fields is None and type(self).project_domain is Function.project_domain:
+            return Sizes()  # a user's prox may be a network, which must see only the iterates
         # `project_domain` takes a tiny prox step, so a move smaller than this counts as none.
         least = torch.finfo(real_dtype(leaves(x)[0])).tiny ** 0.3
         nearest = map_tensors(finite_part, self.project_domain(origin))

@@ -209,6 +209,9 @@ class SmoothSum(Function):
     def lipschitz(self, x: Tensor) -> Tensor:
         return self.first.lipschitz(x) + self.second.lipschitz(x)
 
+    def convexity(self, x: Tensor) -> Tensor:
+        return self.first.convexity(x) + self.second.convexity(x)
+
     def as_quadratic(self, x: Tensor) -> QuadraticForm | None:
         first, second = self.first.as_quadratic(x), self.second.as_quadratic(x)
         return None if first is None or second is None else sum_of_forms(first, second)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import constant
+from torchpd._core.batch import constant, or_else
 from torchpd._core.checks import as_point, check_sign, check_tensor
 from torchpd._core.tracing import readable
 from torchpd._problem import Terms
@@ -85,7 +85,10 @@ def inverse_root(name: str, metric: Metric | None, like: Tensor, is_dual: bool) 
     """An `S` for which `SS*`, or `S*S` on the dual side, is the inverse of `metric`."""
     if metric is None or metric.full is None:
         diagonal = None if metric is None else metric.diagonal
-        return None if diagonal is None else by_entry(as_point(name, diagonal, like).rsqrt())
+        if diagonal is None:
+            return None
+        # Training may take a Parameter through zero.
+        return by_entry(or_else(as_point(name, diagonal, like).abs(), 1.0).rsqrt())
     if like.ndim != 2 or metric.full.shape[-2:] != (like.shape[1],) * 2:
         raise ValueError(
             f"a full {name} must be (n, n) or (B, n, n) for a variable of shape (B, n); "
