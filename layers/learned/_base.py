@@ -169,6 +169,7 @@ class Model(nn.Module, ABC):
         self._kind.check()
         for name, module in self._kind.modules(backend, backward).items():
             self.add_module(name, module)
+        self._built_network = type(self.network)  # any other is the user's, and needs their code
 
     def _finished(self, x: Tensor, y: Tensor, operator: Any, noise: Scalar | None) -> Tensor:
         """What a call returns, given the answer `x` to its convex problem."""

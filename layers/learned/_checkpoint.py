@@ -29,9 +29,11 @@ def contents(model: nn.Module, settings: Mapping[str, Any]) -> dict[str, Any]:
     checkpoint = {"format": FORMAT, "settings": dict(settings), "model": state}
     if (name := getattr(model, "_stored_as", type(model).__qualname__)) != "LearnedTV":
         checkpoint["class"] = name
-    network = type(getattr(model, "network", None))
-    if hasattr(model, "_stored_as") and not network.__module__.startswith("torchpd."):
-        checkpoint["network"] = network.__qualname__
+    if (
+        hasattr(model, "_built_network")
+        and type(model.network) is not vars(model)["_built_network"]
+    ):
+        checkpoint["network"] = type(model.network).__qualname__
     if (run := run_of(model)) is None:
         return checkpoint
     # A model is for sharing, so it does not say where its owner keeps their files.
