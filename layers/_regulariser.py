@@ -1,6 +1,5 @@
 """What `LearnedTV` needs of the layer that it hands its weights to."""
 
-import dataclasses
 import math
 from abc import ABC, abstractmethod
 
@@ -41,7 +40,7 @@ class Regulariser(Unrolling, ABC):
     def _result(self, given: Measurements, weight: Tensor, iterations: int | None) -> Result:
         result = self._solved(*self._planned(given, weight), iterations)
         x = result.x[0] if isinstance(result.x, tuple) else result.x
-        return dataclasses.replace(result, x=given.finished(x))
+        return result._restated(x=given.finished(x))
 
     def _backend(self, x: Tensor, insists: bool = True) -> Backend:
         return backend_for(self.backend, x, insists)

@@ -1,6 +1,5 @@
 """What `QPLayer` and `CvxpySolver` share: a program's statement, and its closest feasible one."""
 
-import dataclasses
 from typing import NamedTuple
 
 import torch
@@ -96,8 +95,7 @@ def _with_closest(statement: Statement, result: Result, choices: Choices) -> Res
     status = torch.where(least.converged, closest.status, least.status)
     status = torch.where(status == int(Status.INFEASIBLE), int(Status.MAX_ITER), status)
     status = torch.where(status == int(Status.CONVERGED), int(Status.INFEASIBLE), status)
-    return dataclasses.replace(
-        result,
+    return result._restated(
         x=result.x.index_copy(0, samples, closest.x),
         dual=result.dual.index_copy(0, samples, closest.dual),
         status=result.status.index_copy(0, samples, status),

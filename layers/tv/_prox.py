@@ -96,4 +96,4 @@ class TVProx(nn.Module):
             settings = dataclasses.replace(settings, backend=backend)
             answer = DenoisingPoint(problem, answer, settings).differentiable(answer)
         result = instance.result(answer)
-        return dataclasses.replace(result, x=given.finished(result.x))
+        return result._restated(x=given.finished(result.x))
