@@ -1,13 +1,11 @@
 """Quadratic and linear programs as a layer."""
 
-import dataclasses
-from typing import Any
+import copy
 
 import torch
 from torch import Tensor, nn
 
-from torchpd._core.batch import Pair, Scalar, choose, constant, finite_part, total
-from torchpd._core.checks import check_real, check_tensor, check_value
+from torchpd._core.batch import Scalar, choose, constant, finite_part, total
 from torchpd._core.devices import has_float64, has_sparse
 from torchpd._core.memory import has_room, host_memory
 from torchpd._core.tracing import cheap_to_read, plain, untraced, without_autocast
@@ -16,14 +14,15 @@ from torchpd._core.vmap import opaque
 from torchpd._result import Result, Status, warn_unless_converged
 from torchpd.functions._convexity import check_semidefinite
 from torchpd.functions._sets import Box
+from torchpd.layers.programs import _arguments as arguments
+from torchpd.layers.programs._arguments import Bounds, Matrix, Start
+from torchpd.layers.programs._prepared import PreparedQP
+from torchpd.layers.programs._smoothing import checked_smoothing, smoothed, warn_if_gradient_is_zero
 from torchpd.layers.programs._statement import Choices, Statement
 from torchpd.operators._entries import wrapped
 
 # Tuned: any solve holds at least this many copies of the dense matrices, and vectors for a sample.
 LEAST_COPIES, LEAST_VECTORS = 5, 20
-Matrix = Tensor | None
-Bounds = tuple[Scalar | None, Scalar | None]
-Start = tuple[Tensor | None, Tensor | None]
 
 
 class QPLayer(nn.Module):
@@ -40,6 +39,9 @@ class QPLayer(nn.Module):
             feasible, and it gets that problem's answer and gradient.
         backend: "auto", or "eager" to do without the CPU kernels, which take some seconds to
             compile at their first use.
+        smoothing: For a linear program, whose solution has no gradient in `q`. In training mode
+            the cost gains `smoothing·rms(q)·‖x‖²/2`, so the units of `q` do not matter. Try 1 for
+            variables of about 1. After `.eval()` the layer solves the linear program itself.
 
     Example:
         The point nearest to `(2, 0.5)` with `x₁ + x₂ ≤ 1`:
@@ -50,6 +52,7 @@ class QPLayer(nn.Module):
     """
 
     infeasible, backend = "last", "auto"  # for the pickles of the first release
+    smoothing = 0.0  # and of the second
 
     def __init__(
         self,
@@ -57,13 +60,16 @@ class QPLayer(nn.Module):
         max_iter: int = 20_000,
         infeasible: str = "last",
         backend: str = "auto",
+        *,
+        smoothing: float = 0.0,
     ) -> None:
         super().__init__()
+        self.smoothing = checked_smoothing(smoothing)
         choices = Choices.checked(tol, max_iter, infeasible, backend)
         self.tol, self.max_iter, self.infeasible, self.backend = choices
 
     def extra_repr(self) -> str:
-        return str(Choices.of(self))
+        return str(Choices.of(self)) + (f", smoothing={self.smoothing}" if self.smoothing else "")
 
     def forward(
         self,
@@ -90,6 +96,7 @@ class QPLayer(nn.Module):
         """
         result = self.solve(P, q, A, lower, upper, x0=x0, dual0=dual0)
         warn_unless_converged(result, "QPLayer", Choices.of(self).excused)
+        warn_if_gradient_is_zero(self, arguments.absent(P), q)
         return result.x
 
     def solve(
@@ -117,15 +124,36 @@ class QPLayer(nn.Module):
             x0: A warm start `(B, n)`, such as an earlier result's `x`.
             dual0: A warm start `(B, m)` for the dual.
         """
-        P, A, lower, upper = map(_absent, (P, A, lower, upper))
+        P, A, lower, upper = map(arguments.absent, (P, A, lower, upper))
+        return untraced(smoothed, self, self._afresh, P, q, A, (lower, upper), (x0, dual0))
+
+    def prepare(self, P: Scalar | None, A: Tensor | None) -> PreparedQP:
+        """This layer for fixed matrices: a module `qp(q, lower, upper)`, which also has `solve`.
+
+        It keeps its factors from call to call, and renews them when an entry of `P` or `A` has
+        changed. Gradients reach both, and an `nn.Parameter` becomes a parameter of the module.
+
+        Args:
+            P: The curvature, as in a call; or its diagonal `(n,)`; or a number, for that multiple
+                of the identity.
+            A: The constraint matrix, as in a call.
+
+        Example:
+            >>> project = QPLayer().prepare(1.0, torch.ones(1, 2))
+            >>> project(torch.tensor([[-2.0, -0.5]]), None, 1.0)
+            tensor([[ 1.2500, -0.2500]])
+        """
+        return PreparedQP(copy.deepcopy(self), *arguments.fixed_matrices(P, A))
+
+    def _afresh(self, P: Matrix, q: Tensor, A: Matrix, bounds: Bounds, start: Start) -> Result:
         with without_autocast(q):
-            return untraced(self._on_a_fit_device, P, q, A, (lower, upper), (x0, dual0))
+            return self._on_a_fit_device(P, q, A, bounds, start)
 
     def _on_a_fit_device(
         self, P: Matrix, q: Tensor, A: Matrix, bounds: Bounds, start: Start
     ) -> Result:
         """The solve needs double precision, and may need sparse tensors. The CPU has both."""
-        _check_matrices(P, q, A)
+        arguments.check_matrices(P, q, A)
         is_sparse = any(M is not None and M.layout != torch.strided for M in (P, A))
         if has_float64(q.device) and (has_sparse(q.device) or not is_sparse):
             return self._solve(P, q, A, bounds, start)
@@ -134,13 +162,14 @@ class QPLayer(nn.Module):
         def back(value: Tensor) -> Tensor:
             return (value.to(q.dtype) if value.dtype == torch.float64 else value).to(q.device)
 
-        return Result(**map_tensors(back, vars(result)))
+        return result._restated(**map_tensors(back, vars(result)))
 
     def _solve(self, P: Matrix, q: Tensor, A: Matrix, bounds: Bounds, start: Start) -> Result:
         dtype, q = q.dtype, q.double()
         A = q.new_zeros(0, q.shape[1]) if A is None else A
-        lower, upper = _bounds(*bounds, q, A.shape[-2])
-        batch = _batch_size(P=P, A=A, q=q[:, None], lower=lower[:, None], upper=upper[:, None])
+        lower, upper = arguments.bounds(*bounds, q, A.shape[-2])
+        sizes = {name: len(M) for name, M in (("P", P), ("A", A)) if M is not None and M.ndim == 3}
+        batch = arguments.batch_size(**sizes, q=len(q), lower=len(lower), upper=len(upper))
         P, A = None if P is None else _without_repeats(P), _without_repeats(A)
         _check_room(P, A, batch)
         x0 = _start("x0", start[0], q.expand(batch, -1))
@@ -168,33 +197,13 @@ class QPLayer(nn.Module):
         """`result`, with the verdict on the samples whose bounds crossed."""
         if self.infeasible == "closest":
             status = torch.where(crossed & result.converged, int(Status.INFEASIBLE), result.status)
-            return dataclasses.replace(result, status=status)
+            return result._restated(status=status)
         crossed = crossed & (result.status != int(Status.NONFINITE))
-        return dataclasses.replace(
-            result,
+        return result._restated(
             x=choose(~crossed, result.x, result.x.detach()),
             status=torch.where(crossed, int(Status.INFEASIBLE), result.status),
             residual=torch.where(crossed, torch.inf, result.residual),
         )
-
-
-def _absent(value: Any) -> Any:
-    """None for a tensor of shape `(0,)`, which is how qpth says that there is none."""
-    return None if isinstance(value, Tensor) and value.shape == (0,) else value
-
-
-def _check_matrices(P: Matrix, q: Tensor, A: Matrix) -> None:
-    check_tensor("q", q, "(B, n), batch first (q[None] for one sample)", (2,))
-    check_real("QPLayer", q)
-    if (n := q.shape[1]) == 0:
-        raise ValueError(f"q has shape {tuple(q.shape)}, so there are no variables")
-    for name, matrix, rows in (("P", P, "n"), ("A", A, "m")):
-        if matrix is None:
-            continue
-        check_tensor(name, matrix, f"({rows}, n), or a batch of those", (2, 3))
-        check_real("QPLayer", matrix)
-        if matrix.shape[-1] != n or (name == "P" and matrix.shape[-2] != n):
-            raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but q has {n} variables")
 
 
 def _without_repeats(matrix: Tensor) -> Tensor:
@@ -215,33 +224,6 @@ def _check_room(P: Tensor | None, A: Tensor, batch: int) -> None:
         )
 
 
-def _bounds(lower: Scalar | None, upper: Scalar | None, q: Tensor, m: int) -> Pair:
-    """Each as `(1 or B, m)`."""
-
-    def fitted(name: str, value: Scalar | None, absent: float) -> Tensor:
-        bound = constant(absent if value is None else check_value(name, value), q)
-        check_real("QPLayer", bound)
-        if bound.ndim > 2 or (bound.ndim and bound.shape[-1] != m):
-            raise ValueError(
-                f"{name} has shape {tuple(bound.shape)}, but A has {m} rows: it needs (B, {m})"
-            )
-        return bound if bound.ndim == 2 else bound.expand(1, m)
-
-    return fitted("lower", lower, -torch.inf), fitted("upper", upper, torch.inf)
-
-
-def _batch_size(**parts: Tensor | None) -> int:
-    """Of those `parts` that have three axes."""
-    sizes = {name: len(part) for name, part in parts.items() if part is not None and part.ndim == 3}
-    if len(batches := set(sizes.values()) - {1}) > 1:
-        raise ValueError(f"the batch sizes must agree or be 1, got {sizes}")
-    return batches.pop() if batches else 1
-
-
 def _start(name: str, value: Tensor | None, like: Tensor) -> Tensor:
-    if value is None:
-        return torch.zeros_like(like)
-    check_tensor(name, value, str(tuple(like.shape)), (2,))
-    if value.shape != like.shape:
-        raise ValueError(f"{name} must have shape {tuple(like.shape)}, got {tuple(value.shape)}")
-    return finite_part(constant(value, like))
+    arguments.check_start(name, value, tuple(like.shape))
+    return torch.zeros_like(like) if value is None else finite_part(constant(value, like))

@@ -138,7 +138,8 @@ def test_every_status_in_one_batch(P, layout):
 def test_flat_solution_map():
     q, A = tensor([[-0.1, -0.2]], requires_grad=True), tensor([[1, 1], [1, 0], [0, 1]])
     bounds = tensor([1, 0, 0]), tensor([1, INF, INF])
-    x = QPLayer()(None, q, A, *bounds)
+    with pytest.warns(UserWarning, match="zero gradient"):
+        x = QPLayer()(None, q, A, *bounds)
     close(x, [[0, 1]])
     close(torch.autograd.grad(x[0, 1], q)[0], 0.0)
     close(QPLayer()(torch.eye(2), q, A, *bounds), [[0.45, 0.55]])

@@ -17,15 +17,11 @@ from torchpd._engine.programs.active_system import with_inverse
 from torchpd._engine.programs.backend import ProgramBackend
 from torchpd._engine.programs.components import Components, components_of
 from torchpd._engine.programs.cone_gradient import ConeProgram
+from torchpd._engine.programs.exactness import ROUNDING, rounding_residual
 from torchpd._engine.programs.large_costs import with_capped_costs
 from torchpd._engine.programs.polishing import ConePolisher, Polisher
 from torchpd._engine.programs.program import Program, as_quadratic_program, with_entries
-from torchpd._engine.programs.residuals import (
-    ROUNDING,
-    ActiveSetResiduals,
-    ProgramResiduals,
-    rounding_residual,
-)
+from torchpd._engine.programs.residuals import ActiveSetResiduals, ProgramResiduals
 from torchpd._engine.programs.scaling import equilibrated
 from torchpd._engine.programs.step_policy import RowSteps
 from torchpd._engine.programs.storage import with_storage
@@ -82,7 +78,7 @@ class ProgramPlan(Plan):
         if (proposal := self.backend.propose(program, start)) is None:
             return None, None
         x, y, iterations, scale, solve_active = proposal
-        residual = rounding_residual(program, x, y).clone()  # out of inference mode
+        residual = rounding_residual(program, x, y)
         is_exact = (residual <= min(settings.tol, ROUNDING)) & (iterations > 0)
         status = torch.where(is_exact, int(Status.CONVERGED), int(Status.MAX_ITER))
         steps = {"tau": torch.ones_like(scale), "sigma": scale}

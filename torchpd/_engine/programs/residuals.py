@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, largest, or_else, ratio, total
+from torchpd._core.batch import Pair, largest, ratio, total
 from torchpd._engine.programs.components import Components
 from torchpd._engine.programs.program import Program
 from torchpd._engine.residuals import Errors, KKTTerms, VectorResiduals
@@ -16,9 +16,6 @@ DECIDED_BY_ROUNDING = 0.1
 LOST = 0.01
 # An entry cannot be resolved below this many roundings of the largest one in its component.
 NOISE = 100
-# A proposed point is exact if its residual is at most `ROUNDING`, and if rounding the data could
-# move its objective by no more than the share `MOST_DOUBT`.
-ROUNDING, MOST_DOUBT = 1e-13, 1e-3
 
 
 class ProgramResiduals(VectorResiduals):
@@ -100,29 +97,6 @@ class ActiveSetResiduals(ProgramResiduals):
         overall = ratio(largest(miss), largest(rows)), ratio(largest(gradient), largest(columns))
         tiny = torch.finfo(rows.dtype).tiny
         return Errors(largest(miss / (rows + tiny)), largest(gradient / (columns + tiny)), *overall)
-
-
-@torch.inference_mode()  # its operations are cheaper, which a small QP notices
-def rounding_residual(program: Program, x: Tensor, y: Tensor) -> Tensor:
-    """The worst error `(B,)` of a row or a variable of a strictly convex QP, over its own terms.
-
-    It is for a point that should be exact to `ROUNDING`, and needs neither scaling nor typical
-    sizes: the smallest datum is the unit. It is infinite if rounding may be what holds the point.
-    """
-    assert program.objective and program.P and program.box
-    P, K, q, (lower, upper) = program.P, program.K, program.objective.q, program.box
-    abs_K, sizes, image, curvature = K.absolute(), x.abs(), K(x), P(x)
-    # With a unit diagonal in `P`, the variables are `roots·x` and the rows have these `lengths`.
-    roots = P.diagonal().sqrt().expand_as(x)
-    lengths = or_else(abs_K(roots.reciprocal()), 1)
-    data = q / roots, lower / lengths, upper / lengths
-    unit = or_else(torch.cat(data, 1).abs(), torch.inf).amin(1, True).nan_to_num(posinf=1.0)
-    terms = abs_K.adjoint(y.abs()) + P.absolute()(sizes)
-    primal = (image - _slack(program.box, image, y)) / abs_K(sizes).addcmul(unit, lengths)
-    dual = (curvature + q + K.adjoint(y)) / terms.addcmul(unit, roots)
-    energy = (x * curvature + (x * q).abs()).sum(1) + unit[:, 0].square()
-    is_sure = program.precision * (sizes * terms).sum(1) / energy <= MOST_DOUBT
-    return torch.cat([primal, dual], 1).abs().amax(1).where(is_sure, torch.inf)
 
 
 def _slack(box: Pair, image: Tensor, y: Tensor) -> Tensor:
