@@ -6,9 +6,11 @@ from torchpd.layers import _legacy
 from torchpd.layers._consensus import ConsensusLayer
 from torchpd.layers._unrolled import GAFBALayer, PAPCLayer, UnrolledLayer
 from torchpd.layers.learned._model import LearnedTV
+from torchpd.layers.learned._primal_dual import LearnedPrimalDual
 from torchpd.layers.noise._consistency import ConsistencyWarning, make_consistent
 from torchpd.layers.noise._levels import estimate_noise
 from torchpd.layers.programs._qp import QPLayer
+from torchpd.layers.programs._unrolled_qp import UnrolledQP
 from torchpd.layers.tv._layer import TVLayer
 from torchpd.layers.tv._prox import TVProx
 
@@ -16,12 +18,14 @@ __all__ = [
     "ConsensusLayer",
     "ConsistencyWarning",
     "GAFBALayer",
+    "LearnedPrimalDual",
     "LearnedTV",
     "PAPCLayer",
     "QPLayer",
     "TVLayer",
     "TVProx",
     "UnrolledLayer",
+    "UnrolledQP",
     "estimate_noise",
     "make_consistent",
 ]
