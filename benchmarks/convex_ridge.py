@@ -1,6 +1,6 @@
 """Train a `ConvexRidge` to denoise, for a given CPU time, and then score it.
 
-python benchmarks/convex_ridge.py TRAINING_FOLDER BSD68_FOLDER [--minutes 8] [--weights FILE]
+python benchmarks/convex_ridge.py TRAINING_FOLDER BSD68_FOLDER [--minutes 4] [--weights FILE]
 """
 
 import math
@@ -17,7 +17,7 @@ from torchpd.training import psnr, read_image
 
 # All tuned on the training images.
 BATCH, PATCH, RATE = 8, 40, 0.05
-FORWARD_STEPS, BACKWARD_STEPS = 25, 12
+FORWARD_STEPS, BACKWARD_STEPS, TEST_STEPS = 25, 12, 35
 STIFFNESS = 5e-5  # the loss for each unit of the Lipschitz bound, which sets the cost of a solve
 
 
@@ -76,7 +76,7 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("training", type=Path)
     parser.add_argument("test", type=Path)
-    parser.add_argument("--minutes", type=float, default=8, help="of CPU time; 0 loads --weights")
+    parser.add_argument("--minutes", type=float, default=4, help="of CPU time; 0 loads --weights")
     parser.add_argument("--noise", type=float, default=25)
     parser.add_argument("--weights", type=Path, help="where the state_dict is kept")
     arguments = parser.parse_args()
@@ -96,7 +96,7 @@ def main() -> None:
     scores, distances = [], []
     for clean in test:
         y = clean[None] + noise * torch.randn_like(clean)
-        x = denoised(prior, y, 2 * FORWARD_STEPS)
+        x = denoised(prior, y, TEST_STEPS)
         scores.append(psnr(x.clamp(0, 1), clean[None]).item())
         # The objective is 1-strongly convex, so its gradient bounds the distance to the minimiser.
         distances.append((x - y + prior.gradient(x)).square().mean().sqrt().item())

@@ -110,7 +110,9 @@ class Result(_WithBound):
 
     def __getstate__(self) -> dict[str, Any]:
         """A problem may not pickle, so the bound goes as its value."""
-        return vars(self) | {"_bound": None if self._stored_bound() is None else self.error_bound}
+        with warnings.catch_warnings(action="ignore"):  # nobody has asked for the bound
+            bound = None if self._stored_bound() is None else self.error_bound
+        return vars(self) | {"_bound": bound}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():

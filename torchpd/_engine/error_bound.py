@@ -45,8 +45,8 @@ class ErrorBound:
 
     def __init__(self, terms: Terms, x: Any, y: Any, dtype: torch.dtype) -> None:
         self.inputs, self.dtype = (terms, x, y), dtype
-        if torch.is_inference_mode_enabled():  # where an edit leaves no trace
-            self.inputs = map_tensors(Tensor.clone, self.inputs)
+        if torch.is_inference_mode_enabled():  # an edit to a tensor made there leaves no trace
+            self.inputs = map_tensors(lambda t: t.clone() if t.is_inference() else t, self.inputs)
         self.watch = Watch(self.inputs)
 
     def __call__(self, wanted: Tensor) -> Tensor | None:
