@@ -51,7 +51,7 @@ def _coarse_fit(seen: LinearFunction, back: Tensor) -> Tensor:
     cells = torch.zeros_like(back[..., :1, :1])
     while cell >= FINEST_CELL:
         cells = cells + conjugate_gradients(
-            normal, gathered(back) - normal(cells), min(COARSE_ITERATIONS, cells[0].numel())
+            normal, gathered(back) - normal(cells), min(COARSE_ITERATIONS, cells.shape[1:].numel())
         )
         cell //= 2
         cells = _doubled(cells)[..., : -(-height // cell), : -(-width // cell)]

@@ -53,7 +53,7 @@ class Updating(Eager):
         loop: Loop = in_turn,
     ) -> Iterate:
         # All that a step hands on is in its iterate, so that checkpointing can run it again.
-        def step(iterate: Iterate, setting: tuple[int, Steps]) -> Iterate:
+        def step(iterate: Iterate, setting: Any) -> Iterate:
             (k, steps), old = setting, iterate.state
             state, memory, peak = method.step(problem, old["own"], steps), None, old["peak"]
             if self.update is not None and k < self.count:

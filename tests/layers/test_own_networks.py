@@ -86,7 +86,8 @@ def test_a_wild_network_still_agrees_with_the_measurements():
         x = model(y, noise=0.1)
     assert (x - y).std() < 0.13 < (model.solve(y, noise=0.1).x - y).std()
     close(make_consistent(x, y, noise=0.1), x, 1e-3)
-    assert model(y[:0], noise=0.1).shape == (0, 1, 16, 16)
+    for operator in (None, Convolution(rand(3, 3))):
+        assert model(y[:0], operator, noise=0.1).shape == (0, 1, 16, 16)
 
 
 def test_it_trains_resumes_and_loads(tmp_path):

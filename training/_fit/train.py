@@ -103,7 +103,10 @@ def train(
             f"model must be a LearnedTV or another module, got a {type(model).__name__}"
         )
     if model is not None and not any(p.requires_grad for p in model.parameters()):
-        raise ValueError(f"model, a {type(model).__name__}, has no parameters to train")
+        raise TypeError(
+            f"model must have parameters to train, as a LearnedTV has; this {type(model).__name__} "
+            "has none"
+        )
     if resume and out is None:
         raise ValueError("resume=True needs the run's folder, as out")
     parts = first_item(dataset)
