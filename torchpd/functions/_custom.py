@@ -55,7 +55,7 @@ class Smooth(Custom):
 
     def __call__(self, x: Any) -> Tensor:
         is_network = isinstance(self._value, nn.Module)
-        return self._in_autocast(self._value, x) if is_network else self._value(x)  # type: ignore[no-any-return]
+        return self._in_autocast(self._value, x) if is_network else self._value(x)
 
     def gradient(self, x: Any) -> Any:
         if has_saved_tensor_hooks():
@@ -130,7 +130,7 @@ class Proximable(Custom):
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         step = per_sample(constant(step, v), v)
-        return self._in_autocast(self._prox, v, step)  # type: ignore[no-any-return]
+        return self._in_autocast(self._prox, v, step)
 
     def convexity(self, x: Tensor) -> Tensor:
         return constant(self._convexity, x)

@@ -45,7 +45,7 @@ class Denoiser(Proximable):
     def project_domain(self, x: Tensor) -> Tensor:
         return x
 
-    def _prox(self, v: Tensor, step: Tensor) -> Tensor:  # type: ignore[override]
+    def _prox(self, v: Tensor, step: Tensor) -> Tensor:
         level = (constant(self.noise, v).reshape(-1) * step.reshape(-1).sqrt()).expand(v.shape[0])
         x = self.module(v, level) if self._takes_level else self.module(v)
         if not isinstance(x, Tensor) or x.shape != v.shape:

@@ -147,7 +147,7 @@ def _correlate(x: Tensor, filters: Tensor) -> Tensor:
 def _correlate_adjoint(responses: Tensor, filters: Tensor, like: Tensor) -> Tensor:
     size = filters.shape[-1]
     patches = matmul(filters.flatten(1).T.expand(like.shape[0], -1, -1), responses)
-    x = F.fold(patches, [length + size - 1 for length in like.shape[2:]], size)
+    x = F.fold(patches, (like.shape[2] + size - 1, like.shape[3] + size - 1), size)
     for axis in (2, 3):
         length = like.shape[axis]
         empty = torch.zeros_like(x.narrow(axis, 0, length))
