@@ -58,8 +58,10 @@ def fixed_matrices(P: Scalar | None, A: Matrix) -> tuple[Matrix, Matrix]:
     if P is None:
         return None, A
     if not isinstance(P := check_value("P", P), Tensor):
-        like = torch.empty(0) if A is None else A
-        P = torch.tensor(P, dtype=like.dtype if like.is_mps else torch.float64, device=like.device)
+        like = torch.empty(0, dtype=torch.float64) if A is None else A
+        P = torch.tensor(
+            P, dtype=torch.promote_types(like.dtype, torch.float32), device=like.device
+        )
     check_tensor("P", P, "(), (n,), (n, n) or (B, n, n)", range(4))
     sizes = [M.shape[-1] for M in (A, P) if M is not None and M.ndim]
     q = torch.zeros(1, sizes[0] if sizes else 1, device=P.device)

@@ -168,7 +168,9 @@ class PreparedQP(nn.Module):
             np.copyto(y, given := on_host(dual0.double()), where=np.isfinite(given))
         precision = torch.finfo(torch.promote_types(dtype, torch.float32)).eps
         with np.errstate(all="ignore"):
-            x, y, residual, *counts = factors.solve(data, y, self.layer.max_iter, precision)
+            x, y, residual, steps, refinements = factors.solve(
+                data, y, self.layer.max_iter, precision
+            )
         # An equality of only some samples has the gradient of one only if the search held it.
         active = (y != 0) | equal
         exact = (residual <= EXACT) & ((lower < upper) | (is_equal & active)).all(1)
@@ -176,7 +178,7 @@ class PreparedQP(nn.Module):
         exact &= residual <= self.layer.tol
         if not exact.all():
             x[~exact], y[~exact] = 0.0, 0.0
-        return _Found(factors, data, x, y, active, exact, residual, *counts)
+        return _Found(factors, data, x, y, active, exact, residual, steps, refinements)
 
     def _factors(self, P: Tensor, A: Matrix, q: Tensor, equal: np.ndarray) -> CondensedQP | None:
         # The entries are compared, since a version counter misses edits through `.data` and NumPy.

@@ -84,9 +84,11 @@ class UnrolledQP(nn.Module):
         if is_learned and is_equal.any():
             raise ValueError("equalities needs fixed matrices; detach P and A, or leave it out")
         arguments.hold(self, P=curvature if is_learned else None, A=A if is_learned else None)
-        given = (M.detach().to_dense().cpu().double() for M in (arguments.square(curvature, A), A))
+        square, dense = (
+            M.detach().to_dense().cpu().double() for M in (arguments.square(curvature, A), A)
+        )
         like = working_precision(torch.empty(0, dtype=A.dtype, device=A.device))
-        for name, value in _fitted(*given, is_equal=is_equal).items():
+        for name, value in _fitted(square, dense, is_equal).items():
             dtype = like.dtype if value.is_floating_point() else value.dtype
             self.register_buffer(name, value.to(like.device, dtype).contiguous())
         self.log_steps = nn.Parameter(like.new_zeros(len(self.rows)))
@@ -112,8 +114,8 @@ class UnrolledQP(nn.Module):
         low, high = arguments.bounds(lower, upper, q, m)
         if cheap_to_read(q):
             arguments.batch_size(q=len(q), lower=len(low), upper=len(high))
-            if (low > high).any() or (low < high)[:, self.equal].any():
-                raise ValueError("lower must not exceed upper, and must equal it on the equalities")
+            if (low < high)[:, self.equal].any():
+                raise ValueError("lower must equal upper on the rows in equalities")
         zero = torch.zeros_like(q[:, :1] + low[:, :1] + high[:, :1])
         q, low, high = q + zero, low + zero, high + zero
         # A sample with a NaN runs on zeros, so that it spoils no gradient of the parameters.

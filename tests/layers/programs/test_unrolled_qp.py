@@ -42,7 +42,7 @@ def test_equalities_hold_after_one_iteration_from_any_start():
     P, A, data = program()
     layer = shaken(UnrolledQP(P, A, 1, equalities=torch.arange(8) < 2, start=nn.Linear(22, 14)))
     close(layer.double()(*data) @ A[:2].T, data[1][:, :2], 1e-11)
-    with pytest.raises(ValueError, match="must equal it"):
+    with pytest.raises(ValueError, match="must equal upper"):
         layer(data[0], data[1], data[2] + 1)
 
 

@@ -54,7 +54,8 @@ class CondensedQP:
         self.E, self.E_adjoint, self.Z, self.Z_adjoint = (
             product(on_host(M[None])) for M in (E, E.T, Z, Z.T)
         )
-        self.residual = ExactResidual(*(on_host(M[None]) for M in (P, K, 1 / columns)), True)
+        arrays = on_host(P[None]), on_host(K[None]), on_host(1 / columns[None])
+        self.residual = ExactResidual(*arrays, is_kept=True)
 
     def solve(
         self, data: tuple[Array, ...], y: Array, max_iter: int, precision: float
