@@ -1,5 +1,6 @@
 """The problems of `time_to_answer.py`: `fit(Ax, y) + weight·TV(x)`, at any size and image."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -20,6 +21,10 @@ class Case(NamedTuple):
     weight: float
     truth: Tensor
     options: dict[str, Any]  # of TVLayer
+
+    def to(self, device: torch.device) -> "Case":
+        """An operator follows its input."""
+        return self._replace(y=self.y.to(device), truth=self.truth.to(device))
 
 
 def photograph(name: str, side: int) -> Tensor:
@@ -58,10 +63,15 @@ def radial(side: int = 128, image: str = TEST_IMAGE) -> Case:
     radius = torch.linspace(-math.pi, math.pi, 2 * side)
     path = torch.stack([radius * turns.cos(), radius * turns.sin()]).flatten(1)
     tables = torchkbnufft.calc_tensor_spmatrix(path, (side, side))
-    there, back = torchkbnufft.KbNufft((side, side)), torchkbnufft.KbNufftAdjoint((side, side))
+
+    @functools.cache
+    def transform(kind: Any, device: torch.device) -> Any:
+        module, matrices = kind((side, side)).to(device), tuple(t.to(device) for t in tables)
+        return functools.partial(module, omega=path.to(device), interp_mats=matrices, norm="ortho")
+
     A = LinearMap(
-        lambda x: there(x, path, tables, norm="ortho"),
-        lambda y: back(y, path, tables, norm="ortho"),
+        lambda x: transform(torchkbnufft.KbNufft, x.device)(x),
+        lambda y: transform(torchkbnufft.KbNufftAdjoint, y.device)(y),
     )
     x = photograph(image, side) + 0j
     return noisy(with_estimated_norm(A, x), x, 0.01, 0.004)

@@ -1,7 +1,8 @@
 """Time and operator applications until the error from the minimiser is 1e-2 and 1e-3.
 
 Every solver uses the same operators and starts from the back-projection, filtered for CT. Times are
-CPU seconds on one thread. What depends on the geometry alone is known beforehand, to all of them.
+CPU seconds on one thread, or wall time on another device. What depends on the geometry alone is
+known beforehand, to all of them.
 """
 
 import argparse
@@ -17,10 +18,10 @@ from unittest import mock
 import torch
 import torch.nn.functional as F
 from inverse_problems import CASES, TEST_IMAGE, TRAINING_IMAGES, Case, ct
+from measure import now, parser_for
 from torch import Tensor
 
 from torchpd import Problem, solve
-from torchpd._backends.cpu import payback
 from torchpd.functions import L1, SquaredL2
 from torchpd.layers import TVLayer
 from torchpd.layers._measurements import Measurements
@@ -31,14 +32,15 @@ ERRORS = 1e-2, 1e-3
 LONGEST_TIMED = 150  # iterations; the time of a longer run is scaled up from this many
 TRAINING_SIDE = 96
 Iterates = Iterator[Tensor]
+device, clock = torch.device("cpu"), time.process_time  # as `--device` sets them
 
 
-def cpu_seconds(run: Callable[[], object], rounds: int = 2) -> float:
+def least_seconds(run: Callable[[], object], rounds: int = 2) -> float:
     times = []
     for _ in range(rounds):
-        start = time.process_time()
+        start = clock()
         run()
-        times.append(time.process_time() - start)
+        times.append(clock() - start)
     return min(times)
 
 
@@ -58,12 +60,12 @@ def report(
 ) -> None:
     """`run(n)` does `n` iterations, which apply `A` or its adjoint `setup + each·n` times."""
     cells = []
-    run(2)
+    run(3)
     for count in found:
         n, sign = min(int(count), most), ">" if count > most else ""
         timed = min(n, LONGEST_TIMED)
-        seconds = cpu_seconds(functools.partial(run, timed), 1 + 2 * (n == timed)) * n / timed
-        cells.append(f"{sign}{n:5} it {sign}{setup + each * n:5} ops {sign}{seconds:8.3f} s")
+        seconds = least_seconds(functools.partial(run, timed), 1 + 2 * (n == timed)) * n / timed
+        cells.append(f"{sign}{n:5} it {sign}{setup + each * n:5} ops {sign}{seconds:8.4f} s")
     print(f"  {name:24}", "   ".join(cells), flush=True)
 
 
@@ -197,19 +199,23 @@ def tuned(cost: Callable[[Any, int], float], start: tuple[float, ...], most: int
 
 def built(name: str, *arguments: Any) -> Case:
     torch.manual_seed(0)
-    return CASES[name](*arguments)
+    return CASES[name](*arguments).to(device)
+
+
+def tv_layer(case: Case, iterations: int = 20, **options: Any) -> TVLayer:
+    return TVLayer(iterations, case.weight, **case.options, **options).to(device)
 
 
 def minimiser(case: Case, iterations: int = 500) -> Tensor:
-    return TVLayer(iterations, case.weight, **case.options)(case.y, case.A)  # type: ignore[no-any-return]
+    return tv_layer(case, iterations)(case.y, case.A)  # type: ignore[no-any-return]
 
 
 def trained(name: str, steps: int) -> dict[str, Tensor]:
     """The stepsizes and the metric, from smaller problems on other photographs."""
-    cases = [CASES[name](TRAINING_SIDE, image) for image in TRAINING_IMAGES]
-    answers, layer = [minimiser(case, 400) for case in cases], TVLayer(20, None)
+    cases = [CASES[name](TRAINING_SIDE, image).to(device) for image in TRAINING_IMAGES]
+    answers, layer = [minimiser(case, 400) for case in cases], TVLayer(20, None).to(device)
     optimiser = torch.optim.Adam(layer.parameters(), 0.1)
-    decay, start = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps), time.process_time()
+    decay, start = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps), clock()
     for step in range(steps):
         case, answer = cases[step % len(cases)], answers[step % len(cases)]
         with torch.enable_grad():
@@ -218,7 +224,7 @@ def trained(name: str, steps: int) -> dict[str, Tensor]:
             (x - answer).norm().log().backward()
         optimiser.step()
         decay.step()
-    print(f"  trained for {time.process_time() - start:.0f} s")
+    print(f"  trained for {clock() - start:.0f} s")
     return layer.steps.state_dict()
 
 
@@ -228,11 +234,11 @@ def compare(name: str, arguments: argparse.Namespace) -> None:
             return compute()
         if not (path := arguments.cache / f"{name}-{arguments.side}-{what}.pt").exists():
             torch.save(compute(), path)
-        return torch.load(path)
+        return torch.load(path, device)
 
     case, most = built(name, *[arguments.side] * bool(arguments.side)), arguments.most
-    ours = functools.partial(TVLayer, 20, case.weight, **case.options)
-    first = cpu_seconds(lambda: ours()(case.y, case.A, iterations=1), 1)
+    ours = functools.partial(tv_layer, case)
+    first = least_seconds(lambda: ours()(case.y, case.A, iterations=1), 1)
     print(
         f"{name} {tuple(case.truth.shape[2:])}: the first call of one iteration takes {first:.2f} s"
     )
@@ -243,6 +249,8 @@ def compare(name: str, arguments: argparse.Namespace) -> None:
     )
     if "default" in wanted:
         report_layer("TVLayer", ours(), case, answer, most)
+    if "compiled" in wanted:
+        report_layer('backend="compile"', ours(backend="compile"), case, answer, most)
     if "trained" in wanted and name in ("ct", "mri", "blur"):
         (layer := ours()).steps.load_state_dict(kept("steps", lambda: trained(name, 120)))
         report_layer("TVLayer, trained", layer, case, answer, most)
@@ -259,6 +267,7 @@ def compare(name: str, arguments: argparse.Namespace) -> None:
         steps = kept("pdhg", lambda: tuned(cost, start, most))
         found = counts(peer.iterates(steps), answer, most)
         report("tuned PDHG", found, most, functools.partial(nth, lambda: peer.iterates(steps)), 1)
+    if {"pdhg", "deepinv"} <= set(wanted):
         torch.testing.assert_close(
             peer.in_deepinv(steps, 5), nth(lambda: peer.iterates(steps), 5), rtol=1e-3, atol=1e-3
         )
@@ -270,7 +279,8 @@ def lasso(most: int) -> None:
     torch.manual_seed(0)
     M, truth = torch.randn(500, 2000) / 500**0.5, F.pad(torch.randn(1, 50), (0, 1950))
     y = truth @ M.T + 0.01 * torch.randn(1, 500)
-    L, weight, zero = float(torch.linalg.matrix_norm(M, 2)) ** 2, 0.05, torch.zeros(1, 2000)
+    M, y, zero = M.to(device), y.to(device), torch.zeros(1, 2000, device=device)
+    L, weight = float(torch.linalg.matrix_norm(M, 2)) ** 2, 0.05
     A = LinearMap(lambda x: x @ M.T, lambda r: r @ M, norm=1.0001 * L**0.5)
     problem = Problem(f=SquaredL2(y, operator=A), g=L1(weight))
 
@@ -335,15 +345,16 @@ def weight_on_ct() -> None:
 
 
 if __name__ == "__main__":
-    solvers = ["default", "trained", "gafba", "identity", "pdhg"]
-    parser = argparse.ArgumentParser(description=__doc__)
+    solvers = ["default", "trained", "gafba", "identity", "pdhg", "deepinv"]
+    parser = parser_for(__doc__)
     parser.add_argument("cases", nargs="*", default=[*CASES, "lasso", "weight"])
-    parser.add_argument("--solvers", nargs="+", default=solvers, choices=solvers)
+    parser.add_argument("--solvers", nargs="+", default=solvers, choices=[*solvers, "compiled"])
     parser.add_argument("--side", type=int, help="in place of each case's own")
     parser.add_argument("--most", type=int, default=3000, help="iterations")
     parser.add_argument("--cache", type=Path, help="a folder that keeps minimisers and tuned steps")
     arguments = parser.parse_args()
-    payback.expect_long_job()
+    if (device := arguments.device).type != "cpu":
+        clock = now
     torch.set_num_threads(1)
     torch.set_grad_enabled(False)
     for name in arguments.cases:
