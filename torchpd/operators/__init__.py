@@ -1,6 +1,6 @@
 """Linear maps with exact adjoints and true upper bounds on their norms."""
 
-from torchpd.operators._backprojection import estimate_centre
+from torchpd.operators._axis import estimate_centre
 from torchpd.operators._base import Identity, NormEstimateWarning, Operator
 from torchpd.operators._block import Block, Row, Stack
 from torchpd.operators._bounded import with_estimated_norm

@@ -149,6 +149,9 @@ class Radon(Operator):
     def approximate_inverse(self, y: Tensor) -> Tensor:
         return self.filtered_backprojection(y)
 
+    def has_one_sign(self) -> bool:
+        return True
+
     def norm_bound(self, x: Tensor) -> Tensor:
         return self._stored(self._norm, working_precision(x), is_small=True).clone()
 
