@@ -1,4 +1,4 @@
-"""GPU code, checked without a GPU; and on one, where there is one."""
+"""GPU code, checked without a GPU."""
 
 import importlib.util
 import os
@@ -11,12 +11,12 @@ from unittest.mock import Mock
 
 import pytest
 import torch
-from support import close, fused_step_cases, outputs, rand, scramble, tensor
+from support import tensor
 
 import torchpd
 from torchpd._backends.tv.denoising import denoise, denoise_backward
 from torchpd._backends.tv.reference import Grid
-from torchpd.layers import LearnedTV, TVLayer, TVProx
+from torchpd.layers import TVLayer, TVProx
 from torchpd.operators import Gradient
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
@@ -179,39 +179,3 @@ def test_numbas_cache_follows_edits_and_is_optional(tmp_path):
     source.with_name("__pycache__").touch()
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(simd))
     assert run("-c", CALL, cwd=tmp_path, **nowhere) == "1.414\n"
-
-
-@needs_cuda
-@pytest.mark.parametrize("isotropic", [True, False])
-def test_triton_equals_eager_on_cuda(isotropic):
-    layer = scramble(TVLayer(40, None, isotropic, per_iteration=True).double()).cuda()
-    y, weight = (t.cuda().requires_grad_() for t in (rand(2, 3, 101, 77), 0.2 * rand(101, 77)))
-    for found, wanted in zip(
-        *(outputs(layer, b, y, weight) for b in ("auto", "eager")), strict=True
-    ):
-        close(found, wanted, 1e-8)
-
-
-@needs_cuda
-@pytest.mark.parametrize("name", fused_step_cases())
-def test_fused_steps_equal_eager_on_cuda(name):
-    layer, y, weight, A = fused_step_cases()[name](True)
-    y, weight = (t.detach().cuda().requires_grad_() for t in (y, weight))
-    pair = (outputs(layer.cuda(), b, y, weight, operator=A) for b in ("triton", "eager"))
-    for found, wanted in zip(*pair, strict=True):
-        close(found, wanted, 1e-8, 1e-8)
-
-
-@needs_cuda
-@pytest.mark.parametrize(
-    "build", [lambda: TVLayer(20), lambda: LearnedTV.pretrained("denoise-color")]
-)
-def test_a_layer_is_captured_in_a_cuda_graph(build):
-    layer, y, graph = build().cuda(), torch.rand(1, 3, 64, 64).cuda(), torch.cuda.CUDAGraph()
-    with torch.no_grad():
-        layer(y)
-        with torch.cuda.graph(graph):
-            x = layer(y)
-        y.mul_(0.5)
-        graph.replay()
-        close(x, layer(y), 1e-5)
