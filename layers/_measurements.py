@@ -23,6 +23,8 @@ from torchpd.operators._base import Operator
 from torchpd.operators._block import joined
 from torchpd.operators._bounded import Bounded
 from torchpd.operators._custom import LinearMap, as_operator, bind_operator
+from torchpd.operators._gaps import interpolated
+from torchpd.operators._sampling import Mask
 
 IMAGES = "(B, C, H, W), or (B, C, *space) with one to four axes"
 RANKS = range(3, 7)
@@ -34,12 +36,21 @@ class Measurements:
 
     `start` is `x0`, or else `A*y/‖A‖²`; or if it `may_filter`, the operator's approximate inverse,
     and then it `is_filtered`. `y` may hold NaNs, which a solve confines to their sample; a
-    back-projection takes zeros for them. Several tensors become one vector.
+    back-projection takes zeros for them. Several tensors become one vector. Entries that are not
+    `known` have no say in the start.
     """
 
     dual_start: Any = None  # as a layer's result states it
+    readings: Any = None  # what `TVLayer` made `y` of, if its data term needs more than `y`
 
-    def __init__(self, y: Any, operator: Any, x0: Tensor | None, may_filter: bool = True) -> None:
+    def __init__(
+        self,
+        y: Any,
+        operator: Any,
+        x0: Tensor | None,
+        may_filter: bool = True,
+        known: Tensor | None = None,
+    ) -> None:
         y, operator = joined(y, operator)
         if operator is None:
             check_tensor("y", y, IMAGES, RANKS)
@@ -49,7 +60,7 @@ class Measurements:
             check_tensor("x0", x0, IMAGES, RANKS)
         if 0 in y.shape[1:]:
             raise ValueError(f"y has no entries in a sample: its shape is {tuple(y.shape)}")
-        self.dtype, self.y = y.dtype, working_precision(y)
+        self.dtype, self.y, self.known = y.dtype, working_precision(y), known
         self.operator: Operator | None = None
         self._back_projection: Tensor | None = None
         self.norm = constant(1.0, self.y).reshape(1)
@@ -57,6 +68,8 @@ class Measurements:
         self.start = output = self.y if x0 is None else constant(x0, self.y)
         if operator is not None:
             output = self._fit(as_operator("operator", operator), x0 is None, may_filter)
+        elif x0 is None:
+            self.start = self._filled(self.y)
         if output.shape != y.shape:
             source = "x0" if operator is None else f"operator(x) for x of {tuple(self.start.shape)}"
             raise ValueError(
@@ -78,6 +91,8 @@ class Measurements:
         if not is_plain or self.y.is_complex() or self.start.is_complex() or not self.y.numel():
             return self.start
         A, y = self.finite_operator, finite_part(self.y)
+        if self.known is not None:
+            A, y = Mask(self.known) @ A, y * self.known
 
         def length(image: Tensor, target: Tensor) -> Tensor:
             return ratio(dot(image, target), dot(image, image))
@@ -100,12 +115,16 @@ class Measurements:
         ready = fit.operator.with_resolvent()
         return fit._replace(operator=ready, _pulled_back=self._back_projection)
 
+    def _filled(self, y: Tensor) -> Tensor:
+        return y if self.known is None else interpolated(y, self.known)
+
     def _fit(self, operator: Operator, back_project: bool, may_filter: bool) -> Tensor:
         if isinstance(operator, LinearMap) and operator.shape is None:
             # A bare function is taken to keep the shape, unless x0 says otherwise.
             operator = operator.fitted_to(self.start)
         if back_project:
-            self.start = operator.adjoint(y := finite_part(self.y))
+            y = finite_part(self.y if self.known is None else self.y * self.known)
+            self.start = operator.adjoint(y)
             check_tensor("operator.adjoint(y)", self.start, IMAGES, RANKS)
         operator, output = bind_operator(prepared(operator.fitted_to(self.start)), self.start)
         clean = scrubbed(operator, self.norm.isnan())[0]
@@ -117,8 +136,8 @@ class Measurements:
         self.operator, self.finite_operator = operator, clean
         self.norm = norm.where(norm > 0, 1)
         if back_project:
-            self._back_projection = self.start if is_finite else None
-            if may_filter and (inverse := clean.approximate_inverse(y)) is not None:
+            self._back_projection = self.start if is_finite and self.known is None else None
+            if may_filter and (inverse := clean.approximate_inverse(self._filled(y))) is not None:
                 self.start, self.is_filtered = inverse, True
             else:
                 back = self.start if is_finite else clean.adjoint(y)

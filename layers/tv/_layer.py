@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._backends.selection import IMAGE_BACKENDS
-from torchpd._core.batch import Scalar, finite_part, flat
+from torchpd._core.batch import Scalar, finite_part, flat, per_sample
 from torchpd._core.checks import check_choice, check_sign
 from torchpd._core.tracing import cheap_to_read, without_autocast
 from torchpd._engine.instance import Instance
@@ -18,6 +18,7 @@ from torchpd._solve import UNROLLED
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._regulariser import OPERATOR_BOOST, Regulariser
 from torchpd.layers.tv._model import TVModel
+from torchpd.layers.tv._readings import Readings
 from torchpd.methods._base import Method
 from torchpd.operators._convolution import Convolution
 from torchpd.operators._differences import as_spacing
@@ -49,7 +50,8 @@ class TVLayer(Regulariser):
         huber: A length below which `|·|` is rounded off to a quadratic.
         tgv: For second-order total generalised variation: the weight of its second term, as a
             multiple of `weight`.
-        data: The data term: "l2" (least squares), "l1" or "poisson".
+        data: The data term: "l2" (least squares), "l1", "poisson" for counts with the mean
+            `operator(x)`, or "transmission" for counts with the mean `white·exp(−operator(x))`.
         bounds: `(lower, upper)` for every entry of `x`. Either may be `None`.
         method: The method to unroll, as a name or a `Method`.
         per_iteration: Whether each iteration learns its own steps. The last quarter share theirs.
@@ -132,6 +134,9 @@ class TVLayer(Regulariser):
         x0: Tensor | None = None,
         time_weight: Scalar | None = None,
         dual0: Any = None,
+        data_weight: Scalar | None = None,
+        background: Scalar | None = None,
+        white: Scalar | None = None,
     ) -> Tensor:
         """The reconstruction, `(B, C, *space)`.
 
@@ -143,11 +148,18 @@ class TVLayer(Regulariser):
             x0: The first iterate. By default it is the back-projection of `y`, filtered for CT.
             time_weight: Replaces the layer's weight in time for this call.
             dual0: The dual start. An earlier result's `x` and `dual` make a warm start.
+            data_weight: A factor on each measurement's part of the data term: a number, `(B,)`, or
+                a map that broadcasts against `y`. A zero leaves the measurement out, even a NaN.
+            background: What `y` holds besides the signal, such as scatter or a dark field. It is
+                given as `data_weight` is.
+            white: For "transmission", the counts with nothing in the beam; by default 1. A detector
+                whose `white` is not above its `background` is left out.
         """
         with without_autocast(y):
-            return self._reconstructed(
-                *self._inputs(y, operator, weight, time_weight, x0, dual0), iterations
+            given, weight = self._inputs(
+                y, operator, weight, time_weight, x0, dual0, (data_weight, background, white)
             )
+            return self._reconstructed(given, weight, iterations)
 
     def solve(
         self,
@@ -159,6 +171,9 @@ class TVLayer(Regulariser):
         x0: Tensor | None = None,
         time_weight: Scalar | None = None,
         dual0: Any = None,
+        data_weight: Scalar | None = None,
+        background: Scalar | None = None,
+        white: Scalar | None = None,
     ) -> Result:
         """The same as calling the layer, but gives a `Result` with the dual, status and residual.
 
@@ -170,11 +185,15 @@ class TVLayer(Regulariser):
             x0: The first iterate.
             time_weight: Replaces the layer's weight in time for this call.
             dual0: The dual start. An earlier result's `x` and `dual` make a warm start.
+            data_weight: As in `forward`.
+            background: As in `forward`.
+            white: As in `forward`.
         """
         with without_autocast(y):
-            return self._result(
-                *self._inputs(y, operator, weight, time_weight, x0, dual0), iterations
+            given, weight = self._inputs(
+                y, operator, weight, time_weight, x0, dual0, (data_weight, background, white)
             )
+            return self._result(given, weight, iterations)
 
     def iterates(
         self,
@@ -186,6 +205,9 @@ class TVLayer(Regulariser):
         x0: Tensor | None = None,
         time_weight: Scalar | None = None,
         dual0: Any = None,
+        data_weight: Scalar | None = None,
+        background: Scalar | None = None,
+        white: Scalar | None = None,
     ) -> list[Tensor]:
         """The image after each iteration, with gradients. The last is what a call returns.
 
@@ -197,9 +219,14 @@ class TVLayer(Regulariser):
             x0: As in `forward`.
             time_weight: As in `forward`.
             dual0: As in `forward`.
+            data_weight: As in `forward`.
+            background: As in `forward`.
+            white: As in `forward`.
         """
         with without_autocast(y):
-            given, weight = self._inputs(y, operator, weight, time_weight, x0, dual0)
+            given, weight = self._inputs(
+                y, operator, weight, time_weight, x0, dual0, (data_weight, background, white)
+            )
             images = self._iterates(*self._planned(given, weight), iterations)
             return [given.finished(x) for x in images]
 
@@ -214,13 +241,13 @@ class TVLayer(Regulariser):
         model, is_plain = self._model, given.operator is None and self._model.data == "l2"
         in_metric = self.steps.has_metric and not self._has_kernel(given)
         start = given.levelled_start() if in_metric else given.start
-        stated = model.problem(given.y, given.operator, weight, start, self._gain(given))
+        readings, gain = self._readings(given), self._gain(given)
+        stated = model.problem(readings, given.operator, weight, start, gain)
         instance = Instance(*stated, given.dual_start)
         if given.dual_start is not None:
             duals = instance.layouts[1]
-            instance.y = duals.pack(
-                model.scaled_dual(duals.unpack(instance.y), self._gain(given), -1)
-            )
+            dual = model.scaled_dual(duals.unpack(instance.y), gain, readings.unit, -1)
+            instance.y = duals.pack(dual)
         if in_metric and (plan := self._plan_in_metric(instance, METRIC_BOOST)):
             return instance, plan
         instance.terms = instance.terms._replace(g=given.informed(instance.terms.g))
@@ -228,7 +255,8 @@ class TVLayer(Regulariser):
         return instance, self._plan(instance, unit, 0.0 if is_plain else OPERATOR_BOOST)
 
     def _result(self, given: Measurements, weight: Tensor, iterations: int | None) -> Result:
-        return self._model.restated(super()._result(given, weight, iterations), self._gain(given))
+        result = super()._result(given, weight, iterations)
+        return self._model.restated(result, self._gain(given), self._readings(given).unit)
 
     def _learn(self, name: str, gain: str, weight: Scalar | None) -> None:
         initial = None
@@ -247,12 +275,22 @@ class TVLayer(Regulariser):
         time_weight: Scalar | None,
         x0: Tensor | None,
         dual0: Any = None,
+        instrument: tuple[Scalar | None, ...] = (),
     ) -> tuple[Measurements, Tensor]:
-        given = Measurements(y, operator, x0, self.steps.filtered_start)
+        readings = Readings.of(self._model.data, y, *instrument)
+        linear, known = readings.linearised()
+        given = Measurements(linear, operator, x0, self.steps.filtered_start, known)
         given.dual_start = dual0
         weight = self.weight if weight is None else weight
         time_weight = self.time_weight if time_weight is None else time_weight
-        return given, self._model.fitted(weight, given.start, time_weight)
+        fitted = self._model.fitted(weight, given.start, time_weight)
+        if readings.unit is None:
+            return given, fitted
+        given.readings, given.dtype = readings, y.dtype
+        return given, fitted / per_sample(readings.unit, fitted)
+
+    def _readings(self, given: Measurements) -> Readings:
+        return given.readings or Readings(self._model.data, given.y)
 
     def _has_kernel(self, given: Measurements) -> bool:
         """Whether kernels run whole scalar steps, so cheaply that a metric would not pay.
@@ -263,6 +301,8 @@ class TVLayer(Regulariser):
         if A is None:
             return True
         is_plain = self._model.is_plain and x.ndim == 4 and not x.is_complex()
+        weight = self._readings(given).weight
+        is_plain = is_plain and (weight is None or weight.shape[1:].numel() == 1)
         return is_plain and type(A) in (Mask, Convolution) and A.has_resolvent()
 
     def _step_unit(self, given: Measurements, weight: Tensor) -> Scalar:

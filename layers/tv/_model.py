@@ -12,12 +12,12 @@ from torchpd._core.tree import filled, leaves
 from torchpd._problem import Problem
 from torchpd._result import Result
 from torchpd.functions._base import Function
-from torchpd.functions._combinations import Restricted, Shifted
+from torchpd.functions._combinations import Restricted
 from torchpd.functions._denoising import SquaredDistance
-from torchpd.functions._losses import Poisson
 from torchpd.functions._norms import L1, L21, Huber
 from torchpd.functions._quadratic import SquaredL2
 from torchpd.functions._sets import Box
+from torchpd.layers.tv._readings import DATA_TERMS, Readings
 from torchpd.operators._base import Operator
 from torchpd.operators._block import Block
 from torchpd.operators._differences import Gradient, Spacing, SymmetrisedGradient, as_spacing
@@ -38,7 +38,7 @@ class TVModel:
 
     def __post_init__(self) -> None:
         as_spacing(self.spacing)
-        check_choice("data", self.data, ("l2", "l1", "poisson"))
+        check_choice("data", self.data, DATA_TERMS)
         for name, value in (("huber", self.huber), ("tgv", self.tgv)):
             if value is not None:
                 check_sign(name, value, positive=True)
@@ -74,7 +74,7 @@ class TVModel:
 
     def problem(
         self,
-        y: Tensor,
+        y: Tensor | Readings,
         operator: Operator | None,
         weight: Tensor,
         x: Tensor,
@@ -85,14 +85,12 @@ class TVModel:
         With the `gain` `(B,)` of the operator, the objective is divided by a power of that, which
         leaves the problem of an operator of norm 1. Lengths are stated in `unit_length`s.
         """
-        fidelity: Scalar = 1.0
+        gain = None if operator is None else gain
         if gain is not None and operator is not None:
             weight = weight / per_sample(self._divisor(gain), weight)
-            if self.data == "l2":
-                fidelity = gain**-2
-            else:
-                operator, y = operator * (1 / gain), y / per_sample(gain, y)
-        f, g, dual_fit = self._data_terms(y, operator, fidelity)
+            operator = operator if self.data == "l2" else operator * (1 / gain)
+        readings = y if isinstance(y, Readings) else Readings(self.data, y)
+        f, g, dual_fit = self._data_terms(readings, operator, gain)
         weight = weight if self.spacing is None else weight / self.unit_length
         D, penalties = self.gradient(x), [self._penalty(weight)]
         rows: list[list[Operator | None]] = [[D]]
@@ -133,20 +131,23 @@ class TVModel:
         relative = [length / self.unit_length for length in self.spacing]
         return Gradient(relative if max(relative) > 1 else None)
 
-    def restated(self, result: Result, gain: Tensor | None) -> Result:
+    def restated(self, result: Result, gain: Tensor | None, unit: Tensor | None) -> Result:
         """The `result` of `problem(..., gain)`, with the dual and steps of the objective as the
-        user states it."""
-        if gain is None and self.spacing is None:
+        user states it, which is `unit` times as large."""
+        if gain is None and unit is None and self.spacing is None:
             return result
         divisor = torch.ones_like(result.residual) if gain is None else self._divisor(gain)
+        divisor = divisor if unit is None else divisor * unit
         length = self.unit_length
         tau, sigma = result.steps["tau"] / divisor, result.steps["sigma"] * divisor * length**2
         steps = result.steps | {"tau": tau, "sigma": sigma}
-        return result._restated(dual=self.scaled_dual(result.dual, gain), steps=steps)
+        return result._restated(dual=self.scaled_dual(result.dual, gain, unit), steps=steps)
 
-    def scaled_dual(self, dual: Any, gain: Tensor | None, power: int = 1) -> Any:
+    def scaled_dual(
+        self, dual: Any, gain: Tensor | None, unit: Tensor | None, power: int = 1
+    ) -> Any:
         """The dual of `problem(..., gain)` as the user states it; `power=-1` goes back."""
-        blocks = leaves(dual)
+        blocks = [v if unit is None else v * per_sample(unit**power, v) for v in leaves(dual)]
         divisor = constant(1.0, blocks[0]) if gain is None else self._divisor(gain)
         penalties = len(blocks) - (gain is not None and self.data != "l2")
         for k in range(penalties):
@@ -182,15 +183,18 @@ class TVModel:
         return L21(weight, axes) if axes else L1(weight)
 
     def _data_terms(
-        self, y: Tensor, operator: Operator | None, fidelity: Scalar
+        self, readings: Readings, operator: Operator | None, gain: Tensor | None
     ) -> tuple[Function | None, Function | None, Function | None]:
         """The data term and the box, as `f`, `g` and a part of `h`: a prox where one is cheap."""
         box = None if self.bounds is None else Box(*self.bounds)
-        fit: Function
-        if self.data == "l2":
-            fit = SquaredDistance(y) if operator is None else SquaredL2(y, fidelity, operator)
+        y, weight = readings.values, readings.weight
+        if self.data != "l2":
+            fit = readings.misfit(gain)
+        elif operator is None and weight is None:
+            fit = SquaredDistance(y)
         else:
-            fit = Shifted(L1(), y) if self.data == "l1" else Poisson(y)
+            fidelity = 1.0 if gain is None else per_sample(gain**-2, y)
+            fit = SquaredL2(y, fidelity if weight is None else fidelity * weight, operator)
         if operator is None:
             return None, fit if self.bounds is None else Restricted(fit, *self.bounds), None
         if self.data != "l2":

@@ -7,7 +7,7 @@ from torchpd.functions._cones import ExponentialCone, PowerCone
 from torchpd.functions._custom import Proximable, Smooth
 from torchpd.functions._denoiser import Denoiser
 from torchpd.functions._entropy import Entropy, KullbackLeibler, LogSumExp
-from torchpd.functions._losses import Hinge, Logistic, Poisson
+from torchpd.functions._losses import Hinge, Logistic, Poisson, Transmission
 from torchpd.functions._norms import L1, L2, L21, ElasticNet, Huber, LInf
 from torchpd.functions._quadratic import Linear, Quadratic, SquaredL2
 from torchpd.functions._ridge import ConvexRidge
@@ -62,5 +62,6 @@ __all__ = [
     "Sizes",
     "Smooth",
     "SquaredL2",
+    "Transmission",
     "Zero",
 ]

@@ -9,9 +9,7 @@ from torch import Tensor
 from torchpd._core.batch import Pair, Scalar, flat, per_sample, ratio, smallest_square, total
 from torchpd._core.checks import as_point, as_sample_weight, as_weight, check_real, check_sign
 from torchpd.functions._base import Function, Sizes
-from torchpd.functions._roots import root_of
-
-LAMBERT_STEPS = 4  # tuned: iterations for Lambert's W, which the prox needs
+from torchpd.functions._roots import omega, root_of
 
 
 class KullbackLeibler(Function):
@@ -42,7 +40,7 @@ class KullbackLeibler(Function):
         reference, weight = self._fitted(v)
         pull = (per_sample(step, v) * weight).clamp(min=smallest_square(v.dtype) ** 0.5)
         logarithm = torch.where(reference > 0, reference, 1).log()
-        return torch.where(reference > 0, pull * _omega(v / pull + logarithm - pull.log()), 0)
+        return torch.where(reference > 0, pull * omega(v / pull + logarithm - pull.log()), 0)
 
     def project_domain(self, x: Tensor) -> Tensor:
         return torch.where(self._fitted(x)[0] > 0, x.relu(), 0)
@@ -100,13 +98,13 @@ class LogSumExp(Function):
         pull, values = flat(pull), flat(v) - flat(v).detach().amax(1, keepdim=True)
 
         def equation(shift: Tensor) -> Pair:
-            moves = _omega(values + shift + pull.log())
+            moves = omega(values + shift + pull.log())
             rates, mass = (moves / (1 + moves)).sum(1, True), moves.sum(1, True)
             return (mass / pull).log(), rates / mass
 
         low = -values.logsumexp(1, keepdim=True)
         shift = root_of(equation, low, low, low + pull)
-        return v - _omega(values + shift + pull.log()).reshape(v.shape)
+        return v - omega(values + shift + pull.log()).reshape(v.shape)
 
     def typical_sizes(self, x: Tensor) -> Sizes:
         return Sizes(torch.ones_like(self._weight(x)), self._weight(x) / flat(x).shape[1])
@@ -117,14 +115,3 @@ class LogSumExp(Function):
     def _weight(self, x: Tensor) -> Tensor:
         check_real("LogSumExp", x)
         return as_sample_weight("weight", self.weight, x)
-
-
-def _omega(t: Tensor) -> Tensor:
-    """Wright's function: the `w` with `w + log w = t`."""
-    is_tiny = t < math.log(torch.finfo(t.dtype).eps)  # then w = exp(t)
-    safe = torch.where(is_tiny, 0, t)
-    w = torch.logaddexp(safe, torch.zeros_like(safe)).detach()
-    for k in range(LAMBERT_STEPS + 2):
-        target = safe.detach() if k < LAMBERT_STEPS else safe
-        w = w + (target - w - w.log()) * (w / (1 + w))
-    return torch.where(is_tiny, torch.where(is_tiny, t, 0).exp(), w)

@@ -4,10 +4,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._core.batch import Scalar, largest, per_sample, safe_sqrt, total
+from torchpd._core.batch import (
+    Scalar,
+    largest,
+    norm,
+    or_else,
+    per_sample,
+    ratio,
+    safe_sqrt,
+    total,
+)
 from torchpd._core.checks import as_point, as_weight, check_real, check_sign, check_value
 from torchpd._core.tracing import readable
 from torchpd.functions._base import Function, Sizes
+from torchpd.functions._roots import omega
 
 NEWTON_STEPS = 32  # tuned: from the inflection point, each step gains at least a factor e
 
@@ -15,7 +25,8 @@ NEWTON_STEPS = 32  # tuned: from the inflection point, each step gains at least 
 class Loss(Function):
     """`Σ weight·loss(x, data)`."""
 
-    _weights, _points = ("weight",), ("data",)
+    _weights: tuple[str, ...] = ("weight",)
+    _points: tuple[str, ...] = ("data",)
 
     def __init__(self, data: Scalar, weight: Scalar) -> None:
         self.data, self.weight = data, check_sign("weight", weight)
@@ -36,7 +47,8 @@ class Poisson(Loss):
         weight: A non-negative number, `(B,)`, or a map that broadcasts against `x`.
     """
 
-    batch_fields, is_entrywise = ("weight", "data"), True
+    batch_fields: tuple[str, ...] = ("weight", "data")
+    is_entrywise = True
 
     def __init__(self, counts: Tensor, weight: Scalar = 1.0) -> None:
         super().__init__(check_sign("counts", counts), weight)
@@ -55,6 +67,80 @@ class Poisson(Loss):
 
     def project_domain(self, x: Tensor) -> Tensor:
         return x.relu()
+
+
+class PoissonOverBackground(Poisson):
+    """`Poisson` at `x + background`. An entry whose weight is zero is free, and may be negative."""
+
+    _points = ("data", "background")
+    batch_fields, is_entrywise = ("weight", "data", "background"), True
+
+    def __init__(self, counts: Tensor, weight: Scalar, background: Tensor) -> None:
+        super().__init__(counts, weight)
+        self.background = background
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return super().__call__((x + self.background).where(self._fitted(x)[1] != 0, 1))
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        moved = super().prox(v + self.background, step) - self.background
+        return moved.where(self._fitted(v)[1] != 0, v)
+
+    def project_domain(self, x: Tensor) -> Tensor:
+        return x.maximum(-self.background).where(self._fitted(x)[1] != 0, x)
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        # A background makes the curvature, which is slope over point, smaller.
+        counts, weight = self._fitted(x)
+        signal = counts - self.background
+        return Sizes(signal, weight * per_sample(ratio(norm(signal), norm(counts)), x))
+
+
+class Transmission(Loss):
+    """`Σ weight·(white·exp(−length·x) + counts·length·x)`, for line integrals `x` `(B, ...)`.
+
+    That is the negative log-likelihood of Poisson counts with the mean `white·exp(−length·x)`.
+
+    Args:
+        counts: The non-negative counts behind the object, which broadcast against `x`.
+        white: The counts with nothing in the beam: a number, `(B,)`, or a map.
+        weight: A non-negative number, `(B,)`, or a map that broadcasts against `x`.
+        length: The positive length of a pixel, in the unit that the attenuation is per.
+    """
+
+    _weights = ("weight", "white", "length")
+    batch_fields, is_entrywise = ("weight", "data", "white", "length"), True
+
+    def __init__(
+        self, counts: Tensor, white: Scalar = 1.0, weight: Scalar = 1.0, length: Scalar = 1.0
+    ) -> None:
+        super().__init__(check_sign("counts", counts), weight)
+        self.white = check_sign("white", white)
+        self.length = check_sign("length", length, positive=True)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        counts, white, length = self._weighted(x)
+        return total(white * (-length * x).where(white != 0, 0).exp() + counts * length * x)
+
+    def prox_conjugate(self, v: Tensor, step: Scalar) -> Tensor:
+        counts, white, length = self._weighted(v)
+        step = per_sample(step, v) / length**2
+        # The dual is `length·(counts − mean)`, and `mean/step` solves `u + log u = target`.
+        target = or_else(white / step, 1).log() + (counts - v / length) / step
+        return length * (counts - step * omega(target).where(white != 0, 0))
+
+    def project_domain(self, x: Tensor) -> Tensor:
+        return x
+
+    def typical_sizes(self, x: Tensor) -> Sizes:
+        counts, white, length = self._weighted(x)
+        depth = -or_else(ratio(counts, white), 1).log()
+        return Sizes(depth / length, counts * depth * length)
+
+    def _weighted(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        counts, weight = self._fitted(x)
+        white, length = as_weight("white", self.white, x), as_weight("length", self.length, x)
+        return weight * counts, weight * white, length
 
 
 class MarginLoss(Loss):

@@ -1,5 +1,6 @@
 """The roots of many scalar equations at once, with exact derivatives."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -9,6 +10,7 @@ from torchpd._core.batch import Pair, ratio
 from torchpd._core.tracing import cheap_to_read
 
 MOST_STEPS = 40  # tuned: the most steps that the search for a root takes
+LAMBERT_STEPS = 4  # tuned: of Newton's method for `omega`, before two that autograd follows
 
 
 def root_of(equation: Callable[[Tensor], Pair], start: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -39,3 +41,14 @@ def root_of(equation: Callable[[Tensor], Pair], start: Tensor, low: Tensor, high
         is_root = value.abs() < slope  # or else `x` stopped at an end of the bracket
         x = x - ratio(value - value.detach(), slope * is_root)
     return x
+
+
+def omega(t: Tensor) -> Tensor:
+    """Wright's function: the `w` with `w + log w = t`."""
+    is_tiny = t < math.log(torch.finfo(t.dtype).eps)  # then w = exp(t)
+    safe = torch.where(is_tiny, 0, t)
+    w = torch.logaddexp(safe, torch.zeros_like(safe)).detach()
+    for k in range(LAMBERT_STEPS + 2):
+        target = safe.detach() if k < LAMBERT_STEPS else safe
+        w = w + (target - w - w.log()) * (w / (1 + w))
+    return torch.where(is_tiny, torch.where(is_tiny, t, 0).exp(), w)

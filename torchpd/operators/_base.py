@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Scalar, constant, per_sample, ratio, squared
+from torchpd._core.batch import Scalar, constant, largest, per_sample, ratio, safe_sqrt, squared
 from torchpd._core.checks import as_sample_weight, check_count, check_value
 from torchpd._core.term import Term
 from torchpd._core.tracing import readable
 from torchpd._core.tree import map_tensors
+from torchpd.operators._gaps import interpolated, trusted
 from torchpd.operators._probing import ESTIMATE_INFLATION, estimated_norm, power_iteration
 from torchpd.operators._probing import probe as probe
 from torchpd.operators._symbols import flat_symbol, probed_symbol
@@ -41,6 +42,7 @@ class Operator(Term):
         (
             *("as_matrix", "as_diagonal", "column_squares", "has_resolvent", "is_unitary"),
             *("approximate_inverse", "batch_fields", "norm_bound", "normal_symbol", "output_like"),
+            "has_one_sign",
         ),
         ("__call__", "adjoint"),
     )
@@ -186,6 +188,10 @@ class Operator(Term):
         """Whether `K*K` and `KK*` are the identity."""
         return False
 
+    def has_one_sign(self) -> bool:
+        """Whether all its entries do, as a scanner's. `Mask(w) @ K` then gets a tight bound."""
+        return False
+
     def approximate_inverse(self, y: Any) -> Tensor | None:
         """An `x` with `Kx ≈ y`, linear in `y`; or None if none is much better than `K*y/‖K‖²`.
 
@@ -304,6 +310,9 @@ class Multiple(Operator):
         x = self.operator.approximate_inverse(y)
         return None if x is None else ratio(x, self._factor(x))
 
+    def has_one_sign(self) -> bool:
+        return self.operator.has_one_sign()
+
     def _factor(self, x: Any) -> Tensor:
         return as_sample_weight("factor", self.factor, x if isinstance(x, Tensor) else x[0])
 
@@ -348,13 +357,30 @@ class Composition(Operator):
 
     def normal_symbol(self, x: Tensor) -> Tensor:
         image = self.inner.output_like(x)
-        if isinstance(image, Tensor) and self.outer.as_diagonal(image) is not None:
-            gain = flat_symbol(self.outer, image).flatten()
-            return per_sample(gain, x) * self.inner.normal_symbol(x)
+        if (factors := _diagonal(self.outer, image)) is not None:
+            return per_sample(largest(factors).square(), x) * self.inner.normal_symbol(x)
         return super().normal_symbol(x)
 
     def norm_bound(self, x: Any) -> Tensor:
+        rows, scanner = self._weighted_rows()
+        if scanner.has_one_sign() and _diagonal(rows, scanner.output_like(x)) is not None:
+            return one_signed_norm(self, torch.ones_like(x))
         return self.outer.norm_bound(self.inner(x)) * self.inner.norm_bound(x)
+
+    def approximate_inverse(self, y: Any) -> Tensor | None:
+        rows, scanner = self._weighted_rows()
+        has_inverse = type(scanner).approximate_inverse is not Operator.approximate_inverse
+        if not has_inverse or (factors := _diagonal(rows, y)) is None:
+            return None
+        return scanner.approximate_inverse(
+            interpolated(ratio(y, factors), trusted(squared(factors)))
+        )
+
+    def _weighted_rows(self) -> tuple[Operator, Operator]:
+        """All but the operator that acts first, and that one."""
+        if not isinstance(self.inner, Composition):
+            return self.outer, self.inner
+        return Composition(self.outer @ self.inner.outer, self.inner.inner)._weighted_rows()
 
     def fitted_to(self, x: Any) -> Self:
         inner = self.inner.fitted_to(x)
@@ -365,6 +391,27 @@ class Composition(Operator):
 
     def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
         return self.inner.adjoint(self.outer.resolvent(self.inner(b), c))
+
+
+def _diagonal(operator: Operator, x: Any) -> Tensor | None:
+    """`as_diagonal`, of a product of diagonal operators too."""
+    if not isinstance(operator, Composition):
+        return operator.as_diagonal(x) if isinstance(x, Tensor) else None
+    if (inner := _diagonal(operator.inner, x)) is None:
+        return None
+    return None if (outer := _diagonal(operator.outer, x)) is None else outer * inner
+
+
+def one_signed_norm(K: Operator, ones: Tensor) -> Tensor:
+    """A tight bound on `‖K‖`, where `K*K` has no negative entry.
+
+    By Collatz and Wielandt, `max (K*Kv)/v` bounds `‖K‖²` for any `v > 0`.
+    """
+    v = K.adjoint(K(ones)).abs()
+    for _ in range(3):
+        previous = ratio(v, per_sample(largest(v), v))
+        v = K.adjoint(K(previous)).abs()
+    return (safe_sqrt(largest(ratio(v, previous))) * 1.0001).squeeze(0)
 
 
 class Sum(Operator):
