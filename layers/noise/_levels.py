@@ -27,6 +27,8 @@ OUTLYING = 8.0  # deviations; derived: noise stays below this even if the first 
 # Fine detail of the median block over that of a quiet one; all tuned. Noise alone gives 1.2 to
 # 1.4, a camera's strong grain up to 1.7, and most textures more.
 EVEN, UNEVEN, TEXTURED = 1.35, 1.5, 1.85
+# Tuned: over nine blocks, a third of textures look even by chance; over 49, a thirteenth do.
+FEW_BLOCKS, ENOUGH_BLOCKS = 9, 49
 EVENNESS_FACTORS = 0.36, 1.2  # on the level of the grain, for the least and the most even detail
 # Fine detail over coarse in quiet blocks; measured on white noise over a photograph, and on
 # noise that is correlated over 0.7 pixels.
@@ -125,7 +127,9 @@ def grain_of(y: Tensor, robust: bool = True) -> Grain:
         unevenness = ratio(median, quiet).clamp(min=1)
         softness = softness.square() * (TEXTURED / unevenness).square().clamp(*EVENNESS_FACTORS)
         is_noise = _ramp(unevenness, UNEVEN, EVEN) * _ramp(ratio(grainy, grain), WHITE, SMOOTH)
-        softness = softness.maximum(is_noise)
+        blocks = math.prod(side // BLOCK for side in fine.shape[2:])
+        trust = min(1.0, max(0.0, (blocks - FEW_BLOCKS) / (ENOUGH_BLOCKS - FEW_BLOCKS)))
+        softness = softness.maximum(trust * is_noise)
     return Grain(level, grain, softness)
 
 
