@@ -98,7 +98,7 @@ def test_gradcheck(method, backward):
 
 @pytest.mark.parametrize("method", ALL_METHODS)
 def test_layer_learns_every_parameter(method):
-    layer = scramble(UnrolledLayer(5, method, per_iteration=True).double())
+    layer = scramble(UnrolledLayer(5, method, per_iteration=True, metric="identity").double())
     call = lambda layer, A, b: layer(small_problem(method, A, b), zeros(2, 4))  # noqa: E731
     A, b = randn(2, 4), 3 * randn(2, 2)
     assert gradcheck_module(layer, call, A, b, fast_mode=True)
