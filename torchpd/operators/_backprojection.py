@@ -32,7 +32,7 @@ def backprojection_tables(beam: Beam, like: Tensor) -> list[Tensor]:
     """Each ray's weight, the views of the filtered lines, and the squared radius that is seen."""
     t = beam.crossings()
     secant = (1 + (beam.bend * t) ** 2).sqrt()
-    weights = _shares(beam) / (secant * beam.pitch)
+    weights = _shares(beam) / (secant * beam.pitch * beam.depths() ** 2)
     views = beam._replace(centre=beam.centre + beam.detectors).views()
     reach = (t / secant).square().amax(2, keepdim=True) + OFF_AXIS
     return [constant(table, like) for table in (weights[:, None], views, reach[:, None])]
@@ -45,10 +45,13 @@ def filtered_backprojection(
     if y.numel() == 0:
         return y.sum((2, 3), keepdim=True).expand(-1, -1, *size)
     weights, views, reach = tables
-    # What some view misses on both sides is not measured, and stays zero.
-    across, down = _pixels(*size, y)
-    is_seen = (across**2 + down**2).reshape(size) <= reach
-    return _smeared(_ramp_filtered(y * weights, window), views, size) * is_seen
+    return _smeared(ramp_filtered(y * weights, window), views, size) * is_seen(reach, size)
+
+
+def is_seen(reach: Tensor, size: tuple[int, int], offset: tuple[float, float] = (0, 0)) -> Tensor:
+    """`(G, 1, H, W)`. What some view misses on both sides is not measured, and stays zero."""
+    across, down = pixels(*size, reach)
+    return ((across + offset[1]) ** 2 + (down + offset[0]) ** 2).reshape(size) <= reach
 
 
 def _shares(beam: Beam) -> Tensor:
@@ -81,7 +84,7 @@ def _faded(position: Tensor) -> Tensor:
     return (math.pi / 2 * (position.minimum(1 - position) / TAPER).clamp(0, 1)).sin() ** 2
 
 
-def _ramp_filtered(y: Tensor, window: str) -> Tensor:
+def ramp_filtered(y: Tensor, window: str) -> Tensor:
     """With a detector's width more on each side, which an axis off the centre needs."""
     count = y.shape[3]
     length = 1 << (4 * count - 1).bit_length()
@@ -94,7 +97,7 @@ def _ramp_filtered(y: Tensor, window: str) -> Tensor:
     return torch.fft.irfft(spectrum * gain, length)[..., : 3 * count]
 
 
-def _pixels(height: int, width: int, like: Tensor) -> tuple[Tensor, Tensor]:
+def pixels(height: int, width: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """How far across and down from the centre each pixel is: `(H·W,)`."""
     down, across = (
         torch.arange(n, dtype=like.dtype, device=like.device) - (n - 1) / 2 for n in (height, width)
@@ -116,7 +119,7 @@ def smear_in_torch(lines: Tensor, views: Tensor, height: int, width: int) -> Ten
 
 
 def _smear_part(lines: Tensor, views: Tensor, height: int, width: int) -> Tensor:
-    across, down = _pixels(height, width, lines)
+    across, down = pixels(height, width, lines)
     a, b, c, d, centre = views[:, None, :, :, None].unbind(3)
     zoom = 1 / (1 + c * across + d * down)
     index, share = located(centre + (a * across + b * down) * zoom, lines.shape[3] - 2 * MARGIN)

@@ -1,6 +1,6 @@
 """The geometry of a CT scan, as tables of rays and views.
 
-A pixel at `p = (across, down)` from the image's centre has the coordinates `t = ⟨p, (cos, −sin)⟩`
+A pixel at `p = (across, down)` from the rotation axis has the coordinates `t = ⟨p, (cos, −sin)⟩`
 along the detector and `s = ⟨p, (sin, cos)⟩` along the beam. The source is at `s = −1/bend`, so
 the ray through the pixel crosses `s = 0` at `t/(1 + bend·s)`. A parallel beam has no bend.
 """
@@ -32,7 +32,8 @@ def as_angles(angles: Any) -> Tensor:
 class Beam(NamedTuple):
     """`angles` `(G, A, 1)` and `centre` `(G, 1, 1)`, where `G` is 1 or the batch.
 
-    `pitch` is the spacing of the detectors as the rays see it at the rotation axis.
+    `pitch` is the spacing of the detectors as the rays see it at the rotation axis. The image's
+    middle is `offset` pixels down and across from that axis.
     """
 
     size: tuple[int, int]
@@ -41,6 +42,7 @@ class Beam(NamedTuple):
     detectors: int
     pitch: float
     bend: float
+    offset: tuple[float, float] = (0.0, 0.0)
 
     def crossings(self) -> Tensor:
         """Where each detector's ray crosses `s = 0`: `(G, 1, D)`."""
@@ -54,15 +56,22 @@ class Beam(NamedTuple):
         across, down = cos - self.bend * t * sin, -sin - self.bend * t * cos
         is_flat = down.abs() > across.abs()
         major, minor = torch.where(is_flat, down, across), torch.where(is_flat, across, down)
-        row, column = ((n - 1) / 2 for n in self.size)
+        row, column = ((n - 1) / 2 - o for n, o in zip(self.size, self.offset, strict=True))
         slope = -minor / major
         start = t / major + torch.where(is_flat, row - slope * column, column - slope * row)
         table = torch.stack([start, slope, is_flat.to(slope.dtype)], 1)
         return table, (1 + slope * slope).sqrt()[:, None]
 
+    def depths(self) -> Tensor:
+        """`1 + bend·s` at the image's middle: `(G, A, 1)`."""
+        down, across = self.offset
+        return 1 + self.bend * (across * self.angles.sin() + down * self.angles.cos())
+
     def views(self) -> Tensor:
-        """`(a, b, c, d, centre)` as `(G, A, 5)`: a pixel's shadow falls on the detector
-        `centre + (a·across + b·down)/(1 + c·across + d·down)`."""
-        cos, sin = self.angles.cos(), self.angles.sin()
-        columns = cos / self.pitch, -sin / self.pitch, self.bend * sin, self.bend * cos
-        return torch.cat([*columns, self.centre.expand_as(cos)], 2)
+        """`(a, b, c, d, centre)` as `(G, A, 5)`. Measured from the image's middle, a pixel has its
+        shadow on the detector `centre + (a·across + b·down)/(1 + c·across + d·down)`."""
+        depths = self.depths()
+        cos, sin = self.angles.cos() / depths, self.angles.sin() / depths
+        a, b, c, d = cos / self.pitch, -sin / self.pitch, self.bend * sin, self.bend * cos
+        shift = a * self.offset[1] + b * self.offset[0]
+        return torch.cat([a - c * shift, b - d * shift, c, d, self.centre + shift], 2)

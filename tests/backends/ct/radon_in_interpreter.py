@@ -7,8 +7,9 @@ import torch
 from support import close, rand, randn, tensor
 
 from torchpd._backends import ct, gpu
+from torchpd._backends.ct import cone_gpu
 from torchpd._backends.ct import gpu as rays
-from torchpd.operators import Radon, _line_sums
+from torchpd.operators import ConeBeam, Radon, _cone_sums, _line_sums
 
 GEOMETRIES = [
     ((9, 16), {}),
@@ -44,3 +45,27 @@ def test_a_new_device_uses_the_kernels_only_if_they_pass_their_own_trial(monkeyp
     monkeypatch.setattr(rays, "line_sums", lambda *a: right(*a) * (1.01 if a[-1] else 1))
     with pytest.warns(RuntimeWarning, match="Radon's disagree"):
         close(ct._line_sums_on_gpu(*arguments), expected, 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("size", "detectors", "options"),
+    [
+        ((1, 1, 1), (1, 1), {}),
+        ((6, 2, 3), (9, 4), {"spacing": (0.4, 0.7), "centre_row": 2.6, "offset": (1, 0.5, -0.3)}),
+        ((5, 3, 1), (3, 2), {"spacing": 2.5, "centre": 0.2}),
+    ],
+)
+def test_the_cone_kernels_equal_torch_operations(size, detectors, options, monkeypatch):
+    monkeypatch.setattr(cone_gpu, "BLOCK", 8)
+    scanner = ConeBeam(size, tensor([[0.9, 3.3], [5, 0]]), detectors, source_distance=4, **options)
+    volume, scan = randn(2, 1, *size), randn(2, 1, 2, *detectors)
+    for job in (_cone_sums.PROJECT, _cone_sums.SPREAD, _cone_sums.SMEAR):
+        value, result = (volume, scan) if job == _cone_sums.PROJECT else (scan, volume)
+        arguments = value, *scanner._tables(value)[:2], list(result.shape[2:]), job
+        close(cone_gpu.cone_sums(*arguments), _cone_sums.in_torch(*arguments), 1e-11)
+
+
+def test_the_cone_kernels_pass_their_trial_and_wrong_ones_fail_it(monkeypatch):
+    assert ct._cone_disagreement(torch.device("cpu"), torch.float32) is None
+    monkeypatch.setattr(cone_gpu, "cone_sums", lambda *a: 1.01 * _cone_sums.in_torch(*a))
+    assert "disagree" in ct._cone_disagreement(torch.device("cpu"), torch.float32)

@@ -9,24 +9,29 @@ from stand_in import DEVICE
 from support import close
 
 from torchpd.layers import LearnedTV, TVLayer
-from torchpd.operators import Radon, _line_sums
+from torchpd.operators import ConeBeam, Radon, _line_sums
 
 
 @pytest.mark.parametrize(
-    ("shape", "options"),
-    [((5,), {}), ((40,), {"detectors": 60}), ((2, 4), {"source_distance": 20.0})],
-    ids=["few rays", "many rays", "a fan for each sample"],
+    ("kind", "size", "shape", "options"),
+    [
+        (Radon, (8, 8), (5,), {}),
+        (Radon, (8, 8), (40,), {"detectors": 60}),
+        (Radon, (8, 8), (2, 4), {"source_distance": 20.0}),
+        (ConeBeam, (3, 4, 4), (4,), {"source_distance": 20.0}),
+    ],
+    ids=["few rays", "many rays", "a fan for each sample", "a cone"],
 )
 @pytest.mark.parametrize("moves_angles", [True, False])
-def test_a_layer_is_captured(shape, options, moves_angles):
+def test_a_layer_is_captured(kind, size, shape, options, moves_angles):
     def run(layer, x, scanner):
         result = layer(scanner(x.requires_grad_()), scanner)
         return result.detach(), torch.autograd.grad(result.square().sum(), x)[0]
 
-    layer, x, angles = TVLayer(3), torch.rand(2, 1, 8, 8), 3 * torch.rand(shape)
-    expected = run(layer, x.clone(), Radon(8, angles, **options))
+    layer, x, angles = TVLayer(3), torch.rand(2, 1, *size), 3 * torch.rand(shape)
+    expected = run(layer, x.clone(), kind(size, angles, **options))
     with stand_in.running(float64=not moves_angles):
-        scanner = Radon(8, angles.to(DEVICE) if moves_angles else angles, **options)
+        scanner = kind(size, angles.to(DEVICE) if moves_angles else angles, **options)
         run(layer := copy.deepcopy(layer).to(DEVICE), x := x.to(DEVICE), scanner)
         with stand_in.capturing():
             found = run(layer, x, scanner)

@@ -1,7 +1,10 @@
 """Registers the kernels of CT's operators, which run in torch operations on any other device.
 
-Their references define those operators: `_line_sums.in_torch` and `_backprojection.smear_in_torch`.
+Their references define those operators: `_line_sums.in_torch`, `_cone_sums.in_torch` and
+`_backprojection.smear_in_torch`.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -10,9 +13,10 @@ from torchpd._backends.cpu.payback import is_repaid
 from torchpd._backends.families import kernels
 from torchpd._backends.gpu import is_trusted
 from torchpd._core.batch import constant
-from torchpd.operators import _backprojection, _line_sums
+from torchpd.operators import _backprojection, _cone_sums, _line_sums
 from torchpd.operators._base import probe
 from torchpd.operators._beam import Beam, as_angles
+from torchpd.operators._cone_beam import ConeBeam
 
 CALL, SAMPLE = 3e-4, 1e-8  # tuned: the seconds that torch operations take for each
 
@@ -57,4 +61,41 @@ def _disagreement(device: torch.device, dtype: torch.dtype) -> str | None:
         value = _line_sums.in_torch(*arguments)
         if not (kernels("ct.gpu").line_sums(*arguments) - value).norm() <= 1e-4 * value.norm():
             return "Radon's disagree with torch operations"
+    return None
+
+
+@_cone_sums.operator.register_kernel("cpu")
+def _cone_sums_on_cpu(
+    value: Tensor, rays: Tensor, views: Tensor, size: list[int], job: int
+) -> Tensor:
+    voxels = math.prod(value.shape[2:] if job == _cone_sums.PROJECT else size)
+    samples = 2 * value.shape[:2].numel() * voxels * views.shape[1]  # along the axis, then across
+    if is_repaid("ct.cone_cpu", CALL + SAMPLE * samples):
+        return kernels("ct.cone_cpu").cone_sums(value, rays, views, size, job)
+    return _cone_sums.in_torch(value, rays, views, size, job)
+
+
+@_cone_sums.operator.register_kernel("cuda")
+def _cone_sums_on_gpu(
+    value: Tensor, rays: Tensor, views: Tensor, size: list[int], job: int
+) -> Tensor:
+    if not is_trusted(value.device, value.dtype, _cone_disagreement):
+        return _cone_sums.in_torch(value, rays, views, size, job)
+    return kernels("ct.cone_gpu").cone_sums(value, rays, views, size, job)
+
+
+def _cone_disagreement(device: torch.device, dtype: torch.dtype) -> str | None:
+    scanner = ConeBeam((6, 3, 4), 3, (7, 5), source_distance=9.0, spacing=0.8, centre=2.2)
+    volume = probe(torch.empty(1, 1, *scanner.size, dtype=dtype, device=device))
+    scan = probe(volume.new_empty(1, 1, *scanner._sinogram_size))
+    rays, views, _, _ = scanner._tables(volume)
+    for job in (_cone_sums.PROJECT, _cone_sums.SPREAD, _cone_sums.SMEAR):
+        value, result = (volume, scan) if job == _cone_sums.PROJECT else (scan, volume)
+        arguments = value, rays, views, list(result.shape[2:]), job
+        wanted = _cone_sums.in_torch(*arguments)
+        if (
+            not (kernels("ct.cone_gpu").cone_sums(*arguments) - wanted).norm()
+            <= 1e-4 * wanted.norm()
+        ):
+            return "ConeBeam's disagree with torch operations"
     return None

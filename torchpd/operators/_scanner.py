@@ -1,0 +1,258 @@
+"""What CT scanners share: an orbit, checks of shapes, and tables that are kept for a geometry."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from numbers import Number
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchpd._core.batch import (
+    Pair,
+    Scalar,
+    as_tensor,
+    constant,
+    largest,
+    per_sample,
+    ratio,
+    working_precision,
+)
+from torchpd._core.checks import check_choice, check_real, check_sign, check_tensor, check_value
+from torchpd._core.devices import capturing, kept_for_replay, widest
+from torchpd._core.tracing import cheap_to_read, plain
+from torchpd.operators._backprojection import WINDOWS
+from torchpd.operators._base import Operator
+from torchpd.operators._beam import as_angles
+from torchpd.operators._symbols import certified_symbol
+
+LARGEST_SHARED_SYMBOL = 1 << 22  # chosen: a symbol with more entries is freed with its scanner
+Built = TypeVar("Built")
+
+
+class Scanner(Operator):
+    """Maps `(B, C, *size)` to `(B, C, *_sinogram_size)`, with an optional axis after `C`.
+
+    A subclass defines the members that raise here. Its maps take `(B, P, ...)`, already checked.
+    """
+
+    size: tuple[int, ...]
+    centre: Scalar | None = None
+    source_distance: float | None = None
+    detector_distance = 0.0
+
+    @property
+    def batch_fields(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The tensors that have a value for each sample."""
+        has_centres = isinstance(self.centre, Tensor) and self.centre.ndim == 1
+        return ("angles",) * (self.angles.ndim == 2) + ("centre",) * has_centres
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return _like(self._project(self._planes("the input of {}", x, self.size)), x, self.size)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        planes = self._planes("the input of {}.adjoint", y, self._sinogram_size)
+        return _like(self._spread(planes), y, self.size)
+
+    def output_like(self, x: Tensor) -> Tensor:
+        self._planes("the input of {}", x, self.size)
+        return x.new_zeros(()).expand(*x.shape[: -len(self.size)], *self._sinogram_size)
+
+    def filtered_backprojection(self, y: Tensor, filter: str = "ramp") -> Tensor:
+        """Reconstruct an image: filter each view with the ramp `|f|`, and back-project it.
+
+        For a cone beam, this is the method of Feldkamp, Davis and Kress (FDK). The angles may be
+        uneven and in any order, and a line that is measured twice counts once. A fan or a cone
+        needs half a turn plus its own width. Pixels beyond the circle that the detector sweeps
+        are zero.
+
+        Args:
+            y: Measurements, with the shape of this operator's output.
+            filter: "ramp", or from least to most smoothing "shepp-logan", "cosine", "hamming" or
+                "hann".
+        """
+        check_choice("filter", filter, WINDOWS)
+        return _like(self._invert(self._planes("y", y, self._sinogram_size), filter), y, self.size)
+
+    def approximate_inverse(self, y: Tensor) -> Tensor:
+        return self.filtered_backprojection(y)
+
+    def has_one_sign(self) -> bool:
+        return True
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return self._stored(self._norm, working_precision(x), is_small=True).clone()
+
+    def normal_symbol(self, x: Tensor) -> Tensor:
+        is_small = x.is_cpu and math.prod(self.size) <= LARGEST_SHARED_SYMBOL
+        symbol = self._stored(self._symbol, working_precision(x), is_small)
+        return (symbol if x.ndim == symbol.ndim else symbol.unsqueeze(2)).clone()
+
+    @property
+    def _sinogram_size(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    @property
+    def _constants(self) -> tuple[float, ...]:
+        """What sets the geometry, besides the sizes, `angles` and `centre`."""
+        raise NotImplementedError
+
+    def _project(self, planes: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _spread(self, planes: Tensor) -> Tensor:
+        """The transpose of `_project`."""
+        raise NotImplementedError
+
+    def _invert(self, planes: Tensor, window: str) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def _is_cloned(self) -> bool:  # type: ignore[override]
+        """On a GPU, a geometry is known by the identity of its tensors."""
+        return all(tensor.is_cpu for tensor in self._tensors)
+
+    @property
+    def _tensors(self) -> list[Tensor]:
+        return [value for value in (self.angles, self.centre) if isinstance(value, Tensor)]
+
+    @property
+    def _samples(self) -> int:
+        """How many geometries there are: 1, or one for each sample."""
+        counts = [len(getattr(self, name)) for name in self.batch_fields]
+        return next((count for count in counts if count != 1), 1)
+
+    def _set_orbit(
+        self,
+        angles: int | Tensor,
+        centre: Scalar | None,
+        source_distance: float | None,
+        detector_distance: float,
+        clearance: float,
+    ) -> None:
+        """The source must be further from the axis than `clearance`."""
+        self.angles = as_angles(angles)
+        self.detector_distance = as_length("detector_distance", detector_distance)
+        if source_distance is not None:
+            self.source_distance = as_length("source_distance", source_distance)
+            if self.source_distance <= clearance:
+                raise ValueError(
+                    f"source_distance must put the source outside the image, over "
+                    f"{clearance:.4g} from the axis; got {source_distance}"
+                )
+            self.angles = 2 * self.angles if isinstance(angles, Number) else self.angles
+        elif detector_distance:
+            raise ValueError("detector_distance is for a fan beam, so give source_distance too")
+        self.centre = None if centre is None else check_value("centre", centre)
+        self._check_geometry()
+        self._store = _Store()
+
+    def _check_geometry(self) -> None:
+        centre = as_tensor(self.centre if self.centre is not None else 0.0)
+        if centre.ndim > 1 or any(
+            len(getattr(self, name)) not in (1, self._samples) for name in self.batch_fields
+        ):
+            raise ValueError(
+                f"centre must be a number or one for each sample, got shape "
+                f"{tuple(centre.shape)} with angles of shape {tuple(self.angles.shape)}"
+            )
+        for name, value in (("angles", self.angles), ("centre", centre)):
+            # A NaN of one sample is left to that sample's status.
+            if (
+                name not in self.batch_fields
+                and cheap_to_read(value)
+                and not value.isfinite().all()
+            ):
+                raise ValueError(f"{name} must be finite")
+
+    def _planes(self, name: str, x: Tensor, size: tuple[int, ...]) -> Tensor:
+        """`x` as `(B, P, *size)`, after checking it. `name` may have a place for the class's."""
+        kind, sides = type(self).__name__, ", ".join(f"{n}" for n in size)
+        layout = f"(B, C, {sides}) or (B, C, {'Z' if len(size) == 2 else 'T'}, {sides})"
+        check_tensor(name.format(kind), x, layout, (len(size) + 2, len(size) + 3))
+        check_real(kind, x)
+        if x.shape[-len(size) :] != size:
+            raise ValueError(f"this {kind} needs shape {layout}, got {tuple(x.shape)}")
+        if self._samples not in (1, x.shape[0]):
+            raise ValueError(f"this {kind} has {self._samples} geometries, for a batch of {len(x)}")
+        return working_precision(x).flatten(1, -len(size) - 1)
+
+    def _orbit(self) -> Pair:
+        """The `angles` and `centre` of a `Beam`.
+
+        They are in double precision where the angles are, which need not be where the images are.
+        """
+        holder = next((tensor for tensor in self._tensors if not tensor.is_cpu), self.angles)
+        angles = constant(self.angles, widest(holder))
+        middle = (self._sinogram_size[-1] - 1) / 2 if self.centre is None else self.centre
+        return (
+            angles.reshape(-1, angles.shape[-1], 1).expand(self._samples, -1, -1),
+            constant(middle, angles).reshape(-1, 1, 1),
+        )
+
+    def _norm(self, like: Tensor) -> Tensor:
+        def normal(v: Tensor) -> Tensor:
+            return self._spread(self._project(v))
+
+        # Collatz–Wielandt: K*K has no negative entry, so max (K*Kv)/v bounds it for any v > 0.
+        v = normal(like.new_ones(self._samples, 1, *self.size))
+        for _ in range(2):
+            v = normal(ratio(v, per_sample(largest(v), v)))
+        return (largest(ratio(normal(v), v)).sqrt() * 1.0001).squeeze(0)
+
+    def _symbol(self, like: Tensor) -> Tensor:
+        return certified_symbol(self, like.new_empty(self._samples, 1, *self.size))
+
+    def _stored(
+        self, build: Callable[[Tensor], Built], like: Tensor, is_small: bool = False
+    ) -> Built:
+        """`build(like)`, kept while the geometry stays. Equal geometries share what `is_small`."""
+        marks = [_mark(tensor) for tensor in self._tensors] if plain(like) else [None]
+        if None in marks:
+            return build(like)
+        centre = None if isinstance(self.centre, Tensor) else self.centre
+        key = (self.size, self._sinogram_size, centre, *self._constants, *marks)
+        store = _shared_store(key) if is_small else self._store
+        name = build.__name__, like.dtype, like.device
+        entry = store.get(name)
+        if entry is None or entry[0] != key:
+            if capturing(like.device):  # what a CUDA graph records has no values yet
+                return build(like)
+            with torch.inference_mode(False), torch.no_grad():
+                entry = store[name] = key, build(like)
+        built: Built = entry[1]
+        return kept_for_replay(built, like.device)
+
+
+class _Store(dict[Hashable, tuple[Hashable, Any]]):
+    """A cache that the copies made by one solve share, and that is never pickled."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Store, ()
+
+
+@functools.lru_cache(64)
+def _shared_store(geometry: Hashable) -> _Store:
+    return _Store()
+
+
+def _mark(tensor: Tensor) -> Hashable:
+    """What changes when the values of `tensor` do, without reading a GPU; None if nothing would."""
+    if tensor.is_cpu and not (tensor.requires_grad and torch.is_grad_enabled()):
+        return tensor.shape, tensor.detach().double().numpy().tobytes()
+    if tensor.requires_grad or tensor.is_inference() or capturing(tensor.device):
+        return None
+    # Holding the tensor stops its `id` from being reused. Tuples compare by identity first.
+    return id(tensor), tensor._version, tensor
+
+
+def as_length(name: str, value: Any, positive: bool = False) -> float:
+    if isinstance(value, Tensor) and (value.requires_grad or value.numel() != 1):
+        raise TypeError(f"{name} must be one constant number, got a tensor {tuple(value.shape)}")
+    return float(check_sign(name, value, positive))
+
+
+def _like(planes: Tensor, original: Tensor, size: tuple[int, ...]) -> Tensor:
+    """`planes` `(B, P, ...)` with the leading axes and the dtype of `original`."""
+    return planes.unflatten(1, original.shape[1 : -len(size)]).to(original.dtype)
