@@ -143,11 +143,12 @@ def _add(target: Array, weight: float, source: Array, count: int, keeps: bool) -
 
 @inlined
 def _hat(distance: Vector) -> Vector:
-    height = if_less(distance, 0, 1 + distance, 1 - distance)
+    rising, falling = 1 + distance, 1 - distance
+    height = if_less(rising, falling, rising, falling)
     return if_less(0, height, height, 0)
 
 
-@called
+@inlined
 def _resample(
     target: Array,
     count: int,
@@ -164,12 +165,13 @@ def _resample(
     """
     lanes, narrowing = lane_numbers(target), 1 / radius
     for pair in range(math.ceil(radius)):
+        numbers = lanes
         for at in range(0, count, LANES):
-            position = (lanes + at) * step + start
+            position, numbers = numbers * step + start, numbers + LANES
             first = position + (1 - radius)
-            whole = _whole_part(if_less(0, first, first, 0)) + 2 * pair
-            whole = if_less(whole, length, whole, length)
-            before, after = _neighbours(source, 0, whole)
-            distance = (whole - position) * narrowing
+            first = if_less(0, first, first, 0) + 2 * pair
+            first = if_less(first, length, first, length)
+            before, after = _neighbours(source, 0, first)
+            distance = (_whole_part(first) - position) * narrowing
             term = before * _hat(distance) + after * _hat(distance + narrowing)
             store(target, at, load(target, at) + term if keeps or pair else term)
