@@ -25,6 +25,7 @@ from torchpd.operators._bounded import Bounded
 from torchpd.operators._custom import LinearMap, as_operator, bind_operator
 from torchpd.operators._gaps import interpolated
 from torchpd.operators._sampling import Mask
+from torchpd.operators._sharded import whole_scan
 
 IMAGES = "(B, C, H, W), or (B, C, *space) with one to four axes"
 RANKS = range(3, 7)
@@ -51,7 +52,7 @@ class Measurements:
         may_filter: bool = True,
         known: Tensor | None = None,
     ) -> None:
-        y, operator = joined(y, operator)
+        y, operator = joined(*whole_scan(y, operator))
         if operator is None:
             check_tensor("y", y, IMAGES, RANKS)
         else:

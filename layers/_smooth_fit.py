@@ -9,6 +9,7 @@ from torchpd._core.linalg import LinearFunction, conjugate_gradients
 from torchpd._core.term import prepared
 from torchpd.layers._measurements import Measurements
 from torchpd.operators._differences import Gradient
+from torchpd.operators._sharded import own_part
 
 ITERATIONS = 16
 COARSE_ITERATIONS, COARSE_SMOOTHING, FINEST_CELL = 4, 0.05, 4
@@ -19,7 +20,7 @@ def smooth_fit(given: Measurements, back: Tensor, smoothing: float, fills: bool 
 
     A step carries a value one pixel into a hole. So with `fills`, coarser grids go first.
     """
-    A, D = prepared(given.finite_operator), Gradient()
+    A, D = own_part(prepared(given.finite_operator))[0], Gradient()  # only A*A is needed
     scale = per_sample(given.norm**-2, back)
 
     def seen(x: Tensor) -> Tensor:

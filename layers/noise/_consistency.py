@@ -24,11 +24,13 @@ from torchpd._core.batch import (
     working_precision,
 )
 from torchpd._core.checks import check_sign, check_tensor
+from torchpd._core.ranks import agreed
 from torchpd._core.tracing import refuse_export, without_autocast
 from torchpd.layers._measurements import Measurements
 from torchpd.layers.noise._levels import noise_in_measurements
 from torchpd.layers.noise._map import noise_map, saturated
 from torchpd.layers.noise._tests import BLOCK, NoiseTests
+from torchpd.operators._sharded import whole_scan
 
 MOST_SWEEPS = 1000
 PATIENCE = 50  # sweeps; with an operator, a sample stops if these do not halve its squared misfit
@@ -113,6 +115,7 @@ def projected(
     """`make_consistent`, without its warning. A given `noise` may have a `correlation`."""
     refuse_export()
     check_tensor("x", x, "(B, C, *space)", range(3, 7))
+    y, operator, noise = whole_scan(y, operator, noise=noise)
     given = Measurements(y, operator, x)
     y, is_broken = finite_part(given.y), nonfinite(given.y) | nonfinite(x)
     start = finite_part(working_precision(x))
@@ -223,7 +226,8 @@ class _Fit(NamedTuple):
             least.append(misfit.minimum(least[-1]) if least else misfit)
             if sweep >= PATIENCE:
                 goes_on = goes_on & (least[-1] < least[-1 - PATIENCE] / 2)
-            if not (goes_on & (misfit > 0)).any() or sweep == MOST_SWEEPS:
+            is_over = agreed(self.given.operator, ~(goes_on & (misfit > 0)).any())
+            if is_over or sweep == MOST_SWEEPS:
                 break
             change = residual - passing
             normal = self.given.finite_operator.adjoint(self.like_y(change))

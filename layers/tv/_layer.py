@@ -23,6 +23,7 @@ from torchpd.methods._base import Method
 from torchpd.operators._convolution import Convolution
 from torchpd.operators._differences import as_spacing
 from torchpd.operators._sampling import Mask
+from torchpd.operators._sharded import whole_scan
 
 DENOISING_BALANCE = 0.3  # tuned: τ ≈ 0.1
 METRIC_BOOST = -math.log(DENOISING_BALANCE)  # derived: in a metric, τ starts at its unit
@@ -277,7 +278,9 @@ class TVLayer(Regulariser):
         dual0: Any = None,
         instrument: tuple[Scalar | None, ...] = (),
     ) -> tuple[Measurements, Tensor]:
-        readings = Readings.of(self._model.data, y, *instrument)
+        maps = dict(zip(("data_weight", "background", "white"), instrument, strict=False))
+        y, operator, *widened = whole_scan(y, operator, **maps)
+        readings = Readings.of(self._model.data, y, *widened)
         linear, known = readings.linearised()
         given = Measurements(linear, operator, x0, self.steps.filtered_start, known)
         given.dual_start = dual0

@@ -22,6 +22,7 @@ from torchpd._core.tree import map_tensors
 from torchpd._engine.error_bound import ErrorBound
 from torchpd._engine.loop import Answer
 from torchpd._engine.packing import Layout, PackedOperator, packed
+from torchpd._engine.sharding import whole_problem
 from torchpd._problem import Nothing, Problem, Terms
 from torchpd._result import History, Result, Status
 from torchpd.functions._base import Zero
@@ -57,7 +58,7 @@ class Instance:
         _check_start(x0, block_steps)
         self.dtype = real_dtype(_blocks(x0)[0])
         x = map_tensors(working_precision, x0)
-        terms, output = _fitted(problem, x)
+        terms, output = whole_problem(*_fitted(problem, x), x)
         y = _dual_start(dual0, output)
 
         given = _blocks(x) + (() if dual0 is None else _blocks(y))

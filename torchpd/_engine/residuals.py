@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, flat, largest, or_else, per_sample, ratio
+from torchpd._core.ranks import agreed
 from torchpd._core.tracing import cheap_to_read
 from torchpd._core.tree import Node
 from torchpd._engine.programs.program import Program
@@ -89,10 +90,10 @@ class Residuals(Node):
         with torch.no_grad():
             units, found = self.known_units(x, steps), self._conditions(x, y, steps)
             errors = self._errors(found, units)
-            if not (self.problem.has_g and self.checks_move):
-                return errors
-            moved = self.distance(found.x, x, units.size)
-            return errors._replace(dual=errors.dual.maximum(moved))
+            if self.problem.has_g and self.checks_move:
+                moved = self.distance(found.x, x, units.size)
+                errors = errors._replace(dual=errors.dual.maximum(moved))
+            return agreed(self.problem, errors)
 
     def distance(self, x: Tensor, other: Tensor, size: Tensor) -> Tensor:
         """How far `other` is from `x`, on the scale of the residuals."""

@@ -7,11 +7,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchpd._core.checks import check_sign
+from torchpd._core.ranks import NodeFailure
 from torchpd.consensus._network import Network
-
-
-class NodeFailure(RuntimeError):
-    """A neighbour died, or did not answer in time."""
 
 
 class ProcessNetwork(Network):

@@ -30,6 +30,8 @@ from torchpd.operators._base import Identity, Operator
 from torchpd.operators._block import joined
 from torchpd.operators._custom import as_operator, bind_operator
 from torchpd.operators._matrix import Matrix, probed, product, stated_entries
+from torchpd.operators._shard import Shard
+from torchpd.operators._sharded import own_part
 
 LARGEST_NORMAL_MATRIX = 1 << 25  # tuned: the most entries of AᵀA to form, over all samples
 
@@ -75,10 +77,11 @@ class SquaredL2(Function):
         return total(weight * squared(output - target)) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
-        output = x if self.operator is None else self.operator(x)
-        target, weight = self._fitted(output)
+        own = self._on_this_rank()[0]
+        output = x if own.operator is None else own.operator(x)
+        target, weight = own._fitted(output)
         residual = weight * (output - target)
-        gradient = residual if self.operator is None else self.operator.adjoint(residual)
+        gradient = residual if own.operator is None else own.operator.adjoint(residual)
         return gradient if x.is_complex() else gradient.real
 
     def lipschitz(self, x: Tensor) -> Tensor:
@@ -144,6 +147,15 @@ class SquaredL2(Function):
 
     def _with_entries(self, x: Tensor) -> Self:
         return self if self.operator is None else self._replace(operator=probed(self.operator, x))
+
+    def _on_this_rank(self) -> tuple[Self, Shard | None]:
+        """Of a gathered scan, the terms of this rank, which spare sending the measurements."""
+        operator, shard = own_part(self.operator)
+        if shard is None or self._output_shape is None:
+            return self, None
+        assert isinstance(self.target, Tensor) and isinstance(self.weight, Tensor)
+        target, weight = shard.own(self.target), shard.own(self.weight)
+        return self._replace(operator=operator, target=target, weight=weight), shard
 
     def _fitted(self, output: Tensor) -> tuple[Tensor, Tensor]:
         return as_point("target", self.target, output), as_weight("weight", self.weight, output)

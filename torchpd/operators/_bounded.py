@@ -22,13 +22,15 @@ def with_estimated_norm(operator: object, x: Tensor) -> Operator:
         operator: An `Operator`, a linear function or a deepinv physics.
         x: An input `(B, ...)`. The estimate is for samples of this shape.
     """
+    from torchpd.operators._sharded import whole_operator
+
     check_tensor("x", x, "(B, ...), like the operator's input")
     given = as_operator("operator", operator)
     fitted = given.fitted_to(x)
     # Fitting would cut a physics off from its later updates.
     kept = given if any(isinstance(part, PhysicsMap) for part in given._parts()) else fitted
     with torch.no_grad():
-        return Bounded(kept, estimated_norm(fitted, x).amax(), tuple(x.shape[1:]))
+        return Bounded(kept, estimated_norm(whole_operator(fitted), x).amax(), tuple(x.shape[1:]))
 
 
 class Bounded(Operator):

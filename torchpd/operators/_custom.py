@@ -162,7 +162,9 @@ def check_adjoint(operator: object, x: Any, tol: float | None = None) -> float:
     Returns:
         The relative error.
     """
-    error = adjoint_error(bind_operator(as_operator("operator", operator), x)[0], x)
+    from torchpd.operators._sharded import whole_operator
+
+    error = adjoint_error(whole_operator(bind_operator(as_operator("operator", operator), x)[0]), x)
     worst = max(error.nan_to_num(torch.inf).tolist(), default=0.0)
     if tol is None:
         tol = 1e-10 if error.dtype == torch.float64 else 1e-4
