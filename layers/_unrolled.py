@@ -150,7 +150,8 @@ class UnrolledLayer(Unrolling):
         balance: The first `τ`, as a multiple of the unit that the problem's data give it.
         tol: If given, the last learned step is repeated until each sample converges to it.
         max_iter: The most iterations to run with `tol`.
-        metric: "auto" fits a metric to an imaging problem, and learns it. "identity" does not.
+        metric: "auto" fits a metric to a problem with a data term through an operator, and learns
+            it. "identity" does not.
         update: A network that corrects `x` after each of the layer's `iterations`, and after no
             further one. `update(k, x, change, memory)` returns `(correction, memory)`, where `k`
             counts from 0, `change` is what step `k` added to `x`, and `memory` starts as None.

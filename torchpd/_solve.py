@@ -1,6 +1,7 @@
 """`solve`, and the driver that it shares with the layers."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from torchpd._engine.loop import default_tolerance
 from torchpd._engine.method_plan import MethodPlan, fitted_method
 from torchpd._engine.method_solver import Settings
 from torchpd._engine.plan import Outcome, Plan
-from torchpd._engine.preconditioning import METRICS, preconditioning
+from torchpd._engine.preconditioning import METRICS, Preconditioned, preconditioning
 from torchpd._engine.programs.plan import program_plan
 from torchpd._engine.stepping import Backend, Eager, Loop, in_turn
 from torchpd._engine.units import natural_rate
@@ -29,6 +30,7 @@ from torchpd._result import Result, Status
 from torchpd.methods._base import Method
 from torchpd.methods._registry import as_method
 from torchpd.methods._steps import completed, plain_rate, positive_norm, positive_numbers
+from torchpd.operators._matrix import MOST_PROBED_COLUMNS, Matrix
 
 UNROLLED = ("unroll", "checkpoint")
 BACKWARDS = (*UNROLLED, "implicit", "one-step")
@@ -72,8 +74,8 @@ def solve(
         ergodic: Whether the result also holds the mean of the iterates.
         history: Whether the result also holds the residual at each stopping test.
         progress: Whether to show the progress of the solve.
-        metric: "auto" fits a metric to an imaging problem, unless `steps` are given. "identity"
-            does not.
+        metric: "auto" fits a metric to a problem with a data term through an operator, unless
+            `steps` are given. "identity" does not.
 
     Returns:
         The solution, its dual, and the status of each sample.
@@ -99,9 +101,17 @@ def solve(
 
     with without_autocast(x0):
         is_free = chosen is None and tol != 0 and not given
-        instance = Instance(problem, x0, dual0, block_steps, as_vectors=is_free)
-        plan = None if given or metric == "identity" else _plan_in_metric(instance, chosen)
-        return drive(instance, plan or plan_for(instance, options, chosen, given), options)
+        fitted = functools.partial(Instance, problem, x0, dual0, block_steps, as_vectors=is_free)
+        instance = fitted()
+        patience = _patience(instance, options, is_free) if metric == "auto" and not given else 0
+        if patience != 0 and (plan := _plan_in_metric(instance, chosen, options)):
+            if patience is None:
+                return drive(instance, plan, options)
+            result = drive(instance, plan, dataclasses.replace(options, max_iter=patience))
+            if not (result.status == int(Status.MAX_ITER)).any():
+                return result
+            instance = fitted()
+        return drive(instance, plan_for(instance, options, chosen, given), options)
 
 
 @dataclass(frozen=True)
@@ -182,9 +192,25 @@ def _program_plan(instance: Instance, options: Options) -> Plan | None:
     return program_plan(instance, program_backend_for(options.program_backend, instance.x))
 
 
-def _plan_in_metric(instance: Instance, method: Method | None) -> Plan | None:
+def _patience(instance: Instance, options: Options, is_free: bool) -> int | None:
+    """The iterations that a metric gets before a program's factors take over, or None for all.
+
+    Factors do not mind an ill-conditioned matrix, and cost about an iteration for each variable.
+    """
+    x = instance.x
+    if not is_free or x.ndim != 2 or options.ergodic or options.backward != "implicit":
+        return None
+    if not plain(x) or x.shape[1] <= MOST_PROBED_COLUMNS:
+        return 0
+    has_entries = any(isinstance(part, Matrix) for part in instance.terms._parts())
+    return min(options.max_iter, x.shape[1]) if has_entries else None
+
+
+def _plan_in_metric(instance: Instance, method: Method | None, options: Options) -> Plan | None:
     if (found := preconditioning(instance, method)) is None:
         return None
+    if options.tol != 0 and instance.x.ndim == 2 and not isinstance(found.method, Preconditioned):
+        return MethodPlan(found.method, found.problem, found.start, shape={})
     steps = completed(found.method, found.problem, {}, instance.x, found.rate)
     return MethodPlan(found.method, found.problem, found.start, [steps])
 

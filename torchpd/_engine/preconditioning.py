@@ -1,28 +1,30 @@
 """A method in the metric of a `Splitting`: its own step, in other inner products."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, choose, flat, per_sample
 from torchpd._core.tracing import cheap_to_read, plain
-from torchpd._core.tree import Node, merged
+from torchpd._core.tree import Node
 from torchpd._engine.instance import Instance
-from torchpd._engine.splitting import Splitting, Tuning, blocks, splitting, summed
+from torchpd._engine.lifting import lift
+from torchpd._engine.splitting import DualTerm, Splitting, Tuning, blocks, splitting
+from torchpd._engine.units import natural_rate
 from torchpd._problem import BoundProblem, bound
-from torchpd.functions._base import Function
 from torchpd.functions._quadratic import SquaredL2
 from torchpd.methods._base import Interval, Method, State, Steps
 from torchpd.methods._gafba import CondatVu, is_gafba
 from torchpd.methods._papc import PAPC
+from torchpd.methods._relaxed import Relaxed
 from torchpd.operators._symbols import filtered
 
 METRICS = ("auto", "identity")
-RELAXATION = 1.8  # tuned: more gains little in the end, and still rings after 20 iterations
+RELAXATION = 1.85  # tuned: more gains little in the end, and still rings after 20 iterations
 LAST_CHANGE = 100  # tuned: the metric must stop changing for the convergence proof to apply
+PEAK = 60  # tuned: the iteration at which the dual steps are longest
 
 
 class Preconditioned(Method):
@@ -61,10 +63,11 @@ class Preconditioned(Method):
     def step(self, problem: Any, state: State, steps: Steps) -> State:
         split, inner, age = problem.splitting, state["inner"], state["age"]
         view: Any = _InMetric(problem, age)
-        new = self.method.step(view, inner, steps)
-        x, stated = new["x"], new["y"].parts[: split.stated]
         if self.relaxes:
-            new = merged(functools.partial(_relaxed, steps["rho"]), inner, new)
+            x, stated, new = _relaxed_pdhg(view, inner, steps)
+        else:
+            new = self.method.step(view, inner, steps)
+            x, stated = new["x"], new["y"].parts[: split.stated]
         return {
             "x": problem.g.project_domain(x) if problem.has_g else x,
             "y": split.dual.pack(stated) if split.dual.shapes else stated[0],
@@ -73,10 +76,24 @@ class Preconditioned(Method):
         }
 
 
+class RelaxedPDHG(Relaxed):
+    """For a problem without `f`. Its `rho` is a step, so a layer can learn it."""
+
+    def __init__(self) -> None:
+        super().__init__(CondatVu(), RELAXATION)
+        self.name = "relaxed pdhg in a metric"
+
+    def intervals(self, steps: Mapping[str, Tensor]) -> dict[str, Interval]:
+        return {"rho": Interval(0.0, 2.0, RELAXATION)}
+
+    def _rho(self, steps: Steps, like: Tensor) -> Tensor:
+        return per_sample(steps["rho"], like).to(like.dtype)  # type: ignore[no-any-return]
+
+
 class Preconditioning(NamedTuple):
     """What a `MethodPlan` needs, and the `rate`, which is the unit of `1/τ`."""
 
-    method: Preconditioned
+    method: Method
     problem: BoundProblem
     start: Pair
     rate: Tensor
@@ -85,13 +102,20 @@ class Preconditioning(NamedTuple):
 def preconditioning(
     instance: Instance, method: Method | None, tuning: Tuning | None = None
 ) -> Preconditioning | None:
-    """None unless both `method` and the problem admit a fitted metric."""
-    inner = _without_primal_terms(method)
-    if inner is None or (split := splitting(instance, tuning)) is None:
+    """None unless both `method` and the problem admit a fitted metric.
+
+    For vectors, `instance` then moves into that metric.
+    """
+    inner, stated = _without_primal_terms(method), cast(BoundProblem, instance.terms)
+    if inner is None or (method is not None and method.objection(stated) is not None):
+        return None
+    if (problem := lift(instance, tuning)) is not None:
+        inner = RelaxedPDHG() if type(inner) is CondatVu else inner
+        start = instance.x, instance.y
+        return Preconditioning(inner, problem, start, natural_rate(problem, *start))
+    if (split := splitting(instance, tuning)) is None:
         return None
     problem = bound(*instance.inputs)
-    if method is not None and method.objection(problem) is not None:
-        return None
     # Any scale of the metric gives the same iterates. With this one, τ and σ suit the problem as it
     # is stated too, where its residual and its implicit gradient use them.
     L = problem.L + problem.Lf / split.unit
@@ -115,19 +139,43 @@ def _without_primal_terms(method: Method | None) -> Method | None:
     return CondatVu() if is_open or method.alpha == 1 else method
 
 
-def _relaxed(rho: Tensor, old: Tensor, new: Tensor) -> Tensor:
+def _relaxed_pdhg(
+    view: "_InMetric", state: State, steps: Steps
+) -> tuple[Tensor, list[Tensor], State]:
+    """PDHG's `x̄` and stated `ȳ`, and the relaxed state, in as few passes as they allow."""
+    split, x, rho = view.split, state["x"], steps["rho"]
+    x_bar = x - view.adjoint(state["y"], steps["tau"])
+    ahead = blocks(split.primal, _towards(x, x_bar, 2.0))
+    stated, duals = [], []
+    for i, (term, y) in enumerate(zip(split.terms, state["y"].parts, strict=True)):
+        step = per_sample(steps["sigma"] * view.weights[i], y)
+        if i >= split.stated and type(term.function) is SquaredL2:
+            duals.append(_relaxed_residual(term, y, ahead, step, rho))
+            continue
+        stated.append(term.function.prox_conjugate(y.addcmul(step, term(ahead)), step))
+        duals.append(_towards(y, stated[-1], per_sample(rho, y)))
+    following = {"x": _towards(x, x_bar, per_sample(rho, x)), "y": _Duals(duals)}
+    return x_bar, stated[: split.stated], following
+
+
+def _relaxed_residual(
+    term: DualTerm, y: Tensor, ahead: Sequence[Tensor], step: Tensor, rho: Tensor
+) -> Tensor:
+    """For least squares, the dual step and its relaxation are one move towards the gradient."""
+    assert isinstance(term.function, SquaredL2)
+    target, weight = term.function._fitted(y)
+    residual = term(ahead) - target
+    is_tracked = not plain(y) or (torch.is_grad_enabled() and weight.requires_grad)
+    gradient = weight * residual if is_tracked else residual.mul_(weight)
+    return _towards(y, gradient, per_sample(rho, y) * step / (weight + step))
+
+
+def _towards(old: Tensor, new: Tensor, share: Tensor | float) -> Tensor:
     if not new.is_complex():
-        return old.lerp(new, per_sample(rho, new))
-    pairs = (torch.view_as_real(value.resolve_conj()) for value in (old, new))
-    return torch.view_as_complex(_relaxed(rho, *pairs))  # complex arithmetic is slower
-
-
-def _dual_prox(function: Function, v: Tensor, step: Tensor) -> Tensor:
-    """It may overwrite `v`. The data are the largest tensors, and new memory is slow to get."""
-    if type(function) is not SquaredL2 or not plain(v):
-        return function.prox_conjugate(v, step)
-    target, weight = function._fitted(v)
-    return v.addcmul_(step, target, value=-1).mul_(weight / (weight + step))
+        return old.lerp(new, share)
+    old, new = (torch.view_as_real(value.resolve_conj()) for value in (old, new))
+    share = share[..., None] if isinstance(share, Tensor) else share
+    return torch.view_as_complex(old.lerp(new, share))  # complex arithmetic is slower
 
 
 def _dual_start(
@@ -190,7 +238,8 @@ class _InMetric:
     def __init__(self, problem: Any, age: Tensor) -> None:
         self.split: Splitting = problem.splitting
         self.L: Tensor = problem.L
-        self.weights = [term.step * (1 + term.growth * age) for term in self.split.terms]
+        rise = age.addcmul(age, age, value=-0.5 / PEAK)
+        self.weights = [term.step.addcmul(term.growth, rise) for term in self.split.terms]
 
     @property
     def K(self) -> "_InMetric":
@@ -203,12 +252,16 @@ class _InMetric:
         pairs = zip(self.split.terms, self.weights, strict=True)
         return _Duals([term([per_sample(w, v) * v for v in images]) for term, w in pairs])
 
-    def adjoint(self, y: _Duals) -> Tensor:
-        pulls, weights = [], [weight / self.L for weight in self.weights]
+    def adjoint(self, y: _Duals, factor: Tensor | None = None) -> Tensor:
+        """Times `factor`, which costs no pass here."""
+        pulls, gain = [], self.L if factor is None else self.L * factor
         for j, pull in enumerate(self.split.adjoint(y.parts)):
-            pairs = zip((term.symbols[j] for term in self.split.terms), weights, strict=True)
-            metric = summed([per_sample(w, pull) * S for S, w in pairs if S is not None])
-            pulls.append(filtered(pull, metric.reciprocal()))
+            pairs = zip((term.symbols[j] for term in self.split.terms), self.weights, strict=True)
+            first, *rest = ((per_sample(w, pull), S) for S, w in pairs if S is not None)
+            metric = first[0] * first[1]
+            for weight, symbol in rest:
+                metric = metric.addcmul(weight, symbol)
+            pulls.append(filtered(pull, per_sample(gain, pull) / metric))
         return self.split.primal.pack(tuple(pulls)) if self.split.primal.shapes else pulls[0]
 
     def descent(self, x: Tensor, pull: Tensor) -> Tensor:
@@ -219,4 +272,6 @@ class _InMetric:
 
     def prox_conjugate(self, v: _Duals, step: Tensor) -> _Duals:
         triples = zip(self.split.terms, v.parts, self.weights, strict=True)
-        return _Duals([_dual_prox(t.function, p, per_sample(step * w, p)) for t, p, w in triples])
+        return _Duals(
+            [t.function.prox_conjugate(p, per_sample(step * w, p)) for t, p, w in triples]
+        )

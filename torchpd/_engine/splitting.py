@@ -27,7 +27,10 @@ from torchpd.operators._symbols import half_spectrum, symmetrised
 
 
 class Kind(NamedTuple):
-    """In its own units, a term's dual step is `first·(1 + growth·k)` after `k` steps."""
+    """In its own units, a term's dual step is `first·(1 + growth·rise)`.
+
+    The rise is a parabola in the iteration `k`, which starts as `k` does.
+    """
 
     first: float
     growth: float
@@ -36,14 +39,15 @@ class Kind(NamedTuple):
 
 # Stored parameters get their meaning from the constants below, so none may change. All are tuned,
 # on CT, MRI and blurs. Short dual steps allow long primal ones, which fill in what the operator
-# hides; longer ones then settle the edges.
-SMOOTH_DATA = Kind(0.1, 0.004, 0)
-LIKELIHOOD = Kind(0.2, 0.1, 0)  # such as Poisson's, whose curvature has no bound
-KINKED_DATA = Kind(3.0, 0.03, 0)  # such as ‖Ax − y‖₁
-PENALTY = Kind(0.7, 0.2, 1)
-AUXILIARY = Kind(2.0, 0.2, 2)  # a penalty that leaves out the image, as TGV's second does
-BOX = Kind(0.5, 0.2, 3)
+# hides; longer ones then settle the edges, and shorter ones again what is barely seen.
+SMOOTH_DATA = Kind(0.065, 0.02, 0)
+LIKELIHOOD = Kind(0.2, 0.2, 0)  # such as Poisson's, whose curvature has no bound
+KINKED_DATA = Kind(3.0, 0.06, 0)  # such as ‖Ax − y‖₁
+PENALTY = Kind(0.9, 0.45, 1)
+AUXILIARY = Kind(2.0, 0.45, 2)  # a penalty that leaves out the image, as TGV's second does
+BOX = Kind(0.5, 0.45, 3)
 DATA = SMOOTH_DATA, LIKELIHOOD, KINKED_DATA
+BESIDE_LIKELIHOOD = 0.35  # a factor on the steps of the penalties and the box
 WEAKEST_PENALTY = 1e-5  # of the data's force: a smaller weight gets the steps of this one
 METRIC_FLOOR = 1e-6  # of the metric's peak, for frequencies that no term sees
 
@@ -53,17 +57,17 @@ class Tuning(NamedTuple):
 
     steps: Tensor  # (4,): a factor on each kind's dual step
     growth: Tensor  # (4,): a factor on its growth
-    excess: Tensor  # (n,): the share that is added to the primal metric, from low to high frequency
+    excess: Tensor  # (n,): the share that is added to the metric, over frequencies or over rows
 
 
 class DualTerm(Node):
     """`function(Σ operators[j](xⱼ))`, where None stands for zero.
 
-    At iteration `k` its dual step is `step·(1 + growth·k)`, times the method's `σ`. `symbols[j]`
+    Its dual step is `step + growth·rise`, times the method's `σ`. `symbols[j]`
     is its share of block `j`'s metric for a step of 1.
     """
 
-    batch_fields = ("step", "symbols")
+    batch_fields = ("step", "growth", "symbols")
     step: Tensor
     growth: Tensor
     symbols: tuple[Tensor | None, ...]
@@ -127,7 +131,7 @@ def splitting(instance: Instance, tuning: Tuning | None = None) -> Splitting | N
         return None
     terms, stated = found
     likes = [term.like(x) for term in terms]
-    kinds = [kind for kind in map(_kind, terms, likes) if kind is not None]
+    kinds = [kind for kind in map(kind_of, terms, likes) if kind is not None]
     if len(kinds) < len(terms) or PENALTY not in kinds or BOX in kinds[:stated]:
         return None
     # A data term on the image itself is well conditioned, and scalar steps are then faster.
@@ -140,10 +144,11 @@ def splitting(instance: Instance, tuning: Tuning | None = None) -> Splitting | N
     steps = _dual_steps(terms, kinds, likes, x)
     unit = steps[kinds.index(PENALTY)]
     for term, kind, step in zip(terms, kinds, steps, strict=True):
-        term.step, term.growth = step / unit, constant(kind.growth, unit)
+        first, growth = step / unit, constant(kind.growth, unit)
         if tuning is not None:
-            term.step = term.step * tuning.steps[kind.tuned_by]
-            term.growth = term.growth * tuning.growth[kind.tuned_by]
+            first = first * tuning.steps[kind.tuned_by]
+            growth = growth * tuning.growth[kind.tuned_by]
+        term.step, term.growth = first, first * growth
     return Splitting(terms, stated, unit, primal, dual)
 
 
@@ -173,7 +178,7 @@ def _dual_terms(instance: Instance, count: int) -> tuple[list[DualTerm], int] | 
     return terms, len(rows)
 
 
-def _kind(term: DualTerm, like: Tensor) -> Kind | None:
+def kind_of(term: DualTerm, like: Tensor) -> Kind | None:
     """None for a term whose step cannot be told from its data."""
     function = term.function
     if function.as_box() is not None and function.as_equality() is None:
@@ -216,7 +221,12 @@ def _over_frequency(values: Tensor, x: Tensor) -> Tensor:
         angles = torch.arange(n, dtype=values.dtype, device=x.device) * (torch.pi / n)
         sines.append(angles.sin().reshape(*(1,) * axis, n, *(1,) * (x.ndim - 1 - axis)))
     mean = summed([half_spectrum(sine, x).square() for sine in sines]) / len(sines)
-    position = (len(values) - 1) * mean**0.25
+    return interpolated(values, mean**0.25)
+
+
+def interpolated(values: Tensor, places: Tensor) -> Tensor:
+    """Linearly between `values`, which are spaced evenly over [0, 1]."""
+    position = (len(values) - 1) * places
     return summed([v * (1 - (position - k).abs()).relu() for k, v in enumerate(values.unbind())])
 
 
@@ -241,6 +251,7 @@ def _dual_steps(
             slope = term.function.typical_sizes(like).slope
             assert slope is not None
             pull = (flat(slope.abs()).mean(1) * length / size).maximum(WEAKEST_PENALTY * stiffness)
+            pull = pull * BESIDE_LIKELIHOOD if LIKELIHOOD in kinds else pull
             steps[i], firmest = pull / length**2, firmest.maximum(pull)
     return [kind.first * steps.get(i, firmest) for i, kind in enumerate(kinds)]
 

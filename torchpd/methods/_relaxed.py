@@ -69,7 +69,7 @@ class Relaxed(Method):
     def step(self, problem: BoundProblem, state: State, steps: Steps) -> State:
         z, _, anchor, age = state["relaxation"]
         new = self.method.step(problem, z, steps)
-        following = {key: value.lerp(new[key], self.rho) for key, value in z.items()}
+        following = {key: value.lerp(new[key], self._rho(steps, value)) for key, value in z.items()}
         if self.halpern:
             share, age = age.reciprocal(), age + 1
             following = {
@@ -77,6 +77,9 @@ class Relaxed(Method):
                 for key, value in following.items()
             }
         return {"x": new["x"], "y": new["y"], "relaxation": Relaxation(following, z, anchor, age)}
+
+    def _rho(self, steps: Steps, like: Tensor) -> Tensor | float:
+        return self.rho
 
     def _scaling(self, problem: BoundProblem, x: Tensor, y: Tensor) -> Scaling | None:
         return self.method._scaling(problem, x, y)
