@@ -13,6 +13,7 @@ from torchpd.layers.programs._qp import QPLayer
 from torchpd.layers.programs._unrolled_qp import UnrolledQP
 from torchpd.layers.tv._layer import TVLayer
 from torchpd.layers.tv._prox import TVProx
+from torchpd.layers.tv._selection import choose_weight
 
 __all__ = [
     "ConsensusLayer",
@@ -26,6 +27,7 @@ __all__ = [
     "TVProx",
     "UnrolledLayer",
     "UnrolledQP",
+    "choose_weight",
     "estimate_noise",
     "make_consistent",
 ]

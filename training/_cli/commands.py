@@ -108,7 +108,7 @@ def reconstruct(arguments: Namespace) -> None:
         for name, value in (("noise", arguments.level), ("strength", arguments.strength)):
             flags.say_if_idle(value, name, "this model was trained to work without a level")
     elif arguments.volume and has_operator and model is None:
-        say("the shipped models take planes, so a volume gets classical TV; --weight tunes it")
+        say("the shipped models take planes, so a volume gets classical TV")
     file_options = FileOptions(
         arguments.axes,
         arguments.range and Range(*arguments.range),
@@ -121,6 +121,7 @@ def reconstruct(arguments: Namespace) -> None:
         arguments.centre,
         arguments.arc,
         int(arguments.max_pixels),
+        arguments.air,
     )
     suffix = arguments.format and f".{arguments.format}"
     out = None if arguments.out is None else Path(arguments.out)

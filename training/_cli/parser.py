@@ -45,6 +45,10 @@ def _number(kind: type, least: float, most: float = math.inf) -> Callable[[str],
     return parse
 
 
+def _or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    return lambda text: text if text == "auto" else parse(text)
+
+
 COUNT, NATURAL, AMOUNT = _number(int, 1), _number(int, 0), _number(float, 0)
 ANY_NUMBER = _number(float, -math.inf)
 SWITCH: dict[str, Any] = {"action": "store_true", "default": None}  # None means not given
@@ -135,9 +139,10 @@ def _task_flags(add: AddFlag, command: str) -> None:
     add("--arc", type=_number(float, -720, 720), help="ct: the degrees that the views span (180)")
     add(
         "--centre",
-        type=lambda text: text if text == "auto" else ANY_NUMBER(text),
+        type=_or_auto(ANY_NUMBER),
         help="ct: the detector under the rotation axis, or auto (the middle; auto for a scan)",
     )
+    add("--air", type=AMOUNT, help="ct: what air reads in raw counts; 0 for line integrals (found)")
 
 
 def _data_flags(add: AddFlag, default: str) -> None:
@@ -219,4 +224,8 @@ def _reconstruct_flags(add: AddFlag) -> None:
         action="store_true",
         help="keep the model's result even where it disagrees with the measurements",
     )
-    add("--weight", type=AMOUNT, help="use classical TV with this weight, for a task's operator")
+    add(
+        "--weight",
+        type=_or_auto(AMOUNT),
+        help="use classical TV for a task's operator, with this weight; auto chooses one",
+    )

@@ -1,5 +1,6 @@
 """HDF5: any dataset, MATLAB 7.3, fastMRI's k-space, and Data Exchange's projections."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
@@ -20,7 +21,7 @@ COMPANIONS = {  # what is read with a scan's measurements
     PROJECTIONS: ("exchange/data_white", "exchange/data_dark", "exchange/theta"),
 }
 READOUT = frozenset(("head", "traj", "data"))  # the fields of an acquisition in ISMRMRD
-LEAST_TRANSMISSION = 1e-6  # where a ray has no counts above the dark field's
+LEAST_BEAM = 0.02  # tuned: a detector is dead if it reads less of what the brightest tenth read
 
 
 def read(request: Request, is_matlab: bool = False) -> Raster:
@@ -156,31 +157,41 @@ def _voxel_size(header: str) -> dict[str, float] | None:
 
 
 def _data_exchange(raster: Raster, found: dict[str, Any]) -> Raster:
-    """Line integrals, `−log((data − dark) / (white − dark))`, if there is a white field."""
+    """Line integrals, `−log((data − dark) / (white − dark))`, if there is a white field.
+
+    They are NaN for a dead detector, and for a ray with no counts above the dark field's.
+    """
     order = _text(found[PROJECTIONS].attrs.get("axes", "theta:y:x"))
     axes = "ZAX" if order.startswith("y") else "AZX"
     counts, views = raster.pixels, axes.index("A")
 
-    def field(name: str, index: Index) -> Array:
-        """The mean of the fields, shaped to broadcast against the projections at `index`."""
+    @functools.cache
+    def field(name: str) -> Array:
+        """The mean of its frames, which are read one by one."""
         dataset = found.get(f"exchange/data_{name}")
         if dataset is None or not dataset.size:
             return np.zeros((), np.float32)
-        across = index[:views] + index[views + 1 :]
         if dataset.ndim == 2:
-            mean = dataset[across].astype(np.float32)
-        else:
-            fields = dataset[(*index[:views], ALL, *index[views + 1 :])]
-            mean = fields.mean(index[:views].count(ALL), dtype=np.float32)
-        return np.expand_dims(mean, index[:views].count(ALL)) if index[views] == ALL else mean
+            return np.expand_dims(dataset[()].astype(np.float32), views)
+        frames = (dataset[(ALL,) * views + (k,)] for k in range(dataset.shape[views]))
+        total = sum(frame.astype(np.float32) for frame in frames)
+        return np.expand_dims(total / dataset.shape[views], views)
 
-    def integrals(index: Index) -> Array:
-        dark = field("dark", index)
-        beam, passed = field("white", index) - dark, counts.read(index).astype(np.float32) - dark
-        # A dead detector counts as one that nothing shades.
-        transmission = np.divide(passed, beam, out=np.ones_like(passed), where=beam > 0)
-        return -np.log(np.maximum(transmission, LEAST_TRANSMISSION))
+    @functools.cache
+    def beam() -> Array:
+        beam = field("white") - field("dark")
+        usual = np.quantile(np.nan_to_num(beam, posinf=0), 0.9)
+        return np.where(beam > max(LEAST_BEAM * usual, 0), beam, np.nan)
 
+    def signal(index: Index) -> Array:
+        passed = counts.read(index).astype(np.float32)
+        passed -= np.broadcast_to(field("dark"), counts.shape)[index]
+        if not has_white:
+            return passed
+        share = passed / np.broadcast_to(beam(), counts.shape)[index]
+        return -np.log(np.where(share > 0, share, np.nan))
+
+    has_white = getattr(found.get("exchange/data_white"), "size", 0) > 0
     angles = None
     if (theta := found.get("exchange/theta")) is not None:
         angles = np.ravel(theta[()]).astype(float)
@@ -188,6 +199,6 @@ def _data_exchange(raster: Raster, found: dict[str, Any]) -> Raster:
         angles = angles if unit.lower().startswith("rad") else np.radians(angles)
         if len(angles) != counts.shape[views]:
             raise Refusal(f"{raster.path} has {len(angles)} angles for {counts.shape[views]} views")
-    has_white = "exchange/data_white" in found
-    pixels = Pixels(counts.shape, np.dtype(np.float32), integrals) if has_white else counts
-    return raster.replace(pixels=pixels, axes=axes, scan=Scan("ct", angles=angles))
+    pixels = Pixels(counts.shape, np.dtype(np.float32), signal)
+    scan = Scan("ct", angles=angles, has_integrals=has_white)
+    return raster.replace(pixels=pixels, axes=axes, scan=scan)

@@ -76,11 +76,15 @@ def finer_grid(factor: float) -> Array:
 
 @dataclass(frozen=True)
 class Scan:
-    """How the pixels were measured, where they are not an image. `angles` are in radians."""
+    """How the pixels were measured, where they are not an image. `angles` are in radians.
+
+    `has_integrals` says that counts have been turned into line integrals already.
+    """
 
     task: str
     mask: Array | None = None
     angles: Array | None = None
+    has_integrals: bool = False
 
 
 @dataclass(frozen=True)

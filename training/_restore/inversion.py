@@ -2,11 +2,14 @@
 
 import math
 
+import torch
 from torch import Tensor
 
+from torchpd.layers import TVLayer
 from torchpd.layers._measurements import Measurements
 from torchpd.layers.noise._consistency import ESTIMATE_MARGIN
 from torchpd.layers.noise._levels import noise_in_measurements
+from torchpd.layers.tv._selection import ITERATIONS, choose_weight
 from torchpd.operators import MRI, Convolution, Operator
 from torchpd.training._restore.classical import classical_tv, usual_weight
 from torchpd.training._restore.restorer import Restorer, restoring_model
@@ -14,9 +17,21 @@ from torchpd.training._restore.tiles import OVERLAP, in_tiles
 from torchpd.training._tasks.base import Measured, Window
 
 LARGEST_WHOLE = 2048**2  # pixels of a result; beyond them, tiles bound memory where they can
+SAMPLE = 512  # chosen: where a part can be solved alone, this side is enough to choose a weight
 
 
 class Inverter(Restorer):
+    @torch.no_grad()
+    def chosen_weight(self, given: Measured) -> float:
+        blur = self.task.blur_of_larger_scene(given.y, self.device) if self.is_crop else None
+        if blur is not None or self.task.is_local(given, OVERLAP):
+            side = SAMPLE + 2 * self.task.reach
+            starts = (max(0, n - side) // 2 for n in given.y.shape[-2:])
+            given = given.within((..., *(slice(start, start + side) for start in starts)))
+        y = given.y[None].to(self.device)
+        layer = TVLayer(ITERATIONS, None, spacing=given.spacing).to(self.device)
+        return choose_weight(y, blur or self._operator(y, given), layer).item()
+
     def _restored(self, given: Measured) -> Tensor:
         y, task = given.y, self.task
         overlap, factor = OVERLAP + task.reach, task.magnification

@@ -57,6 +57,10 @@ class Restorer(ABC):
             return x.expand(len(y), *x.shape[1:])
         return self._restored(given)
 
+    def chosen_weight(self, given: Measured) -> float:
+        """The weight of classical TV that best predicts measurements that it does not see."""
+        raise NotImplementedError
+
     @abstractmethod
     def _restored(self, given: Measured) -> Tensor: ...
 

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from torchpd.training._io import companions, survey
 from torchpd.training._io.errors import Refusal
-from torchpd.training._io.images import check_finite, stated_range
+from torchpd.training._io.images import stated_range
 from torchpd.training._io.pixels import ALL, Array, Pixels, Shape, in_file, in_memory
 from torchpd.training._io.raster import Metadata, Raster, Say
 from torchpd.training._io.values import Extent, Range, full_range
@@ -58,8 +58,13 @@ class Stack:
         self.span = self._range(extent)
         self.noise = self._noise(extent)
         self.found: dict[int, list[float]] = defaultdict(list)
+        self.weights: dict[int, float] = {}
+        self.left_out = self.dead = 0
         results = map(self._restored_block, np.ndindex(self.outer))
         result = self._result(self._gathered(results, folder, resources))
+        if self.left_out:
+            dead = f", with {self.dead} dead detector{'s' * (self.dead > 1)}" * bool(self.dead)
+            self.say(f"{self.data.path}: left out {self.left_out:,} unusable measurements{dead}")
         if self.options.noise is None and any(self.found.values()):
             levels = (255 * np.sqrt(np.mean(np.square(each))) for each in self.found.values())
             told = ", ".join(f"{level:.3g}" for level in levels)
@@ -127,7 +132,7 @@ class Stack:
         """Of the images that a few blocks give directly."""
         positions, images = list(np.ndindex(self.outer)), []
         for position in positions[:: -(-len(positions) // SAMPLED_BLOCKS)]:
-            check_finite(self.data, block := self._read(self.data, position))
+            block = self.task.measurements_in(self.data, self._read(self.data, position))
             image = self.task.direct_image(
                 self.data, block, self.depth == "Z", self.restorer.device
             )
@@ -165,32 +170,45 @@ class Stack:
             level /= self.span.span  # no part of a range, so in 255ths of the file's own unit
         return torch.full((data.size("C"), data.size("S")), level / 255)
 
-    def _weight(self) -> float | None:
-        """Integers count as parts of their range, and floats in their own units."""
-        options = self.options
-        is_relative = self.data.dtype.kind in "biu" or options.range is not None
-        return (
-            options.weight
-            if options.weight is None or is_relative
-            else options.weight / self.span.span
-        )
+    def _weight(self, position: Shape) -> float | None:
+        """Of classical TV. Unless a flag sets it, a channel's middle block chooses it."""
+        options, data, channel = self.options, self.data, self._channel(position)
+        # Integers count as parts of their range, and floats in their own units.
+        unit = 1 if data.dtype.kind in "biu" or options.range is not None else self.span.span
+        if options.weight is not None and not isinstance(options.weight, str):
+            return options.weight / unit
+        if not self.restorer.is_classical or (options.weight is None and options.noise is not None):
+            return None
+        if channel not in self.weights:
+            names = self.blocks.names
+            middle = tuple(channel if names[k] == "C" else n // 2 for k, n in enumerate(self.outer))
+            given = self._measured(middle, self._read(data, middle))[0]
+            self.weights[channel] = self.restorer.chosen_weight(given)
+            self.say(
+                f"{data.path}: `weight` {unit * self.weights[channel]:.3g} best predicts "
+                "measurements that were held out"
+            )
+        return self.weights[channel]
 
-    def _restored_block(self, position: Shape) -> Array:
-        data, block = self.data, self._read(self.data, position)
+    def _channel(self, position: Shape) -> int:
+        outer = self.blocks.names[: len(position)]
+        return position[outer.index("C")] if "C" in outer else 0
+
+    def _measured(self, position: Shape, block: Array) -> tuple[Measured, Tensor | None]:
+        """The measurements in the `block` at `position`, and the pixels that have no data."""
+        data = self.data
         values = block[:-1] if data.alpha else block
-        missing = None
+        missing = mask = None
         if self.task.is_scan:
-            check_finite(data, values)
-            y = torch.from_numpy(self.span.normalised(values))
+            y = torch.from_numpy(self.span.normalised(self.task.measurements_in(data, values)))
+            if (gaps := y.isnan()).any():
+                y, mask = y.masked_fill(gaps, 0), ~gaps
         else:
             y, gaps = survey.normalised(data, values, self.span)
             missing = gaps if gaps.any() else None
         if missing is not None and self.shows_noise and not self.task.is_denoising:
             y = _filled(y, missing)  # inverting the operator would spread a hole
-        # Noise may depend on brightness, so a denoiser gets the picture as it shows.
-        is_negative = data.inverted and self.task.is_denoising
-        y = 1 - y if is_negative else y
-        mask = None
+        y = self._as_shown(y)
         if self.task.is_masked:
             known = (
                 (values != 0).any(0)
@@ -201,12 +219,10 @@ class Stack:
             if missing is not None:
                 mask = ~missing if self.mask is None else mask & ~missing
             y *= mask
-        outer = self.blocks.names[: len(position)]
-        channel = position[outer.index("C")] if "C" in outer else 0
         given = Measured(
             y,
-            self.noise[channel, : len(y)],
-            self._weight(),
+            self.noise[self._channel(position), : len(y)],
+            None,
             mask,
             None if self.coils is None else torch.tensor(self._read(self.coils, position)),
             self._spacing(),
@@ -214,15 +230,27 @@ class Stack:
             is_3d=self.depth == "Z",
             noise_is_floor=self.options.noise is None and not self.shows_noise,
         )
-        x = self._by_colours(given)
-        x = 1 - x if is_negative else x
-        self.found[channel] += self.restorer.found
+        return given, missing
+
+    def _as_shown(self, x: Tensor) -> Tensor:
+        """Noise may depend on brightness, so a denoiser gets the picture as it shows; and back."""
+        return 1 - x if self.data.inverted and self.task.is_denoising else x
+
+    def _restored_block(self, position: Shape) -> Array:
+        data, block = self.data, self._read(self.data, position)
+        given, missing = self._measured(position, block)
+        if given.mask is not None and not self.task.is_masked:
+            self.left_out += int((~given.mask).sum())
+            self.dead += int((~given.mask).all(-2).sum())
+        given = dataclasses.replace(given, weight=self._weight(position))
+        x = self._as_shown(self._by_colours(given))
+        self.found[self._channel(position)] += self.restorer.found
         self.restorer.found.clear()
         x = self.task.result_of(x)
         result = self.span.restored(x.numpy(), self._dtype(), data.white)
         if missing is not None and not self.task.fills_gaps:
             kept = _resampled(missing.numpy(), result.shape)
-            result[kept] = _resampled(values, result.shape)[kept]
+            result[kept] = _resampled(block[: len(result)], result.shape)[kept]
         return (
             np.concatenate([result, _resampled(block[-1:], result.shape)]) if data.alpha else result
         )

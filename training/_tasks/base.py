@@ -13,6 +13,7 @@ from torch import Tensor
 from torchpd._core.batch import per_sample
 from torchpd.operators import Convolution, Operator
 from torchpd.training._io import axes, survey
+from torchpd.training._io.images import check_finite
 from torchpd.training._io.pixels import Array
 from torchpd.training._io.raster import PIXEL_LIMIT, Raster, Say
 from torchpd.training._io.values import Range
@@ -37,20 +38,21 @@ class Simulation(NamedTuple):
 class FileOptions:
     """What the user says of the files to restore.
 
-    `noise` is in 255ths and `arc` in degrees. `coils` and `centre` may be "auto".
+    `noise` is in 255ths and `arc` in degrees. `weight`, `coils` and `centre` may be "auto".
     """
 
     axes: str | None = None
     range: Range | None = None
     volume: bool = False
     noise: float | None = None
-    weight: float | None = None
+    weight: float | str | None = None
     mask: Path | None = None
     coils: Path | None = None
     size: int | None = None
     centre: float | str | None = None
     arc: float | None = None
     max_pixels: int = PIXEL_LIMIT
+    air: float | None = None
 
 
 @dataclass(frozen=True)
@@ -183,10 +185,15 @@ class Task(ABC):
         """For a scan: the task with the geometry of `raster`, whose middle `plane` is given."""
         return self
 
+    def measurements_in(self, raster: Raster, block: Array) -> Array:
+        """For a scan: what the operator gives, from a `block` of `raster`. A NaN is left out."""
+        check_finite(raster, block)
+        return block
+
     def direct_image(
         self, raster: Raster, block: Array, is_3d: bool, device: torch.device
     ) -> Tensor:
-        """For a scan: a quick image of a `block` of `raster`, which gives the result's range."""
+        """For a scan: a quick image of such a `block`, which gives the result's range."""
         return torch.tensor(block)
 
     def result_of(self, x: Tensor) -> Tensor:

@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpd.operators import (
-    Radon,
-    estimate_centre,
-)
+from torchpd.operators import Mask, Operator, Radon
+from torchpd.operators._axis import DOUBT, ends_of, find_axis
 from torchpd.training._io import axes
 from torchpd.training._io.errors import Refusal
 from torchpd.training._io.images import centre_crop, resized
 from torchpd.training._io.pixels import ALL, Array
 from torchpd.training._io.raster import Raster, Say
-from torchpd.training._tasks.base import FileOptions, Task
+from torchpd.training._tasks.base import FileOptions, Measured, Task
+from torchpd.training._tasks.sinograms import counts_in_air, filled, line_integrals
 
 CLEARLY = 3.0  # tuned: the totals along the axis of angles are at least this much steadier
+OVERHANG = 0.2  # tuned: of the peak; an end of the detector that reads more sees the object
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class CT(Task):
     """Images are `size` pixels square. A simulated scan has `angles` views over half a turn."""
 
     name = "ct"
-    options = ("angles", "size", "centre", "arc")
+    options = ("angles", "size", "centre", "arc", "air")
     defaults = Task.defaults | {"noise": (25.0, 75.0), "smoothing": 0.0005}
     is_scan, takes_pairs, plane = True, False, "AX"
 
@@ -52,7 +52,7 @@ class CT(Task):
         names = raster.axes or "YX".rjust(len(raster.shape), "Z" if len(raster.shape) == 3 else "Q")
         planes = raster.replace(axes=names).arranged("YX")
         middle = tuple(n // 2 for n in planes.shape[:-2])
-        plane = np.nan_to_num(planes.pixels.read(middle + (ALL,) * 2).real.astype(float))
+        plane = filled(planes.pixels.read(middle + (ALL,) * 2).real)
         by_row, by_column = (plane.mean(axis).std() for axis in (1, 0))
         upright, turned = names.replace("Y", "A"), names.translate(str.maketrans("YX", "XA"))
         if by_column * CLEARLY < by_row:
@@ -74,29 +74,36 @@ class CT(Task):
         # scikit-image rotates about the centre of a pixel, so its images need an odd side.
         is_on_pixel = raster.names.index("X") < raster.names.index("A")
         is_own = raster.scan is None and not is_on_pixel
-        size = options.size or (is_own and _default_size(detectors)) or detectors
-        centre = options.centre
-        if centre == "auto" or (centre is None and raster.scan is not None):
-            centre = estimate_centre(plane.float()[None, None], angles).item()
-            say(f"{raster.path}: the rotation axis is at detector {centre:.2f}; `centre` sets it")
-        elif centre is None and is_on_pixel:
-            centre = detectors // 2
-        if options.size is None and raster.scan is None and size == detectors:
+        air = _air(raster, plane.numpy(), options, say)
+        lines = torch.from_numpy(filled(line_integrals(plane.numpy(), air))).double()
+        usual = detectors // 2 if is_on_pixel else (detectors - 1) / 2
+        centre = _centre(raster, lines, angles, usual, options, say)
+        is_cut = ends_of(lines)[0].mean(0) > OVERHANG * lines.mean(0).max()
+        size = options.size or (is_own and _default_size(detectors))
+        if not size:
+            # Over a whole turn, the detector need only see half of the object.
+            is_halved = is_cut.any() and angles.max() - angles.min() > 1.5 * math.pi
+            size = round(2 * max(centre, detectors - centre)) if is_halved else detectors
+            if raster.scan is None or is_halved:
+                say(f"{raster.path}: the image is {size} pixels wide; `size` sets it")
+        if is_cut.all():
             say(
-                f"{raster.path}: the image is as wide as the detector, {size} pixels; "
-                "`size` sets it"
+                f"{raster.path}: neither end of the detector reads as air; `size` can make room "
+                "for a wider object, and `air` converts raw counts"
             )
-        assert not isinstance(centre, str)
         radon = Radon(size | is_on_pixel, angles, detectors, centre=centre)
-        return _ScannedCT(size=size, radon=radon)
+        return _ScannedCT(size=size, radon=radon, air=air)
+
+    def operator_in_file(self, y: Tensor, given: Measured) -> Operator:
+        radon = self.operator((self.size, self.size), torch.Generator(), y.device)
+        return radon if given.mask is None else Mask(given.mask[None].to(y.device)) @ radon
 
     def direct_image(
         self, raster: Raster, block: Array, is_3d: bool, device: torch.device
     ) -> Tensor:
         radon = self.operator((self.size, self.size), torch.Generator(), device)
-        return radon.filtered_backprojection(torch.tensor(block)[None].float().to(device)).clamp(
-            min=0
-        )
+        y = torch.from_numpy(filled(block))[None].float().to(device)
+        return radon.filtered_backprojection(y).clamp(min=0)
 
     def result_of(self, x: Tensor) -> Tensor:
         return x[..., : self.size, : self.size]
@@ -110,11 +117,51 @@ class _ScannedCT(CT):
     """With the geometry of one file. `radon` may take images one pixel wider than `size`."""
 
     radon: Radon = dataclasses.field(kw_only=True)
+    air: Array | float | None = None  # what the detectors read in air, if the file holds counts
 
     def operator(
         self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
     ) -> Radon:
         return self.radon
+
+    def measurements_in(self, raster: Raster, block: Array) -> Array:
+        return line_integrals(block, self.air)
+
+
+def _air(raster: Raster, plane: Array, options: FileOptions, say: Say) -> Array | float | None:
+    if raster.scan is not None and raster.scan.has_integrals:
+        if options.air is not None:
+            raise Refusal(f"{raster.path} has a white field, so `air` does not apply")
+        return None
+    if options.air is not None:
+        return options.air or None
+    if (air := counts_in_air(plane, raster.path)) is not None:
+        say(
+            f"{raster.path}: air is brightest, so these are counts, and their logarithm is taken; "
+            f"air reads {air.mean():.4g}, and `air` sets that (0 for line integrals)"
+        )
+    return air
+
+
+def _centre(
+    raster: Raster, lines: Tensor, angles: Tensor, usual: float, options: FileOptions, say: Say
+) -> float:
+    """A file that does not come from a scanner has its axis at the `usual` place."""
+    if options.centre is not None and not isinstance(options.centre, str):
+        return options.centre
+    found, is_sure = find_axis(lines, angles) if len(lines) >= 3 else (0, False)
+    centre = float(found)
+    if options.centre is None and raster.scan is None:
+        if is_sure and abs(centre - usual) > 1:
+            say(
+                f"{raster.path}: the rotation axis seems to be at detector {centre:.2f}, and not "
+                "in the middle; `centre` auto takes that"
+            )
+        return usual
+    if not is_sure:
+        raise Refusal(f"{raster.path}: {DOUBT}; give the detector under it with `centre`")
+    say(f"{raster.path}: the rotation axis is at detector {centre:.2f}; `centre` sets it")
+    return centre
 
 
 def _default_size(detectors: int) -> int | None:
