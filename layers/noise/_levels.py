@@ -24,6 +24,7 @@ BLOCK, QUIET = 8, 0.1  # the side of a block, and the part of them that counts a
 MEDIAN_OF_HALF_NORMAL, TWENTIETH_OF_HALF_NORMAL = 0.6744897501960817, 0.06270677794321378
 SAMPLED = 2**18  # differences, from which a robust level is taken
 OUTLYING = 8.0  # deviations; derived: noise stays below this even if the first guess is half of it
+STRONG_EDGE = 30.0  # deviations; tuned: a camera's grain varies less than this over a photograph
 # Fine detail of the median block over that of a quiet one; all tuned. Noise alone gives 1.2 to
 # 1.4, a camera's strong grain up to 1.7, and most textures more.
 EVEN, UNEVEN, TEXTURED = 1.35, 1.5, 1.85
@@ -121,7 +122,7 @@ def grain_of(y: Tensor, robust: bool = True) -> Grain:
     fine, coarse = (v.diff(2, 2).diff(2, 3).abs() for v in (y, average_pool(y, 2)))
     fine, coarse = fine / 6, coarse / 3  # so that white noise keeps its deviation
     softness = _ramp(ratio(flat(fine).mean(1), flat(coarse).mean(1)), CRISP, SOFT)
-    (grain,) = _block_quantiles(coarse, coarse > 0, GRAINY)
+    (grain,) = _block_quantiles(coarse, _noise_like(coarse) if robust else coarse > 0, GRAINY)
     if robust:
         quiet, grainy, median = _block_quantiles(fine, fine > 0, QUIET, GRAINY, 0.5)
         unevenness = ratio(median, quiet).clamp(min=1)
@@ -131,6 +132,12 @@ def grain_of(y: Tensor, robust: bool = True) -> Grain:
         trust = min(1.0, max(0.0, (blocks - FEW_BLOCKS) / (ENOUGH_BLOCKS - FEW_BLOCKS)))
         softness = softness.maximum(trust * is_noise)
     return Grain(level, grain, softness)
+
+
+def _noise_like(sizes: Tensor) -> Tensor:
+    """Which of `sizes` are neither zero nor a strong edge, which may cross nearly every block."""
+    some = flat(sizes)[:, :: sizes.shape[1:].numel() // SAMPLED | 1]
+    return (sizes > 0) & (sizes <= per_sample(STRONG_EDGE * robust_level(some, 1), sizes))
 
 
 def _ramp(value: Tensor, zero_at: float, one_at: float) -> Tensor:
