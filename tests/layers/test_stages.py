@@ -157,7 +157,8 @@ def test_grain_is_told_from_texture():
     assert grain_of(white).level.item() == pytest.approx(0.02, rel=0.05)
     grain = F.interpolate(white, scale_factor=2, mode="bicubic")
     assert grain_of(grain).fine < grain.std() / 10
-    assert 0.5 < grain_of(grain).level / grain.std() < 2.5
+    assert 0.5 < grain_of(grain).level / grain.std() < 3.1
+    assert 0.5 < grain_of(grain, robust=False).level / grain.std() < 2.5
 
 
 @pytest.mark.parametrize(
