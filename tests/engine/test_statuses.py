@@ -65,6 +65,7 @@ def test_conditioning(constraint):
     assert solve(problem, torch.zeros(1, 2), "afba", max_iter=200).status == Status.MAX_ITER
 
 
+@pytest.mark.filterwarnings("ignore:QPLayer. the solution of a linear program has zero gradient")
 @pytest.mark.parametrize("large", [1e7, 1e9, 1e20, INF])
 def test_a_cost_that_forbids_an_entry(large, dtype):
     cost = of((1, 2, min(large, torch.finfo(dtype).max))).requires_grad_()
