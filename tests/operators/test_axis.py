@@ -13,9 +13,9 @@ from torchpd.operators import Radon, estimate_centre
 PHANTOM = torch.tensor(skimage.transform.resize(skimage.data.shepp_logan_phantom(), (96, 96)))
 
 
-def scan(views, degrees, detectors, centre, noise=0.01):
+def scan(views, degrees, detectors, centre, noise=0.01, **fan):
     angles = torch.arange(views).double() * math.radians(degrees) / views
-    y = Radon(96, angles, detectors, centre=centre)(PHANTOM[None, None])
+    y = Radon(96, angles, detectors, centre=centre, **fan)(PHANTOM[None, None])
     return y + noise * y.max() * randn(*y.shape), angles
 
 
@@ -35,6 +35,31 @@ def test_the_object_may_leave_the_detector(views, degrees, detectors, centre):
     y[..., 33] = torch.nan
     order = torch.randperm(views)
     close(estimate_centre(y[:, :, order], angles[order]), centre, 0.25)
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [(90, 360, 96, 14.0), (20, 360, 140, 75.2), (90, -230, 72, 40.25), (60, 200, 140, 60.0)],
+)
+def test_the_axis_of_a_fan(geometry):
+    fan = {"source_distance": 100.0, "detector_distance": 50.0, "spacing": 1.5}
+    y, angles = scan(*geometry, **fan)
+    close(
+        estimate_centre(y, len(angles) if geometry[1] == 360 else angles, **fan), geometry[3], 0.2
+    )
+
+
+def test_a_fan_that_turns_by_less_than_its_width_gives_a_guess():
+    with pytest.warns(UserWarning, match="only a guess"):
+        estimate_centre(*scan(30, 10, 140, 62.7, source_distance=100.0), source_distance=100.0)
+
+
+def test_a_drifting_beam_in_a_short_scan_gives_a_guess():
+    y, angles = scan(120, 50, 140, 62.7, noise=0.001)
+    close(estimate_centre(y, angles), 62.7, 0.5)
+    with pytest.warns(UserWarning, match="only a guess"):
+        slope = 0.02 * torch.linspace(-1, 1, 140) * (10 * angles[:, None]).sin()
+        estimate_centre(y * (1 + slope), angles)
 
 
 def test_air_need_not_read_zero():

@@ -1,7 +1,8 @@
-"""The rotation axis of a measured parallel-beam scan."""
+"""The rotation axis of a measured scan."""
 
 import math
 import warnings
+from numbers import Number
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torchpd._core.batch import Pair, constant, ratio
 from torchpd._core.checks import check_real, check_tensor
 from torchpd.operators._beam import as_angles
 from torchpd.operators._gaps import interpolated
+from torchpd.operators._scanner import as_length
 
 # All are tuned, on cut, shifted and noisy scans of phantoms and photographs.
 MOST_AIR = 0.2  # of the peak: air may read this much, if it does so in every view and at both ends
@@ -20,6 +22,7 @@ WIDEST_STEP = math.radians(6.1)  # views that lie further apart say little of th
 WORST_MATCH = 0.1  # the share of their variation in which opposite views may differ
 RIVAL = 2.0  # a match that is less than this many times as bad as the best is a rival
 LARGEST_DOUBT = 1.0  # in detectors
+REBINNINGS = 3  # of a fan, each about the axis that the last one gave
 DOUBT = (
     "the rotation axis cannot be told from this scan: that needs air at both ends of every view, "
     "or fine detail in views half a turn apart"
@@ -31,16 +34,27 @@ class Axis(NamedTuple):
     is_sure: bool
 
 
-def estimate_centre(sinogram: Tensor, angles: int | Tensor) -> Tensor:
-    """Find where the rotation axis of a parallel-beam scan falls on the detector.
+def estimate_centre(
+    sinogram: Tensor,
+    angles: int | Tensor,
+    *,
+    spacing: float = 1.0,
+    source_distance: float | None = None,
+    detector_distance: float = 0.0,
+) -> Tensor:
+    """Find where the rotation axis of a parallel-beam or fan-beam scan falls on the detector.
 
     If the object stays within the detector, the centre of mass of the view at angle `θ` is
     `centre + a·cos θ + b·sin θ`, which least squares fits. Otherwise the axis is where views half a
     turn apart mirror each other. If neither settles it, a warning says that the answer is a guess.
+    A fan is first rebinned into parallel views. Of a cone, give the row level with the source.
 
     Args:
         sinogram: `(B, C, A, D)`, or `(B, C, Z, A, D)` for a stack of slices. A NaN is left out.
         angles: As in `Radon`: radians, or a count.
+        spacing: For a fan, as in `Radon`.
+        source_distance: As in `Radon`. Giving it makes the beam a fan.
+        detector_distance: For a fan, as in `Radon`.
 
     Returns:
         The `centre` `(B,)` to give to `Radon`.
@@ -48,6 +62,14 @@ def estimate_centre(sinogram: Tensor, angles: int | Tensor) -> Tensor:
     check_tensor("sinogram", sinogram, "(B, C, A, D) or (B, C, Z, A, D)", (4, 5))
     check_real("estimate_centre", sinogram)
     planes, turns = sinogram.flatten(1, -3).cpu(), as_angles(angles).cpu().double()
+    reach = None
+    if source_distance is not None:
+        reach = as_length("source_distance", source_distance, positive=True)
+        reach += as_length("detector_distance", detector_distance)
+        reach /= as_length("spacing", spacing, positive=True)
+        turns = 2 * turns if isinstance(angles, Number) else turns
+    elif detector_distance:
+        raise ValueError("detector_distance is for a fan beam, so give source_distance too")
     if turns.shape[-1] != planes.shape[2] or planes.shape[2] < 3:
         raise ValueError(
             f"a sinogram of shape {tuple(sinogram.shape)} has {planes.shape[2]} views, and needs "
@@ -56,14 +78,21 @@ def estimate_centre(sinogram: Tensor, angles: int | Tensor) -> Tensor:
     views = interpolated(planes, planes.isfinite()).sum(1).double()
     if not (views.sum((1, 2)) > 0).all():
         raise ValueError("sinogram must hold finite line integrals with a positive sum")
-    found = list(map(find_axis, views, turns.expand(len(views), -1)))
+    found = [
+        find_axis(*one, reach) for one in zip(views, turns.expand(len(views), -1), strict=True)
+    ]
     if not all(axis.is_sure for axis in found):
         warnings.warn(f"{DOUBT}; the answer is only a guess", stacklevel=2)
     return constant(torch.stack([axis.centre for axis in found]), sinogram)
 
 
-def find_axis(views: Tensor, angles: Tensor) -> Axis:
-    """Of finite `views` `(A, D)`, in double precision on the CPU."""
+def find_axis(views: Tensor, angles: Tensor, reach: float | None = None) -> Axis:
+    """Of finite `views` `(A, D)`, in double precision on the CPU.
+
+    A fan's source is `reach` detectors away from the detector.
+    """
+    if reach is not None:
+        return _of_fan(views, angles, reach)
     air = _level_of_air(views)
     by_mass = _by_mass(views if air is None else views - air, angles)
     if air is not None and by_mass.is_sure:
@@ -80,6 +109,45 @@ def ends_of(views: Tensor) -> Pair:
     return ends, across.fmin(ends.diff(dim=0).square().mean(0).sqrt().max() / math.sqrt(2))
 
 
+def _of_fan(views: Tensor, angles: Tensor, reach: float) -> Axis:
+    """About a wrong axis, rebinning mostly turns the views, so they still show the right one."""
+    last = views.shape[1] - 1
+    axis = Axis(constant(last / 2, views), False)
+    for _ in range(REBINNINGS):
+        tilts = torch.atan((constant(torch.tensor([0, last]), views) - axis.centre) / reach)
+        low, high = (reach * tilts.sin()).tolist()
+        tilts = torch.asin((low + constant(torch.arange(int(high - low) + 1), views)) / reach)
+        parallel, turns = _rebinned(views, angles, tilts, axis.centre + reach * tilts.tan())
+        if min(parallel.shape) < 3:
+            return Axis(axis.centre, False)
+        found = find_axis(parallel, turns)
+        tilt = torch.asin((low + found.centre.clamp(0, high - low)) / reach)
+        axis = Axis(axis.centre + reach * tilt.tan(), found.is_sure)
+    return axis
+
+
+def _rebinned(views: Tensor, angles: Tensor, tilts: Tensor, places: Tensor) -> Pair:
+    """Parallel views and their angles, from a fan's rays with these `tilts` and detector `places`.
+
+    Only the views that the scan holds completely are returned.
+    """
+    if angles.max() - angles.min() + 1.5 * angles.sort().values.diff().max() >= 2 * math.pi:
+        wanted = angles = angles.remainder(2 * math.pi)  # a whole turn goes on at both ends
+        angles, views = (
+            torch.cat([angles + k * 2 * math.pi for k in (-1, 0, 1)]),
+            views.repeat(3, 1),
+        )
+    else:
+        wanted = angles[(angles - tilts[-1] >= angles.min()) & (angles - tilts[0] <= angles.max())]
+    angles, order = angles.sort()
+    left = places.long().clamp(0, views.shape[1] - 2)
+    columns = views[:, left].lerp(views[:, left + 1], places - left)[order]
+    source = wanted[:, None] - tilts
+    after = torch.searchsorted(angles, source).clamp(1, len(angles) - 1)
+    share = ratio(source - angles[after - 1], angles[after] - angles[after - 1])
+    return columns.gather(0, after - 1).lerp(columns.gather(0, after), share), wanted
+
+
 def _level_of_air(views: Tensor) -> Tensor | None:
     """None unless both ends of the detector see only air."""
     (ends, noise), peak = ends_of(views), views.mean(0).max()
@@ -94,7 +162,10 @@ def _by_mass(views: Tensor, angles: Tensor) -> Axis:
     waves = mass[:, None] * torch.stack([torch.ones_like(angles), angles.cos(), angles.sin()], 1)
     inverse = torch.linalg.pinv(waves)
     fit = inverse @ moment
-    standard_error = (waves @ fit - moment).std() * inverse[0].norm()
+    misses = (waves @ fit - moment)[angles.argsort()]
+    # Neighbouring views that miss alike, as under a drifting beam, count as one: (1 + ρ)/(1 − ρ).
+    alike = (ratio(4 * misses.var(), misses.diff().square().mean()) - 1).clamp(1, len(angles))
+    standard_error = misses.std() * alike.sqrt() * inverse[0].norm()
     return Axis(fit[0], bool(2 * standard_error < LARGEST_DOUBT))
 
 

@@ -122,6 +122,11 @@ def reconstruct(arguments: Namespace) -> None:
         arguments.arc,
         int(arguments.max_pixels),
         arguments.air,
+        arguments.source_distance,
+        arguments.detector_distance,
+        arguments.spacing,
+        arguments.centre_row,
+        arguments.clockwise,
     )
     suffix = arguments.format and f".{arguments.format}"
     out = None if arguments.out is None else Path(arguments.out)

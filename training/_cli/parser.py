@@ -50,7 +50,7 @@ def _or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
 
 
 COUNT, NATURAL, AMOUNT = _number(int, 1), _number(int, 0), _number(float, 0)
-ANY_NUMBER = _number(float, -math.inf)
+ANY_NUMBER, LENGTH = _number(float, -math.inf), _number(float, 1e-9)
 SWITCH: dict[str, Any] = {"action": "store_true", "default": None}  # None means not given
 
 
@@ -136,13 +136,22 @@ def _task_flags(add: AddFlag, command: str) -> None:
     add("--mask", type=Path, help="inpaint, mri: nonzero where measured (where the data are)")
     add("--coils", type=Path, help="mri: a file of sensitivities, or auto to estimate them")
     add("--size", type=COUNT, help="ct: the side of the image (from the detector)")
-    add("--arc", type=_number(float, -720, 720), help="ct: the degrees that the views span (180)")
+    add(
+        "--arc",
+        type=_number(float, -720, 720),
+        help="ct: the degrees that the views span (180; 360 for a fan or a cone)",
+    )
     add(
         "--centre",
         type=_or_auto(ANY_NUMBER),
         help="ct: the detector under the rotation axis, or auto (the middle; auto for a scan)",
     )
     add("--air", type=AMOUNT, help="ct: what air reads in raw counts; 0 for line integrals (found)")
+    add("--source-distance", type=LENGTH, help="ct: from the axis, for a fan or a cone (parallel)")
+    add("--detector-distance", type=AMOUNT, help="ct: from the axis, for a fan or a cone")
+    add("--spacing", type=LENGTH, help="ct: a detector's width in mm (distances are in detectors)")
+    add("--centre-row", type=ANY_NUMBER, help="ct: a cone's row level with the source (the middle)")
+    add("--clockwise", **SWITCH, help="ct: the source goes round the image that way")
 
 
 def _data_flags(add: AddFlag, default: str) -> None:

@@ -241,7 +241,7 @@ class Stack:
         given, missing = self._measured(position, block)
         if given.mask is not None and not self.task.is_masked:
             self.left_out += int((~given.mask).sum())
-            self.dead += int((~given.mask).all(-2).sum())
+            self.dead += int((~given.mask).all(self.task.axis_of_views).sum())
         given = dataclasses.replace(given, weight=self._weight(position))
         x = self._as_shown(self._by_colours(given))
         self.found[self._channel(position)] += self.restorer.found
@@ -265,7 +265,7 @@ class Stack:
 
     def _spacing(self) -> tuple[float, ...] | None:
         """A volume's, in units of the width of a pixel."""
-        sizes = self.data.metadata.spacing or {}
+        sizes = self.task.spacing_in(self.data) or {}
         if self.depth != "Z" or not set("ZYX") <= set(sizes):
             return None
         return tuple(sizes[axis] / sizes["X"] for axis in "ZYX")
@@ -300,9 +300,10 @@ class Stack:
             metadata = metadata.magnified(self.task.magnification)
         elif self.task.is_scan or result.shape != source.shape or result.dtype != source.dtype:
             # A header of the measurements does not describe this image.
-            kept = "spacing" if source.scan is not None or not self.task.is_scan else ""
+            is_known = source.scan is not None or self.options.spacing or not self.task.is_scan
             metadata = Metadata(
-                metadata.spacing if kept else None, lost=metadata.labels(but=[kept])
+                self.task.spacing_in(source) if is_known else None,
+                lost=metadata.labels(but=["spacing"] if is_known else []),
             )
         if self.task.is_scan:
             result = result.replace(white=None, inverted=False)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import EllipsisType
@@ -53,6 +54,11 @@ class FileOptions:
     arc: float | None = None
     max_pixels: int = PIXEL_LIMIT
     air: float | None = None
+    source_distance: float | None = None
+    detector_distance: float | None = None
+    spacing: float | None = None
+    centre_row: float | None = None
+    clockwise: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -104,6 +110,7 @@ class Task(ABC):
     takes_volumes: ClassVar[bool] = True
     takes_pairs: ClassVar[bool] = True  # it can train on pairs of image files
     plane: ClassVar[str] = "YX"  # the axes of the measurements of one image
+    axis_of_views: ClassVar[int] = -2  # in what the operator of a CT scan gives
 
     only_trains: ClassVar[bool] = False  # it trains a model with stages, for use in other tasks
     is_blind: ClassVar[bool] = False  # its model estimates the noise by itself
@@ -195,6 +202,10 @@ class Task(ABC):
     ) -> Tensor:
         """For a scan: a quick image of such a `block`, which gives the result's range."""
         return torch.tensor(block)
+
+    def spacing_in(self, raster: Raster) -> Mapping[str, float] | None:
+        """The size of the image's pixels, by axis."""
+        return raster.metadata.spacing
 
     def result_of(self, x: Tensor) -> Tensor:
         """The part of a solution that is written."""

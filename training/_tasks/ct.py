@@ -1,7 +1,8 @@
-"""Parallel-beam CT: the operator is the Radon transform."""
+"""CT. A simulated scan has a parallel beam, and a measured one may have a fan or a cone."""
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +11,19 @@ from torch import Tensor
 
 from torchpd.operators import Mask, Operator, Radon
 from torchpd.operators._axis import DOUBT, ends_of, find_axis
+from torchpd.operators._scanner import Scanner
 from torchpd.training._io import axes
 from torchpd.training._io.errors import Refusal
 from torchpd.training._io.images import centre_crop, resized
 from torchpd.training._io.pixels import ALL, Array
 from torchpd.training._io.raster import Raster, Say
 from torchpd.training._tasks.base import FileOptions, Measured, Task
+from torchpd.training._tasks.optics import Optics
 from torchpd.training._tasks.sinograms import counts_in_air, filled, line_integrals
 
 CLEARLY = 3.0  # tuned: the totals along the axis of angles are at least this much steadier
 OVERHANG = 0.2  # tuned: of the peak; an end of the detector that reads more sees the object
+FAN_OPTIONS = ("source_distance", "detector_distance", "centre_row")
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class CT(Task):
     """Images are `size` pixels square. A simulated scan has `angles` views over half a turn."""
 
     name = "ct"
-    options = ("angles", "size", "centre", "arc", "air")
+    options = ("angles", "size", "centre", "arc", "air", "spacing", "clockwise", *FAN_OPTIONS)
     defaults = Task.defaults | {"noise": (25.0, 75.0), "smoothing": 0.0005}
     is_scan, takes_pairs, plane = True, False, "AX"
 
@@ -36,7 +40,7 @@ class CT(Task):
 
     def operator(
         self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
-    ) -> Radon:
+    ) -> Scanner:
         return Radon(self.size, self.angles)
 
     def cropped_to_fit(self, image: Tensor) -> Tensor:
@@ -49,6 +53,11 @@ class CT(Task):
             return axes.named(raster, options.axes, say, needed=self.plane)
         if raster.colours is not None:
             raise Refusal(f"{raster.path} is in colour; name the axes of its sinogram with `axes`")
+        if options.source_distance is not None and len(raster.shape) > 2:
+            raise Refusal(
+                f"{raster.path} has shape {raster.shape}; name its axes with `axes`: AZX for a "
+                "cone's projections, ZAX for its rows' sinograms, or QAX for separate fans"
+            )
         names = raster.axes or "YX".rjust(len(raster.shape), "Z" if len(raster.shape) == 3 else "Q")
         planes = raster.replace(axes=names).arranged("YX")
         middle = tuple(n // 2 for n in planes.shape[:-2])
@@ -69,15 +78,18 @@ class CT(Task):
         (views, detectors), stated = plane.shape, raster.scan and raster.scan.angles
         if stated is not None and options.arc is not None:
             raise Refusal(f"{raster.path} states its angles, so `arc` does not apply")
-        arc = math.radians(180 if options.arc is None else options.arc)
+        optics = Optics.of(raster, options)
+        is_parallel = optics.source is None
+        arc = math.radians((180 if is_parallel else 360) if options.arc is None else options.arc)
         angles = torch.from_numpy(np.arange(views) * arc / views if stated is None else stated)
+        angles = -angles if options.clockwise else angles
         # scikit-image rotates about the centre of a pixel, so its images need an odd side.
-        is_on_pixel = raster.names.index("X") < raster.names.index("A")
-        is_own = raster.scan is None and not is_on_pixel
+        is_on_pixel = is_parallel and raster.names.index("X") < raster.names.index("A")
+        is_own = is_parallel and raster.scan is None and not is_on_pixel
         air = _air(raster, plane.numpy(), options, say)
         lines = torch.from_numpy(filled(line_integrals(plane.numpy(), air))).double()
         usual = detectors // 2 if is_on_pixel else (detectors - 1) / 2
-        centre = _centre(raster, lines, angles, usual, options, say)
+        centre = _centre(raster, lines, angles, optics, usual, options, say)
         is_cut = ends_of(lines)[0].mean(0) > OVERHANG * lines.mean(0).max()
         size = options.size or (is_own and _default_size(detectors))
         if not size:
@@ -91,19 +103,22 @@ class CT(Task):
                 f"{raster.path}: neither end of the detector reads as air; `size` can make room "
                 "for a wider object, and `air` converts raw counts"
             )
-        radon = Radon(size | is_on_pixel, angles, detectors, centre=centre)
-        return _ScannedCT(size=size, radon=radon, air=air)
+        scanner = optics.scanner(size | is_on_pixel, angles, detectors, centre)
+        if optics.pixel is not None:
+            say(f"{raster.path}: a pixel is {optics.pixel:.4g} mm wide, and its value is per mm")
+        kind = _ScannedCT if optics.rows is None else _ConeCT
+        return kind(size=size, scanner=scanner, optics=optics, air=air)
 
     def operator_in_file(self, y: Tensor, given: Measured) -> Operator:
-        radon = self.operator((self.size, self.size), torch.Generator(), y.device)
-        return radon if given.mask is None else Mask(given.mask[None].to(y.device)) @ radon
+        scanner = self.operator((self.size, self.size), torch.Generator(), y.device)
+        return scanner if given.mask is None else Mask(given.mask[None].to(y.device)) @ scanner
 
     def direct_image(
         self, raster: Raster, block: Array, is_3d: bool, device: torch.device
     ) -> Tensor:
-        radon = self.operator((self.size, self.size), torch.Generator(), device)
+        scanner = self.operator((self.size, self.size), torch.Generator(), device)
         y = torch.from_numpy(filled(block))[None].float().to(device)
-        return radon.filtered_backprojection(y).clamp(min=0)
+        return scanner.filtered_backprojection(y).clamp(min=0)
 
     def result_of(self, x: Tensor) -> Tensor:
         return x[..., : self.size, : self.size]
@@ -114,18 +129,38 @@ class CT(Task):
 
 @dataclass(frozen=True)
 class _ScannedCT(CT):
-    """With the geometry of one file. `radon` may take images one pixel wider than `size`."""
+    """With the geometry of one file. `scanner` may take images one pixel wider than `size`."""
 
-    radon: Radon = dataclasses.field(kw_only=True)
+    scanner: Scanner = dataclasses.field(kw_only=True)
+    optics: Optics = dataclasses.field(kw_only=True)
     air: Array | float | None = None  # what the detectors read in air, if the file holds counts
 
     def operator(
         self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
-    ) -> Radon:
-        return self.radon
+    ) -> Scanner:
+        return self.scanner
 
     def measurements_in(self, raster: Raster, block: Array) -> Array:
-        return line_integrals(block, self.air)
+        return line_integrals(block, self.air) / (self.optics.pixel or 1)
+
+    def spacing_in(self, raster: Raster) -> Mapping[str, float] | None:
+        if self.optics.pixel is None:
+            return None if self.optics.rows else raster.metadata.spacing
+        return dict.fromkeys("ZYX" if "Z" in raster.names else "YX", self.optics.pixel)
+
+
+@dataclass(frozen=True)
+class _ConeCT(_ScannedCT):
+    """The result has a slice for each row of the detector."""
+
+    axis_of_views = -3
+
+    def measurements_in(self, raster: Raster, block: Array) -> Array:
+        return np.ascontiguousarray(super().measurements_in(raster, block).swapaxes(-3, -2))
+
+    def result_of(self, x: Tensor) -> Tensor:
+        before, after = self.optics.margins(self.size)
+        return x[..., before : x.shape[-3] - after, :, :]
 
 
 def _air(raster: Raster, plane: Array, options: FileOptions, say: Say) -> Array | float | None:
@@ -144,12 +179,18 @@ def _air(raster: Raster, plane: Array, options: FileOptions, say: Say) -> Array 
 
 
 def _centre(
-    raster: Raster, lines: Tensor, angles: Tensor, usual: float, options: FileOptions, say: Say
+    raster: Raster,
+    lines: Tensor,
+    angles: Tensor,
+    optics: Optics,
+    usual: float,
+    options: FileOptions,
+    say: Say,
 ) -> float:
     """A file that does not come from a scanner has its axis at the `usual` place."""
     if options.centre is not None and not isinstance(options.centre, str):
         return options.centre
-    found, is_sure = find_axis(lines, angles) if len(lines) >= 3 else (0, False)
+    found, is_sure = find_axis(lines, angles, optics.source) if len(lines) >= 3 else (0, False)
     centre = float(found)
     if options.centre is None and raster.scan is None:
         if is_sure and abs(centre - usual) > 1:

@@ -4,6 +4,7 @@ import math
 import re
 
 import h5py
+import nibabel
 import numpy as np
 import pytest
 import skimage.data
@@ -135,3 +136,85 @@ def test_an_axis_that_cannot_be_found_is_asked_for(capsys):
     assert "with --centre" in fails(capsys, "reconstruct y.npy --axes AX --arc 120 --centre auto")
     np.save("y.npy", sinogram(centre=27.0))
     assert "seems to be at detector 27.0" in restored(capsys, f"y.npy --task ct {TV}")[0]
+
+
+# A laboratory scanner, in mm, whose pixels are 0.1 mm wide. It scans balls, each of which has a
+# centre (depth, down, across), a radius, and an attenuation per mm. The first is taller than the
+# detector.
+LABORATORY = "--source-distance 6 --detector-distance 3 --spacing 0.15"
+BALLS = ((0, 0, 0), 1.0, 0.4), ((0.1, 0.3, -0.4), 0.35, 0.5), ((-0.2, -0.45, 0.2), 0.3, -0.4)
+
+
+def projections(degrees, centre, heights):
+    """Exact line integrals `(40, rows, 24)`, for rows that lie `heights` above the source."""
+    columns = (np.arange(96) - 1.5) / 4 - centre  # four rays to a detector
+    turn, row, column = np.meshgrid(
+        np.radians(np.arange(40) * degrees / 40), heights, columns, indexing="ij"
+    )
+    along = np.stack([0 * turn, np.cos(turn), np.sin(turn)], 3)
+    across = np.stack([0 * turn, -np.sin(turn), np.cos(turn)], 3)
+    rays = 9 * along + 0.15 * (column[..., None] * across + row[..., None] * [1, 0, 0])
+    rays /= np.linalg.norm(rays, axis=3, keepdims=True)
+    misses = ((np.cross(middle + 6 * along, rays) ** 2).sum(3) for middle, _, _ in BALLS)
+    lines = sum(
+        2 * v * np.sqrt((r**2 - m).clip(0)) for m, (_, r, v) in zip(misses, BALLS, strict=True)
+    )
+    return lines.reshape(40, -1, 24, 4).mean(3)
+
+
+def error_in_balls(x, heights):
+    """The relative error of each slice."""
+    line = np.arange(24) - 11.5
+    points = 0.1 * np.stack(np.meshgrid(heights, line, line, indexing="ij"), 3)
+    truth = sum(
+        value * ((radius - np.linalg.norm(points - middle, axis=3)) / 0.1 + 0.5).clip(0, 1)
+        for middle, radius, value in BALLS
+    )
+    errors = np.linalg.norm(x.reshape(truth.shape) - truth, axis=(1, 2))
+    return errors / np.linalg.norm(truth, axis=(1, 2))
+
+
+@pytest.mark.parametrize(
+    ("degrees", "centre", "flags"),
+    [
+        (360, 11.5, "--iterations 2"),
+        (-360, 12.3, "--clockwise --centre auto --weight 0.15 --iterations 30"),
+        (220, 11.5, "--arc 220 --weight 0.15 --iterations 30"),
+    ],
+)
+def test_a_fan_beam(degrees, centre, flags, capsys):
+    np.save("y.npy", projections(degrees, centre, [0])[:, 0])
+    run(capsys, f"reconstruct y.npy --axes AX {LABORATORY} {flags} --out x.npy")
+    assert error_in_balls(load("x.npy"), [0]) < 0.1
+
+
+def test_a_cone_beam_from_raw_counts(capsys):
+    heights, white = np.arange(10) - 3.5, np.full((10, 24), 10100.0)
+    counts = 100 + 10000 * np.exp(-projections(360, 12.3, heights))
+    white[2, 9] = counts[:, 2, 9] = 100
+    exchange(counts, white, 360)
+    flags = "--centre-row 3.5 --volume --weight 0.15 --iterations 30"
+    said = run(capsys, f"reconstruct y.h5 {LABORATORY} {flags} --out x.nii")
+    assert "left out 40 unusable measurements, with 1 dead detector" in said
+    assert nibabel.load("x.nii").header.get_zooms() == pytest.approx((0.1, 0.1, 0.1))
+    errors = error_in_balls(np.moveaxis(load("x.nii"), 2, 0), heights)
+    assert errors[:-1].max() < 0.12 and errors[-1] < 0.18  # the cone sees half of the last slice
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (LABORATORY, "AZX for a cone's projections"),
+        (f"{LABORATORY} --axes AZX", "a cone needs --volume"),
+        ("--axes AQX --source-distance 60", "needs both --source-distance and --detector-distance"),
+        (
+            "--axes AQX --size 24 --source-distance 6 --detector-distance 3",
+            "of a detector as --spacing",
+        ),
+        ("--axes AZX --centre-row 1", "--centre-row is for a cone"),
+        (f"{LABORATORY} --task mri", "is for --task ct"),
+    ],
+)
+def test_an_incomplete_geometry_is_refused(flags, message, capsys):
+    np.save("y.npy", projections(360, 11.5, [-1, 0, 1]))
+    assert message in fails(capsys, f"reconstruct y.npy {flags}")
