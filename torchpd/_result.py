@@ -27,6 +27,7 @@ class Status(IntEnum):
         NONFINITE: The sample's data or iterates contain a NaN or an infinity.
         DIVERGED: The iterations ran out after `x` had grown a hundredfold, in a problem with a
             `Denoiser` or another prox of your own.
+        TIME_LIMIT: The time ran out first.
     """
 
     CONVERGED = 0
@@ -35,6 +36,7 @@ class Status(IntEnum):
     UNBOUNDED = 3
     NONFINITE = 4
     DIVERGED = 5
+    TIME_LIMIT = 6
 
 
 class ConvergenceWarning(UserWarning):
@@ -82,11 +84,20 @@ class Result(_WithBound):
     steps: dict[str, Any] = field(repr=False)
     history: History | None = field(default=None, repr=False)
     ergodic: tuple[Any, Any] | None = field(default=None, repr=False)
+    _fallback: Tensor | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> Tensor:
         """Booleans `(B,)`: whether the status is `CONVERGED`."""
         return self.status == int(Status.CONVERGED)
+
+    @property
+    def fallback(self) -> Tensor:
+        """Booleans `(B,)`: whether a cone program stalled, and its point came from Clarabel.
+
+        The status, the residual and the gradient are this library's own in either case.
+        """
+        return torch.zeros_like(self.converged) if self._fallback is None else self._fallback
 
     @property
     def error_bound(self) -> Tensor:
@@ -99,7 +110,7 @@ class Result(_WithBound):
         bound = self._stored_bound()
         if isinstance(bound, Tensor):
             return bound
-        wanted = self.status <= int(Status.MAX_ITER)
+        wanted = (self.status <= int(Status.MAX_ITER)) | (self.status == int(Status.TIME_LIMIT))
         found = None if bound is None else bound(wanted)
         unknown = torch.full_like(self.residual, torch.inf)
         if found is None:

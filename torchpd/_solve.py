@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -12,6 +13,7 @@ import torch
 
 from torchpd._backends.selection import BACKENDS, backend_for, program_backend_for
 from torchpd._core.checks import check_choice, check_count
+from torchpd._core.ranks import ranks_of
 from torchpd._core.tracing import plain, refuse_export, untraced, without_autocast
 from torchpd._core.vmap import opaque
 from torchpd._engine.autodiff.edits import may_capture
@@ -51,6 +53,7 @@ def solve(
     history: bool = False,
     progress: bool = False,
     metric: str = "auto",
+    time_limit: float | None = None,
 ) -> Result:
     """Minimise `f(x) + g(x) + (h □ l)(Kx)` for each sample of a batch, differentiably.
 
@@ -76,6 +79,8 @@ def solve(
         progress: Whether to show the progress of the solve.
         metric: "auto" fits a metric to a problem with a data term through an operator, unless
             `steps` are given. "identity" does not.
+        time_limit: Seconds for the whole batch. The first stopping test after them ends the solve,
+            and the samples that still run are `TIME_LIMIT`. The backward pass is not limited.
 
     Returns:
         The solution, its dual, and the status of each sample.
@@ -91,6 +96,8 @@ def solve(
     options = Options(
         tol, max_iter, backward, backend_for(backend), ergodic, history, progress, backend
     )
+    if time_limit is not None:
+        options = dataclasses.replace(options, deadline=deadline_after(time_limit))
     chosen = as_method(method)
     if not isinstance(steps, Mapping | None):
         raise TypeError(f'steps must be a mapping such as {{"tau": 0.1}}, got {steps!r}')
@@ -126,11 +133,14 @@ class Options:
     history: bool = False
     progress: bool = False
     program_backend: str = "auto"
+    deadline: float = math.inf  # on the clock `time.monotonic`
 
     def __post_init__(self) -> None:
         check_tolerance(self.tol)
         check_count("max_iter", self.max_iter)
         check_choice("backward", self.backward, BACKWARDS)
+        if self.tol == 0 and self.deadline < math.inf:
+            raise ValueError("time_limit needs a positive tol: tol=0 runs exactly max_iter steps")
         if not self.is_fixed_length:
             refuse_export()
 
@@ -139,6 +149,11 @@ class Options:
         return self.tol == 0 and not (self.history or self.progress)
 
     def settings(self, instance: Instance) -> Settings:
+        if self.deadline < math.inf and ranks_of(instance.terms) is not None:
+            raise ValueError(
+                "time_limit would stop the ranks of a Sharded operator at different iterations; "
+                "use max_iter"
+            )
         return Settings(
             self.tol or default_tolerance(instance.x.dtype),
             self.max_iter,
@@ -150,6 +165,7 @@ class Options:
             history=self.history,
             progress=self.progress,
             dynamic_shapes=plain(instance.x),
+            deadline=self.deadline,
         )
 
     def _loop(self, instance: Instance) -> Loop:
@@ -164,6 +180,19 @@ def check_tolerance(tol: float | None) -> float | None:
     if tol is not None and not (isinstance(tol, Real) and 0 <= float(tol) < math.inf):
         raise ValueError(f"tol must be a non-negative number or None, got {tol!r}")
     return None if tol is None else float(tol)
+
+
+def check_time_limit(seconds: float | None) -> float | None:
+    if seconds is not None and not (isinstance(seconds, Real) and float(seconds) > 0):
+        raise ValueError(
+            f"time_limit must be a positive number of seconds or None, got {seconds!r}"
+        )
+    return None if seconds is None else float(seconds)
+
+
+def deadline_after(seconds: float | None) -> float:
+    seconds = check_time_limit(seconds)
+    return math.inf if seconds is None else time.monotonic() + seconds
 
 
 def plan_for(
@@ -227,6 +256,9 @@ def drive(instance: Instance, plan: Plan, options: Options) -> Result:
     else:
         outcome = run(plan, settings) if options.tol == 0 else untraced(run, plan, settings)
     answer = plan.unscaled(outcome)
+    if settings.deadline < math.inf and time.monotonic() > settings.deadline:
+        is_cut = (answer.status == int(Status.MAX_ITER)) & (answer.iterations < settings.max_iter)
+        answer = answer._replace(status=answer.status.masked_fill(is_cut, int(Status.TIME_LIMIT)))
     if torch.finfo(answer.residual.dtype).eps < instance.precision:
         # The answer is rounded to the input's precision, and cannot be better than that.
         residual = answer.residual.clamp(min=instance.precision / 2)

@@ -41,7 +41,9 @@ class CvxpySolver(SolverInterface):
             With "closest", its constraints are moved by the least Euclidean length that makes them
             feasible, and it gets that problem's answer and gradient.
         backend: "auto", or "eager" to do without the CPU kernels, which take some seconds to
-            compile at their first use.
+            compile at their first use, and without Clarabel for the samples that stall.
+        time_limit: Seconds for the forward solve of a batch. The first stopping test after them
+            ends it, and the samples that still run are `TIME_LIMIT`.
 
     Example:
         >>> import cvxpy as cp
@@ -54,6 +56,7 @@ class CvxpySolver(SolverInterface):
     """
 
     canon_solver, supports_quad_obj = "SCS", True
+    time_limit: float | None = None  # for the pickles of earlier releases
 
     def __init__(
         self,
@@ -61,9 +64,11 @@ class CvxpySolver(SolverInterface):
         max_iter: int = 20_000,
         infeasible: str = "last",
         backend: str = "auto",
+        *,
+        time_limit: float | None = None,
     ) -> None:
-        choices = Choices.checked(tol, max_iter, infeasible, backend)
-        self.tol, self.max_iter, self.infeasible, self.backend = choices
+        choices = Choices.checked(tol, max_iter, infeasible, backend, time_limit)
+        self.tol, self.max_iter, self.infeasible, self.backend, self.time_limit = choices
         self._forms: list[_Form] = []  # one for each layer that uses this solver
 
     def __repr__(self) -> str:

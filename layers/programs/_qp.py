@@ -42,6 +42,8 @@ class QPLayer(nn.Module):
         smoothing: For a linear program, whose solution has no gradient in `q`. In training mode
             the cost gains `smoothing·rms(q)·‖x‖²/2`, so the units of `q` do not matter. Try 1 for
             variables of about 1. After `.eval()` the layer solves the linear program itself.
+        time_limit: Seconds for the forward solve of a batch. The first stopping test after them
+            ends it, and the samples that still run are `TIME_LIMIT`.
 
     Example:
         The point nearest to `(2, 0.5)` with `x₁ + x₂ ≤ 1`:
@@ -53,6 +55,7 @@ class QPLayer(nn.Module):
 
     infeasible, backend = "last", "auto"  # for the pickles of the first release
     smoothing = 0.0  # and of the second
+    time_limit: float | None = None
 
     def __init__(
         self,
@@ -62,11 +65,12 @@ class QPLayer(nn.Module):
         backend: str = "auto",
         *,
         smoothing: float = 0.0,
+        time_limit: float | None = None,
     ) -> None:
         super().__init__()
         self.smoothing = checked_smoothing(smoothing)
-        choices = Choices.checked(tol, max_iter, infeasible, backend)
-        self.tol, self.max_iter, self.infeasible, self.backend = choices
+        choices = Choices.checked(tol, max_iter, infeasible, backend, time_limit)
+        self.tol, self.max_iter, self.infeasible, self.backend, self.time_limit = choices
 
     def extra_repr(self) -> str:
         return str(Choices.of(self)) + (f", smoothing={self.smoothing}" if self.smoothing else "")

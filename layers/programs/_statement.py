@@ -12,7 +12,14 @@ from torchpd._engine.instance import Instance
 from torchpd._engine.programs.program import Objective
 from torchpd._problem import Problem
 from torchpd._result import Result, Status
-from torchpd._solve import Options, check_tolerance, drive, plan_for
+from torchpd._solve import (
+    Options,
+    check_time_limit,
+    check_tolerance,
+    deadline_after,
+    drive,
+    plan_for,
+)
 from torchpd.functions._base import Function
 from torchpd.functions._combinations import Shifted
 from torchpd.functions._sets import Box
@@ -33,13 +40,22 @@ class Choices(NamedTuple):
     max_iter: int
     infeasible: str
     backend: str
+    time_limit: float | None
 
     @classmethod
-    def checked(cls, tol: float | None, max_iter: int, infeasible: str, backend: str) -> "Choices":
+    def checked(
+        cls,
+        tol: float | None,
+        max_iter: int,
+        infeasible: str,
+        backend: str,
+        time_limit: float | None,
+    ) -> "Choices":
         check_choice("infeasible", infeasible, ("last", "closest"))
         check_choice("backend", backend, ("auto", "eager"))
         tol = DEFAULT_TOLERANCE if tol is None else float(check_tolerance(tol) or 0)
-        return cls(tol, check_count("max_iter", max_iter), infeasible, backend)
+        max_iter = check_count("max_iter", max_iter)
+        return cls(tol, max_iter, infeasible, backend, check_time_limit(time_limit))
 
     @classmethod
     def of(cls, layer: object) -> "Choices":
@@ -50,8 +66,19 @@ class Choices(NamedTuple):
         """The statuses that call for no warning."""
         return (Status.INFEASIBLE,) if self.infeasible == "closest" else ()
 
+    def options(self) -> Options:
+        """For one call, whose time starts now."""
+        return Options(
+            self.tol or UNREACHABLE,
+            self.max_iter,
+            "implicit",
+            program_backend=self.backend,
+            deadline=deadline_after(self.time_limit),
+        )
+
     def __str__(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
+        pairs = self._asdict().items()
+        return ", ".join(f"{name}={value!r}" for name, value in pairs if value is not None)
 
 
 class Statement(Node):
@@ -68,19 +95,17 @@ class Statement(Node):
         self.P, self.q, self.K, self.h, self.dtype = P, q, K, h, dtype
 
     def solved(self, choices: Choices, start: Pair | None = None) -> Result:
-        result = self.as_stated(choices, start)
-        return _with_closest(self, result, choices) if choices.infeasible == "closest" else result
+        result = self.as_stated(options := choices.options(), start)
+        return _with_closest(self, result, options) if choices.infeasible == "closest" else result
 
-    def as_stated(self, choices: Choices, start: Pair | None = None) -> Result:
+    def as_stated(self, options: Options, start: Pair | None = None) -> Result:
         problem = Problem(f=Objective(self.P, self.q), h=self.h, K=self.K)
         instance = Instance(problem, *(start or (torch.zeros_like(self.q),)))
         instance.dtype = self.dtype
-        tol = choices.tol or UNREACHABLE
-        options = Options(tol, choices.max_iter, "implicit", program_backend=choices.backend)
         return drive(instance, plan_for(instance, options, None, {}), options)
 
 
-def _with_closest(statement: Statement, result: Result, choices: Choices) -> Result:
+def _with_closest(statement: Statement, result: Result, options: Options) -> Result:
     """`result`, where each infeasible sample has the answer of the closest feasible program.
 
     That moves the set by the shortest `s` for which some `Kx − s` lies in it.
@@ -89,9 +114,9 @@ def _with_closest(statement: Statement, result: Result, choices: Choices) -> Res
     if not len(samples):
         return result
     part = subset(statement, samples)
-    least = _least_move(part.K, part.h, len(samples)).as_stated(choices)
+    least = _least_move(part.K, part.h, len(samples)).as_stated(options)
     moved = _moved(part.h, least.x[:, part.K.shape[1] :])
-    closest = part._replace(h=moved).as_stated(choices)
+    closest = part._replace(h=moved).as_stated(options)
     status = torch.where(least.converged, closest.status, least.status)
     status = torch.where(status == int(Status.INFEASIBLE), int(Status.MAX_ITER), status)
     status = torch.where(status == int(Status.CONVERGED), int(Status.INFEASIBLE), status)
@@ -101,6 +126,7 @@ def _with_closest(statement: Statement, result: Result, choices: Choices) -> Res
         status=result.status.index_copy(0, samples, status),
         iterations=result.iterations.index_add(0, samples, least.iterations + closest.iterations),
         residual=result.residual.index_copy(0, samples, closest.residual),
+        _fallback=result.fallback.index_copy(0, samples, least.fallback | closest.fallback),
     )
 
 

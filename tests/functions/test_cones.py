@@ -101,10 +101,9 @@ def test_spectra_and_gradients_match_finite_differences(fused):
         expected = (
             PRODUCT.project(v + 1e-6 * direction) - PRODUCT.project(v - 1e-6 * direction)
         ) / 2e-6
-        for entries, values, vectors in cones._spectra(v):
-            vectors = torch.ones_like(values)[..., None] if vectors is None else vectors
-            jacobian = (vectors * values[..., None, :]) @ vectors.mT
-            close((jacobian @ direction[:, entries, None])[..., 0], expected[:, entries])
+        for spectrum in cones._spectra(v):
+            entries = spectrum.entries
+            close(spectrum.times(direction[:, entries, None])[..., 0], expected[:, entries])
     close(cones.project(v), PRODUCT.project(v), 1e-10)
     close(torch.autograd.grad(cones.project(v), v, direction)[0], expected)
 

@@ -131,6 +131,7 @@ class Instance:
             steps=steps | {"tau": self._primal.steps(steps["tau"])},
             history=history,
             ergodic=ergodic and (self.primal(ergodic[0]), self.dual(ergodic[1])),
+            _fallback=answer.fallback,
         )
         if self.stated is None or not plain(answer.x):
             return result

@@ -1,6 +1,7 @@
 """The one solver loop: it advances a batch until each sample has ended."""
 
 import math
+import time
 from abc import ABC, abstractmethod
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
@@ -28,6 +29,7 @@ class Answer(NamedTuple):
     iterations: Tensor
     steps: Steps
     ergodic: Pair | None = None
+    fallback: Tensor | None = None  # whether the point is Clarabel's
 
 
 class Solver(ABC):
@@ -54,11 +56,17 @@ class Solver(ABC):
 
 
 def converge(
-    solver: Solver, max_iter: int, progress: bool = False, history: bool = False, stops: bool = True
+    solver: Solver,
+    max_iter: int,
+    progress: bool = False,
+    history: bool = False,
+    stops: bool = True,
+    deadline: float = math.inf,
 ) -> tuple[Answer, History | None]:
     """Advance `solver` until every sample has ended; each keeps the answer it ended with.
 
-    Without `stops`, samples end only at `max_iter`. Each review takes one read from the device.
+    Without `stops`, samples end only at `max_iter`, or at the first review after the `deadline`.
+    Each review takes one read from the device.
     """
     with (
         reading_in_rounds() as reader,
@@ -70,13 +78,14 @@ def converge(
             count = min(solver.interval(done), max_iter - done)
             solver.advance(done, count)
             done += count
-            answer = solver.review(done, done == max_iter)
+            is_last = done == max_iter or time.monotonic() > deadline
+            answer = solver.review(done, is_last)
             status, residual = reader.on_host(answer.status, answer.residual)
             if final is None:
                 final, latest, rows = answer, residual, torch.arange(len(status), device="cpu")
                 running, device = torch.ones_like(rows, dtype=torch.bool), answer.status.device
             decided = (status != int(Status.MAX_ITER)) & stops
-            ended = running & (decided | (done == max_iter))
+            ended = running & (decided | is_last)
             if history or bar is not None:
                 latest = latest.index_copy(0, rows[running], residual[running])
                 checks.append(done)

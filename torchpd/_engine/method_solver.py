@@ -1,5 +1,6 @@
 """Runs a method to a tolerance: it steps, measures, polishes, and looks for certificates."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -47,6 +48,7 @@ class Settings:
     history: bool = False
     progress: bool = False
     dynamic_shapes: bool = True  # whether the outcome's shapes may depend on the data
+    deadline: float = math.inf  # on the clock `time.monotonic`
 
 
 class MethodSolver(Solver, Node):
@@ -79,7 +81,7 @@ class MethodSolver(Solver, Node):
 
     def solve(self) -> tuple[Answer, History | None]:
         s = self.settings
-        return converge(self, s.max_iter, s.progress, s.history, s.stops)
+        return converge(self, s.max_iter, s.progress, s.history, s.stops, s.deadline)
 
     def interval(self, done: int) -> int:
         return self.policy.interval(done)

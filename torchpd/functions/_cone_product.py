@@ -20,11 +20,30 @@ from torchpd.functions._spectral import SemidefiniteCone, positive_slopes
 
 class Spectrum(NamedTuple):
     """A projection's Jacobian on the cones at `entries` `(cones, k)`. Its eigenvalues are `values`
-    `(B, cones, k)`, and its eigenvectors the columns of `vectors`, or else the axes."""
+    `(B, cones, ·)`, and its eigenvectors the columns of `vectors`, or else the axes.
+
+    If there is one value more than there are vectors, it is that of all other directions.
+    """
 
     entries: Tensor
     values: Tensor
     vectors: Tensor | None = None
+
+    @property
+    def is_low_rank(self) -> bool:
+        return self.vectors is not None and self.vectors.shape[-1] < self.values.shape[-1]
+
+    def times(self, matrix: Tensor) -> Tensor:
+        """The product with `matrix` `(1 or B, cones, k, ·)`."""
+        values, vectors = self.values[..., None], self.vectors
+        if vectors is None:
+            return values * matrix
+        if not self.is_low_rank:
+            return vectors @ (values * (vectors.mT @ matrix))
+        rest = values[:, :, -1:]
+        return (vectors @ ((values[:, :, :-1] - rest) * (vectors.mT @ matrix))).addcmul_(
+            rest, matrix
+        )
 
 
 class ProductCone(Indicator):
@@ -104,19 +123,10 @@ class ProductCone(Indicator):
             for cone, entries in layout.groups
         ]
 
-    def _blocks(self, v: Tensor) -> Pair:
-        """The rows and columns `(1, ·)` of the Jacobian's blocks, in the order of `_spectra`."""
-        layout = self._layout_for(v)
-        groups = [layout.order[: self.zero + self.nonnegative, None]]
-        groups += [entries for _, entries in layout.groups]
-        rows = torch.cat([group.repeat_interleave(group.shape[1]) for group in groups])
-        columns = torch.cat([group.repeat(1, group.shape[1]).flatten() for group in groups])
-        return rows[None], columns[None]
-
     @property
     def _block_work(self) -> int:
-        """The multiplications that a function of the Jacobian takes."""
-        return sum(len(entries) * entries.shape[1] ** 3 for _, entries in self._layout.groups)
+        """The multiplications that a function of the Jacobian takes. Only matrices need many."""
+        return sum((side * (side + 1) // 2) ** 3 for side in self.semidefinite)
 
     def _spectrum(self, cone: Indicator, v: Tensor) -> Pair:
         if isinstance(cone, SecondOrderCone):
@@ -236,19 +246,10 @@ def _spectrum_in_space(cone: Indicator, v: Tensor) -> Pair:
 
 
 def _second_order_spectrum(v: Tensor) -> Pair:
-    """The surface's ray and normal, and then the directions around the axis."""
-    height, base, k = v[..., :1], v[..., 1:], v.shape[-1]
-    if k == 1:
-        return (v > 0).to(v.dtype), torch.ones_like(v)[..., None]
+    """The surface's ray and normal. The directions around the axis share the third value."""
+    height, base = v[..., :1], v[..., 1:]
     radius = magnitude(base, (-1,))
-    around = ((1 + height / radius) / 2).clamp(0, 1).expand_as(base[..., 1:])
+    around = ((1 + height / radius) / 2).clamp(0, 1)
     values = torch.cat([(height > -radius).to(v), (height > radius).to(v), around], -1)
-    # Householder's reflection takes the first axis of the base to its direction, up to sign.
-    axes, sign = torch.eye(k - 1, dtype=v.dtype, device=v.device), 1 - 2 * (base[..., :1] < 0).to(v)
-    mirror = base / radius + sign * axes[0]
-    mirror = ratio(mirror, magnitude(mirror, (-1,)))
-    turn = axes - 2 * mirror[..., None] * mirror[..., None, :]
-    outward = F.pad(-sign * turn[..., 0], (1, 0))
-    upward = F.pad(torch.ones_like(height), (0, k - 1))
-    pair = torch.stack([upward + outward, upward - outward], -1) / 2**0.5
-    return values, torch.cat([pair, F.pad(turn[..., 1:], (0, 0, 1, 0))], -1)
+    outward = torch.stack([base / radius, -base / radius], -1)
+    return values, F.pad(outward, (0, 0, 1, 0), value=1.0) / 2**0.5

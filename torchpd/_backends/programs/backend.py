@@ -10,6 +10,7 @@ from torchpd._backends.cpu.payback import is_repaid
 from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
 from torchpd._backends.programs import small_qp
 from torchpd._backends.programs.cones import FusedCones
+from torchpd._backends.programs.interior_point import by_clarabel
 from torchpd._core.batch import Pair
 from torchpd._engine.programs.backend import ProgramBackend, Proposal
 from torchpd._engine.programs.program import Program
@@ -23,6 +24,8 @@ _PATTERNS: weakref.WeakKeyDictionary[Analysis, tuple[np.ndarray, ...]] = weakref
 
 
 class ProgramKernels(ProgramBackend):
+    interior_point = staticmethod(by_clarabel)
+
     def factor(self, analysis: Analysis, values: Tensor) -> Factor:
         seconds = len(values) * (SPARSE_MATRIX + SPARSE_PRODUCT * analysis.work)
         if len(values) < WORTH_LANES or not is_repaid("programs.ldl_loops", seconds):

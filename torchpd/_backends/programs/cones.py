@@ -10,13 +10,13 @@ from torchpd._backends.cpu.payback import is_repaid
 from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
 from torchpd._core.batch import Pair
 from torchpd._core.tracing import cheap_to_read
-from torchpd.functions._cone_product import ProductCone, Triangles
+from torchpd.functions._cone_product import ProductCone, Spectrum, Triangles
 from torchpd.functions._cones import ExponentialCone, PowerCone
 from torchpd.functions._sets import Indicator
 
 # Tuned: a cone whose projection needs root finding costs as much as this many plain entries.
 ROOT_WORK = 50
-# Tuned: a longer cone is differentiated by autograd, since its eigenvectors grow quadratically.
+# Tuned: autograd differentiates a matrix of more entries, whose eigenvectors grow quadratically.
 LONGEST_SPECTRUM = 32
 PROJECTION, ENTRY = 2e-3, 1e-7  # tuned: the seconds that torch operations take for each
 
@@ -91,10 +91,9 @@ class _Projection(torch.autograd.Function):
         result[:, : cones.zero] = 0
         for cone, entries in cones._layout_for(v).groups:
             point, part = v[:, entries], gradient[:, entries]
-            if entries.shape[1] > LONGEST_SPECTRUM:
+            if isinstance(cone, Triangles) and entries.shape[1] > LONGEST_SPECTRUM:
                 result[:, entries] = torch.func.vjp(cone.project, point)[1](part)[0]
             else:
-                values, vectors = cones._spectrum(cone, point)
-                inner = values[..., None] * (vectors.mT @ part[..., None])
-                result[:, entries] = (vectors @ inner)[..., 0]
+                spectrum = Spectrum(entries, *cones._spectrum(cone, point))
+                result[:, entries] = spectrum.times(part[..., None])[..., 0]
         return None, result

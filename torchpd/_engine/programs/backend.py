@@ -1,5 +1,6 @@
 """What a backend may do faster in the plan for quadratic programs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -9,6 +10,9 @@ from torchpd._core.linalg import LinearFunction
 from torchpd._engine.programs.program import Program
 from torchpd._engine.programs.sparse_factors import Analysis, Factor, LibraryFactor
 from torchpd.functions._cone_product import ProductCone
+
+# Takes a program of one sample, a tolerance and the seconds that it may use. Gives `x` and `y`.
+InteriorPoint = Callable[[Program, float, float], Pair | None]
 
 
 class Proposal(NamedTuple):
@@ -23,6 +27,8 @@ class Proposal(NamedTuple):
 
 class ProgramBackend:
     """The reference: torch operations and QDLDL, which define the right result."""
+
+    interior_point: InteriorPoint | None = None  # proposes a point for a cone program that stalls
 
     def factor(self, analysis: Analysis, values: Tensor) -> Factor:
         """Factor the matrices that have the `values` `(B, k)` in the analysed pattern."""

@@ -1,6 +1,7 @@
 """Polishes a cone program's answer by semismooth Newton steps, with Levenberg-Marquardt damping."""
 
 import operator
+import time
 from typing import NamedTuple
 
 import torch
@@ -42,7 +43,7 @@ class _Search(NamedTuple):
     damping: Tensor
 
 
-def newton_polished(program: Program, x: Tensor, y: Tensor, sigma: Tensor) -> Pair:
+def newton_polished(program: Program, x: Tensor, y: Tensor, sigma: Tensor, deadline: float) -> Pair:
     """The best point that a few steps from `(x, y)` reach. `sigma` `(B,)` is force over size."""
     sigma = sigma[:, None]
     point = _at(program, x, program.K(x) + y / sigma, sigma)
@@ -54,6 +55,8 @@ def newton_polished(program: Program, x: Tensor, y: Tensor, sigma: Tensor) -> Pa
         return search.best.x, search.best.y
     samples, x, y = torch.arange(len(x), device=x.device), x.clone(), y.clone()
     for _ in range(MOST_STEPS):
+        if time.monotonic() > deadline:
+            break
         going = (search.best.error > ENOUGH * search.size).nonzero()[:, 0]
         if 4 * len(going) <= 3 * len(samples):
             x[samples], y[samples] = search.best.x, search.best.y

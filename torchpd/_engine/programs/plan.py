@@ -18,6 +18,7 @@ from torchpd._engine.programs.backend import ProgramBackend
 from torchpd._engine.programs.components import Components, components_of
 from torchpd._engine.programs.cone_gradient import ConeProgram
 from torchpd._engine.programs.exactness import ROUNDING, rounding_residual
+from torchpd._engine.programs.fallback import WithFallback
 from torchpd._engine.programs.large_costs import with_capped_costs
 from torchpd._engine.programs.polishing import ConePolisher, Polisher
 from torchpd._engine.programs.program import Program, as_quadratic_program, with_entries
@@ -92,11 +93,12 @@ class ProgramPlan(Plan):
         program, start = program.scaled(rows, columns), (x / columns, y / rows)
         if early is not None and len(rest := early.status.nonzero()[:, 0]) < len(x):
             early = early._replace(x=early.x / columns, y=early.y / rows)
-            late = _solved(subset(program, rest), (start[0][rest], start[1][rest]), settings).answer
+            start = start[0][rest], start[1][rest]
+            late = _solved(subset(program, rest), start, settings, self.backend).answer
             answer = merged(lambda whole, some: whole.index_copy(0, rest, some), early, late)
             outcome = Outcome(answer, program=program)
         else:
-            outcome = _solved(program, start, settings)
+            outcome = _solved(program, start, settings, self.backend)
         if not settings.dynamic_shapes:
             outcome = outcome._replace(program=None, factors=None)
             rows, columns = rows.expand_as(y), columns.expand_as(x)
@@ -136,16 +138,15 @@ def _cloned(matrix: Entries) -> Entries:
     return map_tensors(torch.clone, matrix.with_values(matrix.values))
 
 
-def _solved(program: Program, start: Pair, settings: Settings) -> Outcome:
+def _solved(program: Program, start: Pair, settings: Settings, backend: ProgramBackend) -> Outcome:
     """Solve an equilibrated `program` without `g`, capping huge costs and confirming rays."""
     components, outcomes = components_of(program), []
     program = (with_inverse(program) if program.cones is None else program).ready()
     units = units_by_component(program, components, data_of(program, *start), start[0])
 
     def solve(variant: Program) -> Answer:
-        outcomes.append(
-            _run(variant, components, units if variant is program else None, start, settings)
-        )
+        known = units if variant is program else None
+        outcomes.append(_run(variant, components, known, start, settings, backend))
         return outcomes[-1].answer
 
     answer, outcome = with_capped_costs(solve, program, components, units.size), outcomes[-1]
@@ -157,7 +158,12 @@ def _solved(program: Program, start: Pair, settings: Settings) -> Outcome:
 
 
 def _run(
-    program: Program, components: Components, units: Units | None, start: Pair, settings: Settings
+    program: Program,
+    components: Components,
+    units: Units | None,
+    start: Pair,
+    settings: Settings,
+    backend: ProgramBackend,
 ) -> Outcome:
     x, data = start[0], data_of(program, *start)
     units = units or units_by_component(program, components, data, x)
@@ -165,15 +171,18 @@ def _run(
     arguments = components, units, data, x, settings.tol, settings.precision
     if program.box is None:
         general = ProgramResiduals(program, *arguments)
-        newton = ConePolisher(general, start) if program.has_cone_factors(len(x)) else None
-        run = MethodSolver(
-            policy, general, settings, newton, accepts_any_ray=program.cones is not None
-        )
+        has_factors, has_cones = program.has_cone_factors(len(x)), program.cones is not None
+        newton = ConePolisher(general, start, settings.deadline) if has_factors else None
+        kind = WithFallback if backend.interior_point else MethodSolver
+        run = kind(policy, general, settings, newton, accepts_any_ray=has_cones)
+        run = run._replace(interior_point=backend.interior_point)
         return Outcome(*run.solve(), None, program)
     if program.P is None:
         program = program._replace(stiffness=policy.dual_steps.stiffness)
     residuals = ActiveSetResiduals(program, *arguments)
-    polisher = Polisher(residuals, start) if program.has_factors(len(x)) else None
+    polisher = (
+        Polisher(residuals, start, settings.deadline) if program.has_factors(len(x)) else None
+    )
     run = MethodSolver(policy, residuals, settings, polisher, accepts_any_ray=True)
     return Outcome(*run.solve(), None, program, run.polisher.factors if run.polisher else None)
 

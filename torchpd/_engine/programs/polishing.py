@@ -1,5 +1,7 @@
 """Direct solves on the active rows, for a quadratic program's solution or certificate."""
 
+import time
+
 import torch
 from torch import Tensor
 
@@ -20,6 +22,7 @@ PROMISING = 3e-3  # polish once the overall error is this small: the active set 
 FIRST_TRY, LATER = 150, 1.5  # also polish at this iteration, and each time it grows by this factor
 EXACT = 1e-11  # a sample with this residual stops at once
 PATIENCE = 500  # any other runs as long again as it took to meet the tolerance, plus this
+ROUNDS = 10  # the most solves in one try
 RAY_ROUNDS = 4  # changes of the active set while a certificate is projected
 
 
@@ -31,11 +34,12 @@ class Polisher(Node):
     """
 
     batch_fields = ("best", "residual", "promising", "next_try", "met_at")
-    first_try, patience, exact = FIRST_TRY, PATIENCE, EXACT
+    patience, exact = PATIENCE, EXACT
 
-    def __init__(self, residuals: ProgramResiduals, start: Pair) -> None:
-        self.residuals, self.best = residuals, start
-        self.factors: Factors | None = None  # of the first try, for the backward pass
+    def __init__(self, residuals: ProgramResiduals, start: Pair, deadline: float) -> None:
+        self.residuals, self.best, self.deadline = residuals, start, deadline
+        self.factors: Factors | None = None  # of the whole batch's last try, for the backward pass
+        self.first_try = 0 if self._reaches_far else FIRST_TRY
         like = start[0][:, 0]
         self.residual = self.met_at = torch.full_like(like, torch.inf)
         self.promising, self.next_try = (
@@ -51,18 +55,37 @@ class Polisher(Node):
         self._record(x, y, review.errors.worst)
         due = ((overall <= self.promising) | (done >= self.next_try) | is_last) & overall.isfinite()
         if is_last or any_lately("polish", due):
-            few = due.nonzero()[:, 0] if due.is_cpu and 0 < 2 * due.sum() < len(x) else None
-            self._try(few, due, x, y, steps)
+            self._try(due, (x, y), steps)
             self.promising = torch.where(due, overall.minimum(self.promising) / 10, self.promising)
             self.next_try = torch.where(due, max(self.first_try, LATER * done), self.next_try)
         has_met = self.residual <= self.residuals.tol
         self.met_at = torch.where(has_met, self.met_at.clamp(max=done), self.met_at)
-        is_rough = self.residual > max(self.exact, 3 * self.residuals.precision)
-        waits = has_met & is_rough & (done < 2 * self.met_at + self.patience) & (not is_last)
+        waits = has_met & ~self._is_exact & (done < 2 * self.met_at + self.patience) & (not is_last)
         return *self.best, torch.where(overall.isnan(), overall, self.residual), waits
 
-    def _try(self, few: Tensor | None, due: Tensor, x: Tensor, y: Tensor, steps: Steps) -> None:
-        """For the whole batch, unless only a `few` samples are `due`."""
+    def _try(self, due: Tensor, point: Pair, steps: Steps) -> None:
+        """Hold the rows that the solve violates, free those that pull, and solve again.
+
+        That is Hintermüller, Ito and Kunisch's primal-dual active-set method. It may cycle, so a
+        sample goes on only while fewer rows change each time.
+        """
+        fewest = torch.full_like(self.residual, torch.inf)
+        for _ in range(ROUNDS if self._reaches_far else 1):
+            last, (x, y) = point[1].sign(), self._recorded(due, point, steps)
+            box, image = self.residuals.program.box, self.residuals.program.K(x)
+            assert box is not None
+            point = x, torch.where(y == 0, image - image.clamp(*box), y)
+            changes = ((point[1].sign() != last) & (box[0] != box[1])).sum(1)
+            due, fewest = due & (changes > 0) & (changes < fewest) & ~self._is_exact, changes
+            if not maybe_any(due) or time.monotonic() > self.deadline:
+                break
+
+    def _recorded(self, due: Tensor, point: Pair, steps: Steps) -> Pair:
+        """The polished `point`: of the whole batch, unless only a few samples are `due`."""
+        (x, y), few = (
+            point,
+            due.nonzero()[:, 0] if due.is_cpu and 0 < 2 * due.sum() < len(due) else None,
+        )
         part = self.residuals if few is None else subset(self.residuals, few)
         steps = steps if few is None else {name: value[few] for name, value in steps.items()}
         point = self._polished(part, (x, y) if few is None else (x[few], y[few]), steps)
@@ -71,11 +94,22 @@ class Polisher(Node):
             point = x.index_copy(0, few, point[0]), y.index_copy(0, few, point[1])
             residual = self.residual.index_copy(0, few, residual)
         self._record(*point, residual.where(due, torch.nan))
+        return point
 
     def _polished(self, residuals: ProgramResiduals, point: Pair, steps: Steps) -> Pair:
         point, factors = _on_active_rows(residuals, *point)
-        self.factors = self.factors or factors
+        if self.factors is None or len(factors.active) >= len(self.factors.active):
+            self.factors = factors
         return point
+
+    @property
+    def _reaches_far(self) -> bool:
+        """Whether to try early, and in rounds. A wrong vertex of a linear program tells little."""
+        return self.residuals.program.P is not None and self.best[0].is_cpu
+
+    @property
+    def _is_exact(self) -> Tensor:
+        return self.residual <= max(self.exact, 3 * self.residuals.precision)
 
     def _record(self, x: Tensor, y: Tensor, residual: Tensor) -> None:
         # After the tolerance is met, only a tenfold gain counts: less may be drift from rounding.
@@ -87,10 +121,13 @@ class Polisher(Node):
 class ConePolisher(Polisher):
     """Newton's method reaches further than a solve on the active rows, and is less exact."""
 
-    first_try, patience, exact = 0, 0, 1e-8
+    patience, exact, _reaches_far = 0, 1e-8, True
+
+    def _try(self, due: Tensor, point: Pair, steps: Steps) -> None:
+        self._recorded(due, point, steps)
 
     def _polished(self, residuals: ProgramResiduals, point: Pair, steps: Steps) -> Pair:
-        return newton_polished(residuals.program, *point, steps["sigma"])
+        return newton_polished(residuals.program, *point, steps["sigma"], self.deadline)
 
 
 def _on_active_rows(residuals: ProgramResiduals, x: Tensor, y: Tensor) -> tuple[Pair, Factors]:

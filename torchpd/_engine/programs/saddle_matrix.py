@@ -40,14 +40,15 @@ class SaddlePattern(Node):
 def saddle_pattern(
     P: Entries | None, K: Entries, blocks: Pair | None, batch: int, factor: Factoring
 ) -> SaddlePattern | None:
-    """`E` has entries at the rows and columns `blocks`, or else on its diagonal.
+    """`E` is diagonal, or has entries at the rows and columns `blocks`, and may then outgrow `K`.
 
     None if the factors of a `batch` would not fit, or the matrices are not on the CPU.
     """
     if not K.values.is_cpu:
         return None
     (m, n), K = K.shape, K.sparse()
-    diagonal = torch.arange(n + m, device="cpu")[None]
+    size = n + (m if blocks is None else int(blocks[0].max()) + 1)
+    diagonal = torch.arange(size, device="cpu")[None]
     of_E = (diagonal[:, n:],) * 2 if blocks is None else (blocks[0] + n, blocks[1] + n)
     parts = [(diagonal[:, :n],) * 2, (K.columns, K.rows + n), of_E]
     parts += [] if P is None else [(P.sparse().rows, P.sparse().columns)]
@@ -56,9 +57,9 @@ def saddle_pattern(
         torch.cat([index.expand(patterns, -1) for index in side], 1)
         for side in zip(*parts, strict=True)
     )
-    places = rows.maximum(columns) * (n + m) + rows.minimum(columns)
+    places = rows.maximum(columns) * size + rows.minimum(columns)
     places, slots = places.unique(return_inverse=True)
-    analysis = analysis_of(places, n + m)
+    analysis = analysis_of(places, size)
     if analysis is None or batch * analysis.fill > MOST_HELD:
         return None
     is_paired = (rows != columns) & ((rows < n) == (columns < n))

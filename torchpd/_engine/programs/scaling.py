@@ -1,5 +1,7 @@
 """Scales for the rows and variables of a program, which undo whatever units it came in."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -8,7 +10,7 @@ from torchpd._engine.programs.program import Program
 
 # All of these are tuned.
 MOST_PASSES, FIXED_PASSES = 200, 12  # Sinkhorn passes with a stopping test, and without one
-SETTLED = 0.05  # stop when the logarithm of no scale moves further than this
+SETTLED = 0.005  # stop when the logarithm of no scale moves further than this
 NEGLIGIBLE = 1e-14  # an entry below this share of both its row and its column counts as zero
 
 
@@ -45,18 +47,36 @@ def equilibrated(program: Program, x: Tensor, y: Tensor, reads: bool = True) -> 
         columns = or_else(diagonal, 1) ** -0.25 if by_column is None else columns
     column_counts = _pooled(column_counts, by_column)
 
-    for _ in range(MOST_PASSES if reads else FIXED_PASSES):
+    def sinkhorn(columns: Tensor) -> Tensor:
         rows = is_coupling * ratio(row_counts, _pooled(roots(columns), by_row))
-        sums = _pooled(roots.adjoint(rows) + anchors, by_column)
-        columns, last = or_else(ratio(column_counts, sums), 1), columns
-        if reads and not ((columns / last).log().abs() > SETTLED).any():
-            break
-    columns = columns.square()
+        return or_else(ratio(column_counts, _pooled(roots.adjoint(rows) + anchors, by_column)), 1)
+
+    for _ in range(1 if reads else FIXED_PASSES):
+        columns = sinkhorn(columns)
+    columns = (_fixed_point(sinkhorn, columns) if reads else columns).square()
     # In two steps, since the squares of the entries as they came may overflow.
     rows = 1 / or_else(_pooled(K(columns), by_row), 1)
     squares = K.scaled(rows, columns).absolute(2)
     lengths = _pooled(squares(torch.ones_like(columns)), by_row)
     return rows * or_else(lengths / _pooled(torch.ones_like(rows), by_row), 1).rsqrt(), columns
+
+
+def _fixed_point(sinkhorn: Callable[[Tensor], Tensor], scales: Tensor) -> Tensor:
+    """By Nesterov's momentum on the logarithms, restarted as O'Donoghue and Candès (2015) do.
+
+    Where few rows link two large groups of variables, as in a network, plain passes move the
+    groups so slowly that they look settled while their scales are still a thousand times off.
+    """
+    logs = ahead = scales.log()
+    age = torch.zeros_like(logs[:, :1])
+    for _ in range(MOST_PASSES):
+        logs, last = sinkhorn(ahead.exp()).log(), logs
+        move, step = logs - last, logs - ahead
+        if not (move.abs().maximum(step.abs()) > SETTLED).any():
+            break
+        age = (age + 1) * ((move * step).sum(1, keepdim=True) > 0)
+        ahead = logs + age / (age + 3) * move
+    return logs.exp()
 
 
 def equilibrated_if_uneven(

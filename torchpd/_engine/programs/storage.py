@@ -5,6 +5,7 @@ from torch import Tensor
 from torchpd._core.memory import has_room
 from torchpd._core.tracing import cheap_to_read, plain
 from torchpd._engine.programs.backend import ProgramBackend
+from torchpd._engine.programs.cone_system import cone_pattern
 from torchpd._engine.programs.program import Program, has_small_cones
 from torchpd._engine.programs.saddle_matrix import saddle_pattern
 from torchpd.operators._entries import Dense, Diagonal, Sparse
@@ -62,7 +63,7 @@ def _with_patterns(program: Program, x: Tensor, backend: ProgramBackend) -> Prog
     program = program._replace(saddle=saddle_pattern(P, K, None, len(x), backend.factor))
     if program.saddle is None or cones is None or not has_small_cones(cones[0], len(x)):
         return program
-    blocks = cones[0]._blocks(x.new_empty(0, K.shape[0]))
+    blocks = cone_pattern(cones[0])
     return program._replace(cone_saddle=saddle_pattern(P, K, blocks, len(x), backend.factor))
 
 
