@@ -109,6 +109,14 @@ def test_gradient_wavelet_and_fft_match_their_references():
     close(op.FFT()(x)[0, 0], np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(plane), norm="ortho")))
 
 
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_sparse_matrix_from_outside_has_its_adjoint_in_inference_mode(batch):
+    A, y = complex_randn(*batch, 4, 3), complex_randn(2, 4)
+    matrix = op.Matrix(A.to_sparse())
+    with torch.inference_mode():
+        close(matrix.adjoint(y), (A.mH @ y[..., None])[..., 0])
+
+
 def test_radon_of_a_gaussian_is_a_gaussian():
     grid = torch.arange(41.0).double() - 20
     sinogram = op.Radon(41, 7, 41)(torch.exp(-(grid**2 + grid[:, None] ** 2) / 50)[None, None])

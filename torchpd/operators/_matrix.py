@@ -46,7 +46,7 @@ class Matrix(Operator):
         return _product(self._fitted(x, axis=-1), x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _product(self._fitted(y, axis=-2).transpose(-2, -1).conj(), y)
+        return _product(self._fitted(y, axis=-2), y, is_adjoint=True)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         A = self._fitted(x, axis=-1)
@@ -83,13 +83,15 @@ class Matrix(Operator):
         return constant(A if A.layout == torch.strided else A.to_sparse_coo().coalesce(), x)
 
 
-def _product(A: Tensor, x: Tensor) -> Tensor:
+def _product(A: Tensor, x: Tensor, is_adjoint: bool = False) -> Tensor:
     if not A.is_sparse:
-        return matvec(A, x)
+        return matvec(A.mH if is_adjoint else A, x)
+    # In inference mode, torch cannot transpose a sparse tensor that was made outside it.
+    times = wrapped(A).adjoint if is_adjoint else wrapped(A)
     if A.ndim == 2 or A.shape[0] == 1:
-        return wrapped(A)(x.flatten(0, -2)).reshape(*x.shape[:-1], A.shape[-2])
+        return times(x.flatten(0, -2)).unflatten(0, x.shape[:-1])
     check_tensor("the input of a batch of sparse matrices", x, "(B, n)", (2,))
-    return wrapped(A)(x)
+    return times(x)
 
 
 def stated_entries(operator: Operator, x: Tensor) -> Entries | None:
