@@ -8,13 +8,11 @@ from torchpd._core.tree import choose_tree, subset
 from torchpd._engine.loop import Answer, answer_at
 from torchpd._engine.method_solver import MethodSolver
 from torchpd._engine.programs.backend import InteriorPoint
-from torchpd._engine.programs.newton import newton_polished
+from torchpd._engine.programs.newton import newton_cost, newton_polished
 from torchpd._engine.programs.program import Program
 from torchpd._result import Status
 
-# Both are tuned.
-STALLED = 500  # iterations. By then Newton's method has failed six times.
-ITERATION = 1e6  # a whole interior-point solve costs one iteration for this much `_block_work`
+STALLED = 500  # tuned: by this iteration, Newton's method has failed about six times
 
 
 def stalled_at(program: Program) -> float:
@@ -22,7 +20,7 @@ def stalled_at(program: Program) -> float:
     if program.cones is None or not (program.is_dense or program.saddle):
         return torch.inf  # its factors would not fit either
     dense = program.K.shape[1] if program.is_dense else 0
-    return max(STALLED, dense, program.cones[0]._block_work / ITERATION)
+    return max(STALLED, dense, newton_cost(program))
 
 
 class WithFallback(MethodSolver):

@@ -10,7 +10,7 @@ from torchpd._core.devices import has_float64
 from torchpd._core.reads import any_lately, maybe_any
 from torchpd._core.tree import Node, subset
 from torchpd._engine.programs.active_system import ActiveSystem, Factors, factors_of, with_inverse
-from torchpd._engine.programs.newton import newton_polished
+from torchpd._engine.programs.newton import newton_cost, newton_polished
 from torchpd._engine.programs.program import MOST_FACTORED, Program, active_bounds
 from torchpd._engine.programs.residuals import ProgramResiduals
 from torchpd._engine.step_policies import Review
@@ -53,7 +53,8 @@ class Polisher(Node):
         """The best `x` and `y` so far, their residual, and which samples should go on for now."""
         x, y, overall = review.x, review.y, review.errors.overall
         self._record(x, y, review.errors.worst)
-        due = ((overall <= self.promising) | (done >= self.next_try) | is_last) & overall.isfinite()
+        due = ((overall <= self.promising) | (done >= self.next_try)) & (done >= self._cost)
+        due = (due | is_last) & overall.isfinite()
         if is_last or any_lately("polish", due):
             self._try(due, (x, y), steps)
             self.promising = torch.where(due, overall.minimum(self.promising) / 10, self.promising)
@@ -82,10 +83,8 @@ class Polisher(Node):
 
     def _recorded(self, due: Tensor, point: Pair, steps: Steps) -> Pair:
         """The polished `point`: of the whole batch, unless only a few samples are `due`."""
-        (x, y), few = (
-            point,
-            due.nonzero()[:, 0] if due.is_cpu and 0 < 2 * due.sum() < len(due) else None,
-        )
+        x, y = point
+        few = due.nonzero()[:, 0] if due.is_cpu and 0 < 2 * due.sum() < len(due) else None
         part = self.residuals if few is None else subset(self.residuals, few)
         steps = steps if few is None else {name: value[few] for name, value in steps.items()}
         point = self._polished(part, (x, y) if few is None else (x[few], y[few]), steps)
@@ -108,6 +107,11 @@ class Polisher(Node):
         return self.residuals.program.P is not None and self.best[0].is_cpu
 
     @property
+    def _cost(self) -> float:
+        """Of a try, in iterations. Waiting that long at most doubles the time of a solve."""
+        return 0
+
+    @property
     def _is_exact(self) -> Tensor:
         return self.residual <= max(self.exact, 3 * self.residuals.precision)
 
@@ -122,6 +126,10 @@ class ConePolisher(Polisher):
     """Newton's method reaches further than a solve on the active rows, and is less exact."""
 
     patience, exact, _reaches_far = 0, 1e-8, True
+
+    @property
+    def _cost(self) -> float:
+        return newton_cost(self.residuals.program)
 
     def _try(self, due: Tensor, point: Pair, steps: Steps) -> None:
         self._recorded(due, point, steps)
