@@ -11,6 +11,7 @@ from torchpd._core.tracing import without_autocast
 from torchpd._engine.instance import Instance
 from torchpd._engine.method_plan import MethodPlan, fitted_method
 from torchpd._engine.preconditioning import METRICS, Preconditioned, preconditioning
+from torchpd._engine.sharding import check_shared
 from torchpd._engine.stepping import Backend
 from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem
@@ -98,6 +99,7 @@ class Unrolling(nn.Module):
         self, instance: Instance, plan: MethodPlan, iterations: int | None, records: bool = False
     ) -> Options:
         """For a run of fixed length."""
+        check_shared(instance.terms, list(self.parameters()))
         # In a metric only the operators have kernels, so a backend that was named cannot insist.
         backend = self._backend(plan.start[0], not isinstance(plan.method, Preconditioned))
         count, update = self._count(iterations), self._modules.get("update")

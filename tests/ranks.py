@@ -1,10 +1,13 @@
-"""What each process does in the distributed tests: `ranks.py JOB FOLDER RANK SIZE`."""
+"""What each process does in the distributed tests: `ranks.py JOB FOLDER SIZE`."""
 
+import importlib
+import multiprocessing
 import os
 import sys
 import time
 from pathlib import Path
 
+import sharded_cases
 import torch
 import torch.distributed as dist
 
@@ -70,11 +73,27 @@ def gradients(rank=0):
     return found
 
 
-if __name__ == "__main__":
-    job, folder, rank, size = sys.argv[1], Path(sys.argv[2]), int(sys.argv[3]), int(sys.argv[4])
+def sharded(rank):
+    return sharded_cases.on_rank(rank)
+
+
+def run(job, folder, rank, size):
     dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=size)
     dist.barrier()
     torch.save(globals()[job](rank), folder / f"{rank}.pt")
-    if job != "failure":
+    if job in ("consensus", "gradients"):  # the others lose a rank
         dist.barrier()
     os._exit(0)
+
+
+if __name__ == "__main__":
+    job, folder, size = sys.argv[1], Path(sys.argv[2]), int(sys.argv[3])
+    importlib.import_module("torch._dynamo")  # with a fork, the ranks need not each import it
+    start = multiprocessing.get_context("fork").Process
+    processes = [start(target=run, args=(job, folder, r, size), daemon=True) for r in range(size)]
+    for process in processes:
+        process.start()
+    deadline = time.monotonic() + 240
+    for process in processes:
+        process.join(deadline - time.monotonic())
+    sys.exit(any(process.exitcode != 0 for process in processes))

@@ -4,22 +4,18 @@ import os
 import subprocess
 import sys
 
+import pytest
 import ranks
+import sharded_cases
 import torch
 from support import close
 
 
 def launch(job, size, folder):
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command = [sys.executable, ranks.__file__, job, folder]
-    processes = [
-        subprocess.Popen([*command, str(rank), str(size)], env=environment) for rank in range(size)
-    ]
-    try:
-        assert [process.wait(240) for process in processes] == [0] * size
-    finally:
-        for process in processes:
-            process.kill()
+    subprocess.run(
+        [sys.executable, ranks.__file__, job, folder, str(size)], env=environment, check=True
+    )
     return [torch.load(path, weights_only=True) for path in sorted(folder.glob("*.pt"))]
 
 
@@ -46,3 +42,39 @@ def test_two_ranks_give_the_gradients_of_one_process(tmp_path):
     for found in launch("gradients", 2, tmp_path):
         for gradient, wanted in zip(found, expected, strict=True):
             close(gradient, wanted, 1e-4 * wanted.abs().max().item() + 1e-10)
+
+
+@pytest.fixture(scope="module")
+def sharded(tmp_path_factory):
+    return launch("sharded", sharded_cases.RANKS, tmp_path_factory.mktemp("sharded"))
+
+
+@pytest.mark.parametrize("name", sharded_cases.CASES)
+def test_sharded_ranks_give_what_one_process_gives(name, sharded):
+    shared, split = sharded_cases.outcome(name, None)
+    found = [results[name] for results in sharded]
+    assert [result for result in found if isinstance(result, str)] == []
+    summed = [sum(parts) for parts in zip(*(own for _, own in found), strict=True)]
+    for values, _ in found:
+        for value, wanted in zip([*values, *summed], [*shared, *split], strict=True):
+            size = wanted.nan_to_num().abs().max().item()
+            torch.testing.assert_close(
+                value, wanted, atol=1e-7 * size + 1e-12, rtol=0, equal_nan=True
+            )
+
+
+@pytest.mark.parametrize("name", sharded_cases.REFUSED)
+def test_sharded_refuses_on_every_rank(name, sharded):
+    for results in sharded:
+        assert sharded_cases.REFUSED[name][0] in results[name]
+
+
+def test_least_squares_send_one_image_an_iteration(sharded):
+    for results in sharded:
+        assert results["traffic"] == [[(2, 1, 12, 12)]] * 2
+
+
+def test_a_sharded_rank_that_hangs_or_dies_is_an_error(sharded):
+    messages, seconds = sharded[0]["lost"]
+    assert [message[:37] for message in messages] == ["NodeFailure: rank 0 lost another rank"] * 2
+    assert seconds < 60  # an ended rank is noticed without waiting for the timeout

@@ -141,7 +141,7 @@ class _Crossing(torch.autograd.Function):
 
 def ranks_of(tree: object) -> Ranks | None:
     """The ranks over which a part of `tree` is spread, if any is."""
-    if not (dist.is_available() and dist.is_initialized() and isinstance(tree, Node)):
+    if not (isinstance(tree, Node) and dist.is_available() and dist.is_initialized()):
         return None
     return next((vars(part)["_ranks"] for part in tree._parts() if "_ranks" in vars(part)), None)
 

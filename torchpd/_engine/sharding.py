@@ -1,6 +1,6 @@
 """States a problem with `Sharded` operators as the whole one, which every rank then solves."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -12,7 +12,10 @@ from torchpd.functions._quadratic import SquaredL2
 from torchpd.functions._separable import blocks_of
 from torchpd.operators._base import Operator
 from torchpd.operators._shard import Shard
-from torchpd.operators._sharded import gathered, gathered_rows, shared_part
+from torchpd.operators._sharded import gathered, gathered_rows, own_part, shared_part
+
+if TYPE_CHECKING:
+    from torchpd._engine.splitting import DualTerm, Splitting
 
 DIFFERENT = (
     "with a Sharded operator, the ranks may differ only in their measurements and in what varies "
@@ -43,6 +46,23 @@ def check_shared(problem: object, tensors: object) -> None:
     """If the `problem` is sharded, all ranks must have the same `tensors`."""
     if (ranks := ranks_of(problem)) is not None:
         ranks.check_same(tensors, DIFFERENT)
+
+
+def with_own_duals(split: "Splitting") -> "Splitting":
+    """Each rank keeps its own part of the duals of least squares, which spares sending them."""
+    moved = map(_with_own_dual, split.terms[split.stated :])
+    return split._replace(terms=(*split.terms[: split.stated], *moved))
+
+
+def _with_own_dual(term: "DualTerm") -> "DualTerm":
+    operator, shard = own_part(term.operators[0])
+    if shard is None or type(term.function) is not SquaredL2:
+        return term
+    own = term.function._replace(operator=term.operators[0])._on_this_rank()[0]
+    operators = operator, *term.operators[1:]
+    return term._replace(
+        function=own._replace(operator=None), operators=operators, ranks=shard.ranks
+    )
 
 
 def _least_squares(f: Any) -> Any:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import constant, flat, largest, norm, or_else, per_sample, ratio
+from torchpd._core.ranks import Ranks
 from torchpd._core.tree import Node
 from torchpd._engine.instance import Instance
 from torchpd._engine.packing import Layout
@@ -71,6 +72,7 @@ class DualTerm(Node):
     step: Tensor
     growth: Tensor
     symbols: tuple[Tensor | None, ...]
+    ranks: Ranks | None = None  # if each of them holds its own part of the dual
 
     def __init__(self, function: Function, operators: Sequence[Operator | None]) -> None:
         self.function, self.operators = function, tuple(operators)
@@ -86,6 +88,10 @@ class DualTerm(Node):
     def like(self, x: Sequence[Tensor]) -> Tensor:
         pairs = zip(self.operators, x, strict=True)
         return next(K.output_like(v) for K, v in pairs if K is not None)
+
+    def for_dual(self, step: Tensor, y: Tensor) -> Tensor:
+        """A `step` `(B,)`, ready to act on this term's dual `y`."""
+        return per_sample(step if self.ranks is None else self.ranks.shared(step), y)
 
 
 class Splitting(Node):

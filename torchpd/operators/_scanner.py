@@ -21,6 +21,7 @@ from torchpd._core.batch import (
 )
 from torchpd._core.checks import check_choice, check_real, check_sign, check_tensor, check_value
 from torchpd._core.devices import capturing, kept_for_replay, widest
+from torchpd._core.ranks import on_any_rank
 from torchpd._core.tracing import cheap_to_read, plain
 from torchpd.operators._backprojection import WINDOWS
 from torchpd.operators._base import Operator
@@ -41,6 +42,9 @@ class Scanner(Operator):
     centre: Scalar | None = None
     source_distance: float | None = None
     detector_distance = 0.0
+    _sharded: Operator | None = (
+        None  # the same map on several ranks, which find the bounds together
+    )
 
     @property
     def batch_fields(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -192,8 +196,10 @@ class Scanner(Operator):
         )
 
     def _norm(self, like: Tensor) -> Tensor:
+        K = self._sharded or self
+
         def normal(v: Tensor) -> Tensor:
-            return self._spread(self._project(v))
+            return K.adjoint(K(v))
 
         # Collatz–Wielandt: K*K has no negative entry, so max (K*Kv)/v bounds it for any v > 0.
         v = normal(like.new_ones(self._samples, 1, *self.size))
@@ -202,7 +208,7 @@ class Scanner(Operator):
         return (largest(ratio(normal(v), v)).sqrt() * 1.0001).squeeze(0)
 
     def _symbol(self, like: Tensor) -> Tensor:
-        return certified_symbol(self, like.new_empty(self._samples, 1, *self.size))
+        return certified_symbol(self._sharded or self, like.new_empty(self._samples, 1, *self.size))
 
     def _stored(
         self, build: Callable[[Tensor], Built], like: Tensor, is_small: bool = False
@@ -216,7 +222,7 @@ class Scanner(Operator):
         store = _shared_store(key) if is_small else self._store
         name = build.__name__, like.dtype, like.device
         entry = store.get(name)
-        if entry is None or entry[0] != key:
+        if on_any_rank(self._sharded, entry is None or entry[0] != key) or entry is None:
             if capturing(like.device):  # what a CUDA graph records has no values yet
                 return build(like)
             with torch.inference_mode(False), torch.no_grad():

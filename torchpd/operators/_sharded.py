@@ -227,6 +227,9 @@ class GatheredViews(GatheredScan):
         whole.scanner = K._replace(angles=shard.gathered(angles, -1), _store=own._store)
         return whole
 
+    def _bounding(self) -> Any:
+        return self.scanner._replace(_sharded=self.own)
+
     def approximate_inverse(self, y: Tensor) -> Tensor:
         return self.scanner.approximate_inverse(y)
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchpd._core.batch import flat, largest, norm, or_else, per_sample, safe_sqrt, squared
 from torchpd._core.linalg import LinearFunction
+from torchpd._core.ranks import on_any_rank
 from torchpd._core.tracing import cheap_to_read
 from torchpd.operators._probing import Map, _hashed
 
@@ -68,7 +69,8 @@ def probed_symbol(operator: Map, x: Tensor) -> Tensor:
         return certified_symbol(operator, x)
     entries = output.resolve_conj().flatten().contiguous().view(torch.uint8)
     key = x.shape, x.dtype, hashlib.sha256(entries.numpy().data).digest()
-    if (symbol := _cache.get(key)) is None:
+    symbol = _cache.get(key)
+    if on_any_rank(operator, symbol is None) or symbol is None:
         with torch.no_grad():
             symbol = _cache[key] = certified_symbol(operator, x)
         for oldest in list(_cache)[:-CACHED_SYMBOLS]:
