@@ -11,6 +11,7 @@ from torchpd._core.tracing import cheap_to_read, plain
 from torchpd._core.tree import Node
 from torchpd._engine.instance import Instance
 from torchpd._engine.lifting import lift
+from torchpd._engine.sharding import with_own_duals
 from torchpd._engine.splitting import DualTerm, Splitting, Tuning, blocks, splitting
 from torchpd._engine.units import natural_rate
 from torchpd._problem import BoundProblem, bound
@@ -115,6 +116,8 @@ def preconditioning(
         return Preconditioning(inner, problem, start, natural_rate(problem, *start))
     if (split := splitting(instance, tuning)) is None:
         return None
+    if type(inner) is CondatVu:
+        split = with_own_duals(split)
     problem = bound(*instance.inputs)
     # Any scale of the metric gives the same iterates. With this one, τ and σ suit the problem as it
     # is stated too, where its residual and its implicit gradient use them.
@@ -148,7 +151,7 @@ def _relaxed_pdhg(
     ahead = blocks(split.primal, _towards(x, x_bar, 2.0))
     stated, duals = [], []
     for i, (term, y) in enumerate(zip(split.terms, state["y"].parts, strict=True)):
-        step = per_sample(steps["sigma"] * view.weights[i], y)
+        step = term.for_dual(steps["sigma"] * view.weights[i], y)
         if i >= split.stated and type(term.function) is SquaredL2:
             duals.append(_relaxed_residual(term, y, ahead, step, rho))
             continue
@@ -167,7 +170,7 @@ def _relaxed_residual(
     residual = term(ahead) - target
     is_tracked = not plain(y) or (torch.is_grad_enabled() and weight.requires_grad)
     gradient = weight * residual if is_tracked else residual.mul_(weight)
-    return _towards(y, gradient, per_sample(rho, y) * step / (weight + step))
+    return _towards(y, gradient, term.for_dual(rho, y) * step / (weight + step))
 
 
 def _towards(old: Tensor, new: Tensor, share: Tensor | float) -> Tensor:
@@ -273,5 +276,5 @@ class _InMetric:
     def prox_conjugate(self, v: _Duals, step: Tensor) -> _Duals:
         triples = zip(self.split.terms, v.parts, self.weights, strict=True)
         return _Duals(
-            [t.function.prox_conjugate(p, per_sample(step * w, p)) for t, p, w in triples]
+            [t.function.prox_conjugate(p, t.for_dual(step * w, p)) for t, p, w in triples]
         )
