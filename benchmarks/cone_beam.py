@@ -118,8 +118,10 @@ def speed(size, views, device):
     names, inputs = ("projection", "back-projection", "FDK"), (x, y, y)
     calls = scanner, scanner.adjoint, scanner.filtered_backprojection
     jobs = list(zip(names, calls, inputs, strict=True))
-    ours = {name: call(value) for name, call, value in jobs}
-    times = {name: timed(call, value)[1] for name, call, value in jobs}
+    ours, times = {}, {}
+    scanner_for(8, 1)(x[..., :8, :8, :8])  # compiles the CPU's kernel
+    for name, call, value in jobs * (1 if device.type == "cpu" else 2):
+        ours[name], times[name] = timed(call, value)
     print(f"projection: {relative(ours['projection'], y):.2%} from the exact integrals")
     print(f"FDK: {relative(ours['FDK'], x):.2%} from the phantom")
     print(", ".join(f"{name} {spent:.3g} s" for name, spent in times.items()), flush=True)
