@@ -15,10 +15,10 @@ from torchpd.operators import Convolution, Mask, Radon
 EDITED = "modified by an inplace operation"
 
 
-def lasso(backward):
+def lasso(backward, metric="auto"):
     def call(w, b, A, x0):
         problem = Problem(f=SquaredL2(b, operator=A), g=L1(w))
-        return solve(problem, x0, "gafba", 1e-3, backward=backward).x
+        return solve(problem, x0, "gafba", 1e-3, backward=backward, metric=metric).x
 
     return call, [0.3 * rand(2), randn(2, 6), randn(6, 3), randn(2, 3)]
 
@@ -98,7 +98,7 @@ def test_a_checkpoint_takes_a_smooth_function():
 
 
 def test_a_solution_keeps_small_data_and_watches_large_data(monkeypatch):
-    call, tensors = lasso("implicit")
+    call, tensors = lasso("implicit", "identity")  # a metric works on scaled copies of the data
     close(gradient(call, tensors, edited=1), gradient(call, tensors), 0)
     monkeypatch.setattr(implicit, "LARGEST_CLONE", 10)
     with pytest.raises(RuntimeError, match=EDITED):

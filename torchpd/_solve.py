@@ -78,7 +78,7 @@ def solve(
         history: Whether the result also holds the residual at each stopping test.
         progress: Whether to show the progress of the solve.
         metric: "auto" fits a metric to a problem with a data term through an operator, unless
-            `steps` are given. "identity" does not.
+            `steps` without a "rho" are given. "identity" does not.
         time_limit: Seconds for the whole batch. The first stopping test after them ends the solve,
             and the samples that still run are `TIME_LIMIT`. The backward pass is not limited.
 
@@ -110,8 +110,10 @@ def solve(
         is_free = chosen is None and tol != 0 and not given
         fitted = functools.partial(Instance, problem, x0, dual0, block_steps, as_vectors=is_free)
         instance = fitted()
-        patience = _patience(instance, options, is_free) if metric == "auto" and not given else 0
-        if patience != 0 and (plan := _plan_in_metric(instance, chosen, options)):
+        # Steps with a relaxation are those of an earlier result in the metric.
+        may_fit = metric == "auto" and (not given or "rho" in given)
+        patience = _patience(instance, options, is_free) if may_fit else 0
+        if patience != 0 and (plan := _plan_in_metric(instance, chosen, options, given)):
             if patience is None:
                 return drive(instance, plan, options)
             result = drive(instance, plan, dataclasses.replace(options, max_iter=patience))
@@ -235,12 +237,19 @@ def _patience(instance: Instance, options: Options, is_free: bool) -> int | None
     return min(options.max_iter, x.shape[1]) if has_entries else None
 
 
-def _plan_in_metric(instance: Instance, method: Method | None, options: Options) -> Plan | None:
+def _plan_in_metric(
+    instance: Instance, method: Method | None, options: Options, given: Mapping[str, Any]
+) -> Plan | None:
     if (found := preconditioning(instance, method)) is None:
         return None
-    if options.tol != 0 and instance.x.ndim == 2 and not isinstance(found.method, Preconditioned):
+    if options.tol != 0 and not given and not isinstance(found.method, Preconditioned):
         return MethodPlan(found.method, found.problem, found.start, shape={})
-    steps = completed(found.method, found.problem, {}, instance.x, found.rate)
+    free = {  # `completed` refuses any other value of a settled parameter
+        name: value
+        for name, value in given.items()
+        if name not in instance.settled or (torch.as_tensor(value) != instance.settled[name]).any()
+    }
+    steps = completed(found.method, found.problem, free, instance.x, found.rate)
     return MethodPlan(found.method, found.problem, found.start, [steps])
 
 

@@ -224,3 +224,20 @@ def test_a_state_dict_decides_the_iteration(build):
         assert ("rho" in layer.solve(y, A).steps) == (stored == "auto")
     with pytest.raises(ValueError, match="metric"):
         build(4, metric="circulant")
+
+
+def test_a_layer_with_a_probed_black_box_exports(monkeypatch):
+    for name, value in {"FITTING_ROUNDS": 1, "CHEBYSHEV_DEGREE": 2, "_cache": {}}.items():
+        monkeypatch.setattr(_symbols, name, value)  # the whole probe takes ten seconds to trace
+
+    class Model(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = TVLayer(2, 0.02)
+
+        def forward(self, y):
+            A = LinearMap(lambda x: x + x.roll(1, -1), lambda r: r + r.roll(-1, -1), norm=2.0)
+            return self.layer(y, A)
+
+    model, (y, other) = Model(), torch.rand(2, 1, 1, *SHAPE)
+    close(torch.export.export(model, (y,)).module()(other), model(other), 1e-4)

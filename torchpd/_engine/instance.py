@@ -77,6 +77,7 @@ class Instance:
         self.unpacked = prepared(terms)  # the terms on the blocks of x and y
         self.terms = self._packed(self.unpacked)
         self._scalings: list[Scaling] = []
+        self.settled: dict[str, float] = {}  # the method's parameters that its metric has fixed
 
     @property
     def precision(self) -> float:
@@ -122,6 +123,7 @@ class Instance:
         """The one place where a `Result` is made."""
         ergodic, dtype = answer.ergodic, self.x.real.dtype
         steps = {name: value.to(dtype) for name, value in answer.steps.items()}
+        steps |= {name: torch.full_like(steps["tau"], v) for name, v in self.settled.items()}
         result = Result(
             x=self.primal(answer.x),
             dual=self.dual(answer.y),

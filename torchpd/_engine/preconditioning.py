@@ -26,6 +26,7 @@ METRICS = ("auto", "identity")
 RELAXATION = 1.85  # tuned: more gains little in the end, and still rings after 20 iterations
 LAST_CHANGE = 100  # tuned: the metric must stop changing for the convergence proof to apply
 PEAK = 60  # tuned: the iteration at which the dual steps are longest
+PDHG_IN_GAFBA = {"alpha": 1.0, "mu": 0.0}
 
 
 class Preconditioned(Method):
@@ -110,12 +111,16 @@ def preconditioning(
     inner, stated = _without_primal_terms(method), cast(BoundProblem, instance.terms)
     if inner is None or (method is not None and method.objection(stated) is not None):
         return None
+    is_open = method is not None and method is not inner and method.intervals({})
+    settled = PDHG_IN_GAFBA if is_open else {}
     if (problem := lift(instance, tuning)) is not None:
+        instance.settled = settled
         inner = RelaxedPDHG() if type(inner) is CondatVu else inner
         start = instance.x, instance.y
         return Preconditioning(inner, problem, start, natural_rate(problem, *start))
     if (split := splitting(instance, tuning)) is None:
         return None
+    instance.settled = settled
     if type(inner) is CondatVu:
         split = with_own_duals(split)
     problem = bound(*instance.inputs)
