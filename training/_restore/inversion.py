@@ -29,7 +29,8 @@ class Inverter(Restorer):
             starts = (max(0, n - side) // 2 for n in given.y.shape[-2:])
             given = given.within((..., *(slice(start, start + side) for start in starts)))
         y = given.y[None].to(self.device)
-        layer = TVLayer(ITERATIONS, None, spacing=given.spacing).to(self.device)
+        iterations = min(ITERATIONS, self.iterations or ITERATIONS)
+        layer = TVLayer(iterations, None, spacing=given.spacing).to(self.device)
         return choose_weight(y, blur or self._operator(y, given), layer).item()
 
     def _restored(self, given: Measured) -> Tensor:

@@ -50,9 +50,7 @@ class Stack:
         """The result and its range. A stack's result waits in a nameless file in `folder`."""
         self._open_companions(resources)
         if self.task.is_scan:
-            middle = self._read(self.data, tuple(n // 2 for n in self.outer))[0]
-            plane = torch.tensor(middle[len(middle) // 2] if self.depth else middle)
-            self.task = self.task.for_file(self.data, plane, self.options, self.say)
+            self.task = self.task.for_file(self.data, self._planes(), self.options, self.say)
             self.restorer = dataclasses.replace(self.restorer, task=self.task)
         extent = self._scan_extent() if self.task.is_scan else self._image_extent()
         self.span = self._range(extent)
@@ -125,13 +123,20 @@ class Stack:
         block = raster.arranged(self.inner).pixels.read(position + (ALL,) * len(self.inner))
         return block if self.channels else block[None]
 
+    def _planes(self) -> Iterator[Array]:
+        """The middle plane of the data, and then a few from all over."""
+        planes = self.data.arranged(self.task.plane)
+        outer = planes.shape[:-2]
+        for position in (tuple(n // 2 for n in outer), *_sampled(outer)):
+            yield planes.pixels.read((*position, ALL, ALL))
+
     def _image_extent(self) -> Extent:
         return survey.extent_of(self.data, self.data.may_lack or self.task.fills_gaps)
 
     def _scan_extent(self) -> Extent:
         """Of the images that a few blocks give directly."""
-        positions, images = list(np.ndindex(self.outer)), []
-        for position in positions[:: -(-len(positions) // SAMPLED_BLOCKS)]:
+        images = []
+        for position in _sampled(self.outer):
             block = self.task.measurements_in(self.data, self._read(self.data, position))
             image = self.task.direct_image(
                 self.data, block, self.depth == "Z", self.restorer.device
@@ -310,6 +315,11 @@ class Stack:
         if self.task.is_scan or self.task.fills_gaps:
             result = result.replace(no_data=None)
         return result.replace(metadata=metadata)
+
+
+def _sampled(shape: Shape) -> list[Shape]:
+    positions = list(np.ndindex(shape))
+    return positions[:: -(-len(positions) // SAMPLED_BLOCKS)]
 
 
 def _filled(y: Tensor, missing: Tensor) -> Tensor:

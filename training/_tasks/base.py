@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import EllipsisType
@@ -188,8 +188,10 @@ class Task(ABC):
     def check_depth(self, raster: Raster, is_volume: bool) -> None:  # noqa: B027
         """Raise a `Refusal` if `raster` cannot be restored as a volume, or plane by plane."""
 
-    def for_file(self, raster: Raster, plane: Tensor, options: FileOptions, say: Say) -> "Task":
-        """For a scan: the task with the geometry of `raster`, whose middle `plane` is given."""
+    def for_file(
+        self, raster: Raster, planes: Iterable[Array], options: FileOptions, say: Say
+    ) -> "Task":
+        """For a scan: the task with the geometry of `raster`, given some `planes`, middle first."""
         return self
 
     def measurements_in(self, raster: Raster, block: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,7 @@ from torchpd.training._io.pixels import ALL, Array
 from torchpd.training._io.raster import Raster, Say
 from torchpd.training._tasks.base import FileOptions, Measured, Task
 from torchpd.training._tasks.optics import Optics
-from torchpd.training._tasks.sinograms import counts_in_air, filled, line_integrals
+from torchpd.training._tasks.sinograms import counts_in_air, filled, line_integrals, showing_object
 
 CLEARLY = 3.0  # tuned: the totals along the axis of angles are at least this much steadier
 OVERHANG = 0.2  # tuned: of the peak; an end of the detector that reads more sees the object
@@ -74,7 +74,10 @@ class CT(Task):
             f"`axes` {upright}, or its columns, with `axes` {turned}"
         )
 
-    def for_file(self, raster: Raster, plane: Tensor, options: FileOptions, say: Say) -> "CT":
+    def for_file(
+        self, raster: Raster, planes: Iterable[Array], options: FileOptions, say: Say
+    ) -> "CT":
+        plane = showing_object(planes)
         (views, detectors), stated = plane.shape, raster.scan and raster.scan.angles
         if stated is not None and options.arc is not None:
             raise Refusal(f"{raster.path} states its angles, so `arc` does not apply")
@@ -86,8 +89,8 @@ class CT(Task):
         # scikit-image rotates about the centre of a pixel, so its images need an odd side.
         is_on_pixel = is_parallel and raster.names.index("X") < raster.names.index("A")
         is_own = is_parallel and raster.scan is None and not is_on_pixel
-        air = _air(raster, plane.numpy(), options, say)
-        lines = torch.from_numpy(filled(line_integrals(plane.numpy(), air))).double()
+        air = _air(raster, plane, options, say)
+        lines = torch.from_numpy(filled(line_integrals(plane, air))).double()
         usual = detectors // 2 if is_on_pixel else (detectors - 1) / 2
         centre = _centre(raster, lines, angles, optics, usual, options, say)
         is_cut = ends_of(lines)[0].mean(0) > OVERHANG * lines.mean(0).max()
@@ -175,6 +178,8 @@ def _air(raster: Raster, plane: Array, options: FileOptions, say: Say) -> Array 
             f"{raster.path}: air is brightest, so these are counts, and their logarithm is taken; "
             f"air reads {air.mean():.4g}, and `air` sets that (0 for line integrals)"
         )
+    elif plane.max() > 255 and np.array_equal(plane, np.rint(plane)):
+        say(f"{raster.path}: its whole numbers are taken as line integrals; `air` converts counts")
     return air
 
 

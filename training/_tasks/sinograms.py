@@ -3,6 +3,7 @@
 Views are the axis before the last, and any axes before them are rows of the detector.
 """
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from torchpd.training._io.pixels import Array
 STEADY = 0.03  # an end of the detector that sees only air varies no more from view to view
 ABOVE_AIR = 0.1  # counts exceed those of air by no more, unless the beam is uneven
 DEAD_JUMP = 0.03  # a dead detector's mean is at least this far from its neighbours'
+BLANK = 0.25  # a plane with less of the best one's contrast hardly shows the object
 
 
 def filled(values: Array) -> Array:
@@ -26,12 +28,19 @@ def filled(values: Array) -> Array:
     return interpolated(lines, lines.isfinite())[0, 0].nan_to_num(0, 0, 0).numpy()
 
 
+def showing_object(planes: Iterable[Array]) -> Array:
+    """The first of the `planes` `(A, D)` that is not blank."""
+    planes = list(planes)
+    contrasts = np.array([median_filter(filled(p), (1, 5), mode="mirror").std() for p in planes])
+    return planes[int(np.argmax(contrasts >= BLANK * contrasts.max()))]
+
+
 def counts_in_air(plane: Array, path: Path) -> Array | None:
     """For a `plane` `(A, D)` of counts, what each detector reads in air. None for line integrals.
 
     In counts air is brightest, and an end of the detector that sees only air stays the same.
     """
-    raw = filled(plane).astype(float)
+    raw = filled(_without_dead_ends(plane)).astype(float)
     views = median_filter(raw, (1, 5), mode="mirror")  # without dead detectors
     profile = views.mean(0)
     if min(views.shape) < 5 or not (contrast := np.ptp(profile)):
@@ -62,6 +71,20 @@ def counts_in_air(plane: Array, path: Path) -> Array | None:
         f"{path} is brightest at the ends of the detector, as raw counts are; give it as "
         "−log(counts / white), or give what air reads with `air` (0 for line integrals)"
     )
+
+
+def _without_dead_ends(plane: Array) -> Array:
+    """With NaN for zeros at an end of the detector, if they lie right beside its brightest values.
+
+    In line integrals zeros are air, and the values beside them rise gradually.
+    """
+    plane = filled(plane)
+    profile = plane.mean(0)
+    if len(live := np.flatnonzero(plane.any(0))) > 3:
+        for dead, edge in ((np.s_[: live[0]], live[:3]), (np.s_[live[-1] + 1 :], live[-3:])):
+            if profile[edge].min() > (1 - ABOVE_AIR) * np.quantile(profile[live], 0.95):
+                plane[:, dead] = np.nan
+    return plane
 
 
 def line_integrals(values: Array, air: Array | float | None) -> Array:

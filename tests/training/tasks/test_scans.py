@@ -92,6 +92,24 @@ def test_raw_counts_are_converted(form, capsys):
     assert error < 0.12
 
 
+@pytest.mark.parametrize("flags", ["", "--volume"])
+def test_the_middle_slice_may_hold_only_air(flags, capsys):
+    y = sinogram(centre=22.3) * np.array([1, 0, 1])[:, None, None]
+    np.save("y.npy", np.random.default_rng(0).poisson(40000 * np.exp(-y)))
+    run(capsys, f"reconstruct y.npy --axes ZAX --size 32 --centre auto {TV} {flags} --out x.npy")
+    assert np.linalg.norm(load("x.npy")[0] - PHANTOM) < 0.15 * np.linalg.norm(PHANTOM)
+
+
+def test_counts_may_have_dead_or_shaded_ends(capsys):
+    counts = np.random.default_rng(0).poisson(40000 * np.exp(-sinogram()))
+    counts[:, :4] = counts[:, -3:] = 0
+    np.save("y.npy", counts)
+    said, error = restored(capsys, f"y.npy --axes AX --size 32 {TV}")
+    assert "with 7 dead detectors" in said and error < 0.12
+    np.save("y.npy", counts + 9)
+    assert "--air converts counts" in restored(capsys, f"y.npy --axes AX --size 32 {TV}")[0]
+
+
 def test_counts_are_told_from_half_an_object():
     y = sinogram(degrees=360, detectors=30, centre=5.0)
     assert counts_in_air(900 * np.exp(-y), "y") == pytest.approx(900)
