@@ -128,7 +128,7 @@ def test_fixed_steps_outside_are_refused(method, steps, message):
     curvature=st.floats(-6, 6),
 )
 def test_relaxed_steps_are_inside_in_float32(inner, values, rho, curvature):
-    layer, Lf = UnrolledLayer(2, Relaxed(inner, rho)), 10**curvature
+    layer, Lf = UnrolledLayer(2, Relaxed(inner, rho), metric="identity"), 10**curvature
     for parameter, value in zip(layer.parameters(), values, strict=True):
         parameter.data.fill_(value)
     steps = layer.solve(Problem(f=SquaredL2(1.0, Lf), h=Equals(1.0)), torch.ones(1, 2)).steps
