@@ -134,10 +134,12 @@ def _following(heads: Tensor, responses: Tensor) -> Tensor:
     block has a head of its own.
     """
     planes = F.interpolate(heads.flatten(1, -3), scale_factor=2, mode="bilinear")
-    level, even, vertical, horizontal = planes.unflatten(1, heads.shape[1:-2]).chunk(4, 1)
+    level, gain, vertical, horizontal = planes.unflatten(1, heads.shape[1:-2]).chunk(4, 1)
     down, across = _smoothed(responses, -2), _smoothed(responses, -1)
-    filtered = even * (responses + _smoothed(down, -1)) + vertical * down + horizontal * across
-    return level + torch.asinh(filtered).abs()
+    # Tuned: a fixed part keeps new heads off the kink of |·|, and 0.5 offsets what it adds.
+    fixed = (responses + _smoothed(down, -1)) / 5
+    filtered = fixed + gain * responses + vertical * down + horizontal * across
+    return level - 0.5 + torch.asinh(filtered).abs()
 
 
 def _smoothed(x: Tensor, axis: int) -> Tensor:

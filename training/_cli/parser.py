@@ -182,7 +182,7 @@ def _train_flags(add: AddFlag) -> None:
     add("--smoothing", type=AMOUNT, help="of the first estimate (by task)")
     add("--channels", type=int, choices=(1, 3), help="1 for grey, 3 for colour (1)")
     add("--width", type=COUNT, help=f"the network's channels ({RunOptions.width})")
-    add("--steps", type=COUNT, help=f"training steps ({RunOptions.steps})")
+    add("--steps", type=COUNT, help=f"training steps ({RunOptions.steps}; 4000 to denoise)")
     add("--batch-size", type=COUNT, help=f"over all ranks ({RunOptions.batch_size})")
     add(
         "--patch",

@@ -78,7 +78,7 @@ def train(
         paired: Whether items are pairs. By default, two images of one type are.
         patch: The side of the random crops. A denoiser takes at most 48 pixels by default. With
             an `operator` the default is whole images, and pairs are always taken whole.
-        steps: The number of optimiser steps, 3,000 by default.
+        steps: The number of optimiser steps. By default 3,000, or 4,000 with no operator.
         batch_size: Images in each step, 8 by default, or 5 for a model with stages.
         lr: The peak learning rate. By default 0.008, or 0.003 with stages and 0.006 for a
             `LearnedPrimalDual`. For your own module, or one that has trained before, 0.001.

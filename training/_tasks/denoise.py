@@ -18,6 +18,7 @@ class Denoise(Task):
         "iterations": 30,
         "filter_size": 0,
         "smoothing": 0.01,
+        "steps": 4000,
     }
     is_denoising = takes_complex = True
 

@@ -28,8 +28,9 @@ NOMINAL_NOISE = 0.01  # of the image's peak: the level when an operator comes wi
 PLAUSIBLE_PEAKS = 1e-2, 1e3  # between these, a model of format 1 takes the peak to be 1
 # Tuned. TV that is stopped early scores better than its limit, so its stepsizes would learn to
 # stand still. On every third step, the distance from the limit therefore counts 20 times.
-# Maps that follow the responses go without: they hold their score ten times deeper, not a hundred.
 SETTLING_PERIOD, SETTLING = 3, 20.0
+# Tuned. Maps that follow the responses instead train at these multiples of their depth, in turn.
+DEPTHS = 1, 4, 4, 10
 
 
 class OnePrediction(Kind):
@@ -101,8 +102,17 @@ class WeightedTV(OnePrediction):
         network.follows_responses = not s.isotropic
         return {"solver": solver, "network": network}
 
+    @property
+    def follows_responses(self) -> bool:
+        return getattr(self.model.network, "follows_responses", False)
+
+    def depth(self, step: int) -> int:
+        if not self.follows_responses:
+            return super().depth(step)
+        return self.settings.iterations * DEPTHS[step % len(DEPTHS)]
+
     def penalty(self, step: int, x: Tensor, solve: Callable[[int], Tensor]) -> Tensor | float:
-        if step % SETTLING_PERIOD or getattr(self.model.network, "follows_responses", False):
+        if step % SETTLING_PERIOD or self.follows_responses:
             return 0.0
         with torch.no_grad():
             limit = solve(10 * self.depth(step))
