@@ -60,7 +60,7 @@ class MethodSolver(Solver, Node):
     the caller goes on with `confirm_unbounded`.
     """
 
-    batch_fields = ("last", "overall", "limit")
+    batch_fields: tuple[str, ...] = ("last", "overall", "limit")
     limit: Tensor | None = None  # on `x`, if a prox may make it diverge
     last: Review
     overall: Tensor | float = torch.inf

@@ -22,7 +22,7 @@ PROMISING = 3e-3  # polish once the overall error is this small: the active set 
 FIRST_TRY, LATER = 150, 1.5  # also polish at this iteration, and each time it grows by this factor
 EXACT = 1e-11  # a sample with this residual stops at once
 PATIENCE = 500  # any other runs as long again as it took to meet the tolerance, plus this
-ROUNDS = 10  # the most solves in one try
+ROUNDS = 10  # the most solves in a try before `FIRST_TRY`. In a harder problem they rarely pay.
 RAY_ROUNDS = 4  # changes of the active set while a certificate is projected
 
 
@@ -56,7 +56,7 @@ class Polisher(Node):
         due = ((overall <= self.promising) | (done >= self.next_try)) & (done >= self._cost)
         due = (due | is_last) & overall.isfinite()
         if is_last or any_lately("polish", due):
-            self._try(due, (x, y), steps)
+            self._try(due, (x, y), steps, ROUNDS if self._reaches_far and done < FIRST_TRY else 1)
             self.promising = torch.where(due, overall.minimum(self.promising) / 10, self.promising)
             self.next_try = torch.where(due, max(self.first_try, LATER * done), self.next_try)
         has_met = self.residual <= self.residuals.tol
@@ -64,21 +64,23 @@ class Polisher(Node):
         waits = has_met & ~self._is_exact & (done < 2 * self.met_at + self.patience) & (not is_last)
         return *self.best, torch.where(overall.isnan(), overall, self.residual), waits
 
-    def _try(self, due: Tensor, point: Pair, steps: Steps) -> None:
+    def _try(self, due: Tensor, point: Pair, steps: Steps, rounds: int) -> None:
         """Hold the rows that the solve violates, free those that pull, and solve again.
 
         That is Hintermüller, Ito and Kunisch's primal-dual active-set method. It may cycle, so a
         sample goes on only while fewer rows change each time.
         """
         fewest = torch.full_like(self.residual, torch.inf)
-        for _ in range(ROUNDS if self._reaches_far else 1):
+        for left in reversed(range(rounds)):
             last, (x, y) = point[1].sign(), self._recorded(due, point, steps)
+            if not left or time.monotonic() > self.deadline:
+                break
             box, image = self.residuals.program.box, self.residuals.program.K(x)
             assert box is not None
             point = x, torch.where(y == 0, image - image.clamp(*box), y)
             changes = ((point[1].sign() != last) & (box[0] != box[1])).sum(1)
             due, fewest = due & (changes > 0) & (changes < fewest) & ~self._is_exact, changes
-            if not maybe_any(due) or time.monotonic() > self.deadline:
+            if not maybe_any(due):
                 break
 
     def _recorded(self, due: Tensor, point: Pair, steps: Steps) -> Pair:
@@ -131,7 +133,7 @@ class ConePolisher(Polisher):
     def _cost(self) -> float:
         return newton_cost(self.residuals.program)
 
-    def _try(self, due: Tensor, point: Pair, steps: Steps) -> None:
+    def _try(self, due: Tensor, point: Pair, steps: Steps, rounds: int) -> None:
         self._recorded(due, point, steps)
 
     def _polished(self, residuals: ProgramResiduals, point: Pair, steps: Steps) -> Pair:
