@@ -40,7 +40,7 @@ def denoise_to_tolerance(
 
 
 class _Settling(MethodSolver):
-    batch_fields = (*MethodSolver.batch_fields, "patience")  # type: ignore[assignment]
+    batch_fields = (*MethodSolver.batch_fields, "patience")
     patience: Tensor | None
 
     def review(self, done: int, is_last: bool) -> Answer:
