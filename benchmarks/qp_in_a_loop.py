@@ -1,11 +1,13 @@
 """QPs whose matrices stay fixed: `QPLayer.prepare` beside its peers.
 
-python benchmarks/qp_in_a_loop.py [control] [safety] [projection] [network]
+python benchmarks/qp_in_a_loop.py [control] [safety] [projection] [network] [pinet]
 
+`pinet` runs only when named, and needs `pip install pinet-hcnn`.
 Times are CPU times of the process on one thread, so that other jobs disturb them little.
 """
 
 import functools
+import itertools
 import statistics
 import time
 from collections.abc import Callable
@@ -194,6 +196,56 @@ def projection() -> None:
             report(title, milliseconds(runs, 3))
 
 
+def pinet() -> None:
+    """Pinet runs a fixed number of iterations in JAX. It gets the fewest that reach 1e-6, with
+    the best of a few stepsizes.
+    """
+    import jax
+    import pinet as peer
+
+    jax.config.update("jax_enable_x64", True)
+    problem = DC3.drawn()
+    qp = QPLayer().prepare(1.0, problem.rows)
+    Q, p, rows, x, h = (jax.numpy.asarray(part.numpy()) for part in problem)
+
+    def compare(batch: int) -> None:
+        q, bounds = torch.randn(batch, 100), problem.bounds(problem.x[:batch])
+        point, b, upper = jax.numpy.asarray(-q.numpy()), x[:batch, :, None], h[None, :, None]
+        layer = peer.Project(
+            peer.EqualityConstraint(rows[None, :50], b, method=None, var_b=True),
+            peer.AffineInequalityConstraint(rows[None, 50:], upper - np.inf, upper),
+        )
+
+        def project(point: jax.Array, iterations: int, sigma: float) -> jax.Array:
+            equality = peer.EqualityConstraintsSpecification(b=b)
+            given = peer.ProjectionInstance(x=point[:, :, None], eq=equality)
+            y, _ = layer.call(y_raw=given, sigma=sigma, n_iter=iterations, n_iter_bwd=25)
+            return y.x[:, :, 0]
+
+        def objective(point: jax.Array) -> jax.Array:
+            y = project(point, iterations, sigma)
+            return (Q * y * y / 2 + p * y).sum(1).mean()
+
+        def ours() -> Tensor:
+            given = q.detach().requires_grad_()
+            return -torch.autograd.grad(problem.objective(qp(given, *bounds)), given)[0]
+
+        exact = qp(q, *bounds).numpy()
+        for iterations, sigma in itertools.product(
+            (50, 100, 200, 400, 800), (1.0, 3.0, 10.0, 30.0)
+        ):
+            if (error := abs(project(point, iterations, sigma) - exact).max()) < 1e-6:
+                break
+        theirs = jax.jit(jax.grad(objective))
+        apart = np.linalg.norm(theirs(point) - ours().numpy()) / ours().norm().item()
+        title = f"batch {batch}, {iterations} iterations with sigma {sigma}, {error:.0e} apart"
+        runs = {"prepared": ours, "Pinet": lambda: theirs(point).block_until_ready()}
+        report(f"{title}, gradients {apart:.0e}", milliseconds(runs, 3))
+
+    for batch in (200, 1024):
+        compare(batch)
+
+
 def network(steps: int = 1000) -> None:
     """Trained on the objective alone, through the projection."""
     problem = DC3.drawn()
@@ -220,9 +272,9 @@ def network(steps: int = 1000) -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
-    parts = {part.__name__: part for part in (control, safety, projection, network)}
+    parts = {part.__name__: part for part in (control, safety, projection, network, pinet)}
     parser = parser_for(__doc__)
     parser.add_argument("parts", nargs="*")
-    for part in parser.parse_args().parts or parts:
+    for part in parser.parse_args().parts or [name for name in parts if name != "pinet"]:
         torch.manual_seed(0)
         parts[part]()
