@@ -12,7 +12,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
@@ -29,19 +29,34 @@ from torchpd.methods import GAFBA
 from torchpd.operators import Gradient, LinearMap
 
 ERRORS = 1e-2, 1e-3
-LONGEST_TIMED = 150  # iterations; the time of a longer run is scaled up from this many
-TRAINING_SIDE = 96
+# The time of a run that is longer than both of these is scaled up from a shorter one.
+TIMED_ITERATIONS, TIMED_SECONDS = 60, 2.0
+ROUNDS, TRAINING_SIDE = 3, 96
+LAYERS: dict[str, tuple[str, dict[str, Any]]] = {
+    "default": ("TVLayer", {}),
+    "compiled": ('backend="compile"', {"backend": "compile"}),
+    "trained": ("TVLayer, trained", {}),
+    "gafba": ("G-AFBA(1/3, 1/2)", {"method": GAFBA(1 / 3, 1 / 2)}),
+    "identity": ('metric="identity"', {"metric": "identity"}),
+}
 Iterates = Iterator[Tensor]
 device, clock = torch.device("cpu"), time.process_time  # as `--device` sets them
 
 
-def least_seconds(run: Callable[[], object], rounds: int = 2) -> float:
-    times = []
-    for _ in range(rounds):
-        start = clock()
-        run()
-        times.append(clock() - start)
-    return min(times)
+class Row(NamedTuple):
+    """`run(n)` does `n` iterations, which apply `A` or its adjoint `setup + each·n` times."""
+
+    name: str
+    counts: list[float]
+    run: Callable[[int], object]
+    setup: int = 0
+    each: int = 2
+
+
+def seconds_of(run: Callable[[], object]) -> float:
+    start = clock()
+    run()
+    return clock() - start
 
 
 def counts(iterates: Iterates, answer: Tensor, most: int) -> list[float]:
@@ -55,18 +70,23 @@ def counts(iterates: Iterates, answer: Tensor, most: int) -> list[float]:
     return found + [most * error / bound for bound in ERRORS[len(found) :]]
 
 
-def report(
-    name: str, found: list[float], most: int, run: Any, setup: int = 0, each: int = 2
-) -> None:
-    """`run(n)` does `n` iterations, which apply `A` or its adjoint `setup + each·n` times."""
-    cells = []
-    run(3)
-    for count in found:
-        n, sign = min(int(count), most), ">" if count > most else ""
-        timed = min(n, LONGEST_TIMED)
-        seconds = least_seconds(functools.partial(run, timed), 1 + 2 * (n == timed)) * n / timed
-        cells.append(f"{sign}{n:5} it {sign}{setup + each * n:5} ops {sign}{seconds:8.4f} s")
-    print(f"  {name:24}", "   ".join(cells), flush=True)
+def report(rows: list[Row], most: int) -> None:
+    """The solvers take turns, so that a busy machine slows them alike."""
+    longest = [
+        max(TIMED_ITERATIONS, int(5 * TIMED_SECONDS / seconds_of(functools.partial(row.run, 5))))
+        for row in rows
+    ]
+    least = {(i, min(int(n), longest[i])): math.inf for i, r in enumerate(rows) for n in r.counts}
+    for _, (i, n) in itertools.product(range(ROUNDS), list(least)):
+        least[i, n] = min(least[i, n], seconds_of(functools.partial(rows[i].run, n)))
+    for i, row in enumerate(rows):
+        cells = []
+        for count in row.counts:
+            n, sign = min(int(count), most), ">" if count > most else ""
+            timed = min(int(count), longest[i])
+            applications, seconds = row.setup + row.each * n, least[i, timed] * n / timed
+            cells.append(f"{sign}{n:5} it {sign}{applications:5} ops {sign}{seconds:8.4f} s")
+        print(f"  {row.name:24}", "   ".join(cells), flush=True)
 
 
 def nth(iterates: Callable[[], Iterates], n: int) -> Tensor:
@@ -81,7 +101,7 @@ def layer_iterates(layer: TVLayer, case: Case) -> Iterates:
         yield instance.primal(state["x"])
 
 
-def report_layer(name: str, layer: TVLayer, case: Case, answer: Tensor, most: int) -> None:
+def layer_row(name: str, layer: TVLayer, case: Case, found: list[float]) -> Row:
     def run(n: int) -> Tensor:
         return layer(case.y, case.A, iterations=n)
 
@@ -95,9 +115,9 @@ def report_layer(name: str, layer: TVLayer, case: Case, answer: Tensor, most: in
         layer.backend = backend
         return int(there.call_count + back.call_count)
 
-    found, one = counts(layer_iterates(layer, case), answer, most), applications(1)
+    one = applications(1)
     each = applications(2) - one
-    report(name, found, most, run, one - each, each)
+    return Row(name, found, run, one - each, each)
 
 
 class Textbook:
@@ -238,7 +258,7 @@ def compare(name: str, arguments: argparse.Namespace) -> None:
 
     case, most = built(name, *[arguments.side] * bool(arguments.side)), arguments.most
     ours = functools.partial(tv_layer, case)
-    first = least_seconds(lambda: ours()(case.y, case.A, iterations=1), 1)
+    first = seconds_of(lambda: ours()(case.y, case.A, iterations=1))
     print(
         f"{name} {tuple(case.truth.shape[2:])}: the first call of one iteration takes {first:.2f} s"
     )
@@ -247,17 +267,15 @@ def compare(name: str, arguments: argparse.Namespace) -> None:
         Textbook(case),
         arguments.solvers,
     )
-    if "default" in wanted:
-        report_layer("TVLayer", ours(), case, answer, most)
-    if "compiled" in wanted:
-        report_layer('backend="compile"', ours(backend="compile"), case, answer, most)
-    if "trained" in wanted and name in ("ct", "mri", "blur"):
-        (layer := ours()).steps.load_state_dict(kept("steps", lambda: trained(name, 120)))
-        report_layer("TVLayer, trained", layer, case, answer, most)
-    if "gafba" in wanted:
-        report_layer("G-AFBA(1/3, 1/2)", ours(method=GAFBA(1 / 3, 1 / 2)), case, answer, most)
-    if "identity" in wanted:
-        report_layer('metric="identity"', ours(metric="identity"), case, answer, most)
+    rows = []
+    for solver, (title, options) in LAYERS.items():
+        if solver not in wanted or (solver == "trained" and name not in ("ct", "mri", "blur")):
+            continue
+        layer = ours(**options)
+        if solver == "trained":
+            layer.steps.load_state_dict(kept("steps", lambda: trained(name, 120)))
+        count = functools.partial(counts, layer_iterates(layer, case), answer, most)
+        rows.append(layer_row(title, layer, case, kept(f"{solver}-counts-{most}", count)))
     if "pdhg" in wanted:
         start = (0.32 if peer.is_poisson else 0.04, 8.0)
 
@@ -265,17 +283,19 @@ def compare(name: str, arguments: argparse.Namespace) -> None:
             return counts(peer.iterates(steps), answer, most)[-1]
 
         steps = kept("pdhg", lambda: tuned(cost, start, most))
-        found = counts(peer.iterates(steps), answer, most)
-        report("tuned PDHG", found, most, functools.partial(nth, lambda: peer.iterates(steps)), 1)
+        found = kept(f"pdhg-counts-{most}", lambda: counts(peer.iterates(steps), answer, most))
+        run = functools.partial(nth, lambda: peer.iterates(steps))
+        rows.append(Row("tuned PDHG", found, run, 1))
     if {"pdhg", "deepinv"} <= set(wanted):
         torch.testing.assert_close(
             peer.in_deepinv(steps, 5), nth(lambda: peer.iterates(steps), 5), rtol=1e-3, atol=1e-3
         )
-        report("deepinv's PDCP", found, most, functools.partial(peer.in_deepinv, steps), 1)
+        rows.append(Row("deepinv's PDCP", found, functools.partial(peer.in_deepinv, steps), 1))
+    report(rows, most)
 
 
 def lasso(most: int) -> None:
-    """A Gaussian matrix of 500×2,000 and 50 entries that are not zero. No metric is fitted."""
+    """A Gaussian matrix of 500×2,000 and 50 entries that are not zero."""
     torch.manual_seed(0)
     M, truth = torch.randn(500, 2000) / 500**0.5, F.pad(torch.randn(1, 50), (0, 1950))
     y = truth @ M.T + 0.01 * torch.randn(1, 500)
@@ -300,16 +320,21 @@ def lasso(most: int) -> None:
             ahead, x = 2 * new - x, new
             yield x
 
-    def ours(n: int) -> Tensor:
-        return solve(problem, zero, max_iter=n).x  # type: ignore[no-any-return]
+    def ours(metric: str, n: int) -> Tensor:
+        return solve(problem, zero, max_iter=n, metric=metric).x  # type: ignore[no-any-return]
 
     print("lasso")
-    answer = nth(fista, 1000)
-    every_fifth = (x for n in itertools.count(5, 5) for x in [ours(n)] * 5)
-    report("solve", [5 * math.ceil(n / 5) for n in counts(every_fifth, answer, most)], most, ours)
+    answer, rows = nth(fista, 1000), []
+    for name, metric in (("solve", "auto"), ('metric="identity"', "identity")):
+        run = functools.partial(ours, metric)
+        every_fifth = (x for n in itertools.count(5, 5) for x in [run(n)] * 5)
+        rows.append(
+            Row(name, [5 * math.ceil(n / 5) for n in counts(every_fifth, answer, most)], run)
+        )
     steps = tuned(lambda steps, most: counts(pdhg(steps), answer, most)[-1], (0.1,), most)
     for name, iterates in (("tuned PDHG", lambda: pdhg(steps)), ("FISTA", fista)):
-        report(name, counts(iterates(), answer, most), most, functools.partial(nth, iterates))
+        rows.append(Row(name, counts(iterates(), answer, most), functools.partial(nth, iterates)))
+    report(rows, most)
 
 
 def weight_on_ct() -> None:
@@ -351,7 +376,7 @@ if __name__ == "__main__":
     parser.add_argument("--solvers", nargs="+", default=solvers, choices=[*solvers, "compiled"])
     parser.add_argument("--side", type=int, help="in place of each case's own")
     parser.add_argument("--most", type=int, default=3000, help="iterations")
-    parser.add_argument("--cache", type=Path, help="a folder that keeps minimisers and tuned steps")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps all but the times")
     arguments = parser.parse_args()
     if (device := arguments.device).type != "cpu":
         clock = now

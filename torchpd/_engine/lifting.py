@@ -109,7 +109,7 @@ def _scaled_blocks(
     operators = [K for term in terms for K in term.operators if K is not None]
     matrices = [stated_entries(K, x) for K in operators]
     columns = torch.ones_like(x[:1].real)
-    if all(matrix is not None for matrix in matrices):
+    if matrices[-1] is not None and matrices[0] is not None:
         data = Program(Terms(None, g, terms[-1].function, matrices[-1], None), None, x)
         columns = equilibrated(data, x, likes[-1], reads=False)[1]
     scales, blocks = [], []

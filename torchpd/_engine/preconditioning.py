@@ -89,7 +89,7 @@ class RelaxedPDHG(Relaxed):
         return {"rho": Interval(0.0, 2.0, RELAXATION)}
 
     def _rho(self, steps: Steps, like: Tensor) -> Tensor:
-        return per_sample(steps["rho"], like).to(like.dtype)  # type: ignore[no-any-return]
+        return per_sample(steps["rho"], like).to(like.dtype)
 
 
 class Preconditioning(NamedTuple):
