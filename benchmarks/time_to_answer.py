@@ -106,7 +106,9 @@ def layer_row(name: str, layer: TVLayer, case: Case, found: list[float]) -> Row:
         return layer(case.y, case.A, iterations=n)
 
     def applications(n: int) -> int:
-        kind, backend, layer.backend = type(case.A), layer.backend, "eager"
+        is_wrapped = any(type(part) is LinearMap for part in case.A._parts())
+        kind = LinearMap if is_wrapped else type(case.A)  # wrappers nest, and would count twice
+        backend, layer.backend = layer.backend, "eager"
         with (
             mock.patch.object(kind, "__call__", autospec=True, side_effect=kind.__call__) as there,
             mock.patch.object(kind, "adjoint", autospec=True, side_effect=kind.adjoint) as back,
