@@ -52,7 +52,8 @@ def counts_in_air(plane: Array, path: Path) -> Array | None:
     level, drift = ends.mean(0), ends.std(0)
     height = (level - profile.min()) / contrast
     is_steady = (height > 0.5) & (drift <= np.hypot(STEADY * contrast, 1.2 * noise))
-    air = np.linspace(*level[is_steady][[0, -1]], len(profile)) if is_steady.any() else None
+    steady = level[is_steady]
+    air = np.linspace(steady[0], steady[-1], len(profile)) if is_steady.any() else None
     is_top = air is not None and np.quantile(views - air, 0.99) <= ABOVE_AIR * contrast + 3 * noise
     slope = np.abs(profile[[0, -1]] - profile[[3, -4]])
     is_flat = is_steady & (slope <= STEADY * contrast + 3 * noise / np.sqrt(len(views)))
