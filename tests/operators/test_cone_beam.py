@@ -133,6 +133,14 @@ def test_kernels_equal_torch_operations_and_the_adjoint_is_exact(size, options):
     assert check_adjoint(scanner, x) < 1e-12
 
 
+def test_rounding_skips_no_row_of_a_tall_detector():
+    """Rows near 256 lose a bit in float32, and fine rows take several passes for each voxel."""
+    options = {"source_distance": 300.0, "detector_distance": 150.0, "offset": (3, -2, 5)}
+    scanner = ConeBeam((150, 41, 33), 7 * rand(2, 12), spacing=0.8, **options)
+    y = torch.ones(2, 1, 12, *scanner.detectors)
+    close(scanner.adjoint(y).double(), scanner.adjoint(y.double()), 1e-2)
+
+
 def test_threads_do_not_change_the_result():
     scanner, x = ConeBeam(24, 25, **CONE), rand(1, 1, 24, 24, 24)
     alone = scanner.adjoint(scanner(x))

@@ -169,9 +169,11 @@ def _resample(
         for at in range(0, count, LANES):
             position, numbers = numbers * step + start, numbers + LANES
             first = position + (1 - radius)
-            first = if_less(0, first, first, 0) + 2 * pair
+            first = if_less(0, first, first, 0)
+            # Whole before the sum, whose rounding could otherwise skip an entry between two pairs.
+            first = _whole_part(if_less(first, length, first, length)) + 2 * pair
             first = if_less(first, length, first, length)
             before, after = _neighbours(source, 0, first)
-            distance = (_whole_part(first) - position) * narrowing
+            distance = (first - position) * narrowing
             term = before * _hat(distance) + after * _hat(distance + narrowing)
             store(target, at, load(target, at) + term if keeps or pair else term)
