@@ -36,9 +36,7 @@ def in_torch(value: Tensor, rays: Tensor, views: Tensor, size: list[int], job: i
     """The reference, a few views at a time."""
     if value.numel() == 0:
         return value.sum((2, 3, 4), keepdim=True).expand(-1, -1, *size)
-    parts = (
-        _part(*arguments, size, job) for _, *arguments in _split(value, rays, views, size, job)
-    )
+    parts = (_part(*group[1:], size, job) for group in _split(value, rays, views, size, job))
     return torch.cat(list(parts), 2) if job == PROJECT else functools.reduce(torch.add, parts)
 
 
@@ -124,7 +122,8 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         return cone_sums(gradient, rays, views, ctx.shape[2:], other), None, None, None, None
     # A few views at a time, since autograd would hold every cut of every view.
     part_of = functools.partial(_part, size=ctx.size, job=ctx.job)
-    to_value, to_rays, to_views = [], [], []
+    to_value: list[Tensor] = []
+    to_rays, to_views = [], []
     for part, *arguments in _split(value, rays, views, ctx.size, ctx.job):
         pull_back = torch.func.vjp(part_of, *arguments)[1]
         found = pull_back(gradient[:, :, part] if ctx.job == PROJECT else gradient)

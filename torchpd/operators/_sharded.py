@@ -256,7 +256,9 @@ def gathered(operator: Any, y: Tensor | None = None) -> tuple[Any, Shard | None]
         inner, shard = gathered(operator.inner, y)
         if shard is None:
             return operator, None
-        return Mask(shard.widened((mask if y is None else mask.fitted_to(y)).mask)) @ inner, shard
+        values = (mask if y is None else mask.fitted_to(y)).mask
+        assert isinstance(values, Tensor)
+        return Mask(shard.widened(values)) @ inner, shard
     return _at_output(operator, lambda part: gathered(part, y))
 
 
