@@ -80,7 +80,7 @@ def _predicted(
 
     The network takes each plane on its own, and each slice if it has fewer axes than they do.
     """
-    axes = network.offsets.ndim - 2
+    axes = network.axes
     slopes = Gradient(None, range(x.ndim - axes, x.ndim))(x).unbind(2)
     features = torch.stack([v.reshape(-1, *x.shape[-axes:]) for v in (*slopes, change, force)], 1)
     maps, memory = network(stage, features, memory)

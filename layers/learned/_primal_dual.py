@@ -30,7 +30,7 @@ class LearnedPrimalDual(Model):
     Args:
         iterations: How many steps solve the last problem.
         stages: How many times the network runs.
-        width: The channels of the network, which are also its memory.
+        width: The hidden channels of the network.
         dimensions: With 2 the network sees each slice of a volume on its own. With 3 its filters
             span the slices, and the model takes volumes only.
         consistent: Whether a call ends with `make_consistent`. `solve` never does. It can be

@@ -17,7 +17,7 @@ def test_the_command_trains_it_and_restores_with_it(capsys):
     run(capsys, "train --data photos --init first --patch 16 --batch-size 1 --steps 1 --out second")
     first, second = (LearnedPrimalDual.load(f"{out}/checkpoint.pt") for out in ("first", "second"))
     assert first.settings == second.settings == LearnedPrimalDual(stages=2, width=4).settings
-    assert not torch.equal(first.network.offsets, second.network.offsets)
+    assert not torch.equal(first.network.heads[0].weight, second.network.heads[0].weight)
     save("a.npy", y := noisy().astype("f4"))
     run(capsys, "reconstruct a.npy --range 0 1 --checkpoint second --noise 15")
     assert score(load("a-restored.npy")) > score(y) + 2
