@@ -1,5 +1,5 @@
 import copy
-import pickle
+import io
 
 import pytest
 import torch
@@ -80,7 +80,9 @@ def test_factors_follow_the_matrices_and_the_equalities(layout):
     close(qp(q, lower, upper), QPLayer()(P, q, 2 * A, lower, upper), 1e-9)
     upper[:, 0] += 1
     close(qp(q, lower, upper), QPLayer()(P, q, 2 * A, lower, upper), 1e-9)
-    for twin in (copy.deepcopy(qp), pickle.loads(pickle.dumps(qp))):
+    # After a plain `pickle.loads` of a sparse tensor, some later test's `torch.load` would warn.
+    torch.save(qp, stored := io.BytesIO())
+    for twin in (copy.deepcopy(qp), torch.load(io.BytesIO(stored.getvalue()), weights_only=False)):
         assert torch.equal(twin(q, lower, upper), qp(q, lower, upper))
     P.neg_()
     with pytest.raises(ValueError, match="not convex"):
