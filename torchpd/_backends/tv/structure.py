@@ -25,7 +25,7 @@ def objection_to_tv(
     if not is_gafba(method) or iterate.ergodic is not None or iterate.epoch is not None:
         return "TV kernels run 'gafba' and its special cases, without running means"
     is_norm = type(h) is L1 or (type(h) is L21 and h._axes(iterate.point[1]) == (2,))
-    is_norm = is_norm or (or_tangent and type(h) is TangentProjection)
+    is_norm = is_norm or (or_tangent and type(h) is TangentProjection and h.axes in ((), (2,)))
     if type(K) is not Gradient or K.dim is not None or not is_norm:
         return (
             "TV kernels run plain TV: no coupled, huber or tgv, a time_weight only with "
