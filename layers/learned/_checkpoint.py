@@ -71,8 +71,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except PermissionError:
         raise
-    except Exception:
-        raise ValueError(f"{path} is damaged, or is not a torchpd checkpoint") from None
+    except Exception as error:
+        raise ValueError(f"{path} is damaged, or is not a torchpd checkpoint") from error
     if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("format"), int):
         raise ValueError(f"{path} is not a torchpd checkpoint: it has no format version")
     if checkpoint["format"] > FORMAT:
