@@ -304,7 +304,6 @@ def lasso(most: int) -> None:
     M, y, zero = M.to(device), y.to(device), torch.zeros(1, 2000, device=device)
     L, weight = float(torch.linalg.matrix_norm(M, 2)) ** 2, 0.05
     A = LinearMap(lambda x: x @ M.T, lambda r: r @ M, norm=1.0001 * L**0.5)
-    problem = Problem(f=SquaredL2(y, operator=A), g=L1(weight))
 
     def fista() -> Iterates:
         x, ahead, t = zero, zero, 1.0
@@ -322,13 +321,14 @@ def lasso(most: int) -> None:
             ahead, x = 2 * new - x, new
             yield x
 
-    def ours(metric: str, n: int) -> Tensor:
-        return solve(problem, zero, max_iter=n, metric=metric).x  # type: ignore[no-any-return]
+    def ours(operator: Any, tol: float | None, n: int) -> Any:
+        problem = Problem(f=SquaredL2(y, operator=operator), g=L1(weight))
+        return solve(problem, zero, tol=tol, max_iter=n).x
 
     print("lasso")
     answer, rows = nth(fista, 1000), []
-    for name, metric in (("solve", "auto"), ('metric="identity"', "identity")):
-        run = functools.partial(ours, metric)
+    for name, given in (("a matrix, in its metric", (M, 0)), ("a black box", (A, None))):
+        run = functools.partial(ours, *given)
         every_fifth = (x for n in itertools.count(5, 5) for x in [run(n)] * 5)
         rows.append(
             Row(name, [5 * math.ceil(n / 5) for n in counts(every_fifth, answer, most)], run)

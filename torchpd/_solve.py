@@ -32,7 +32,7 @@ from torchpd._result import Result, Status
 from torchpd.methods._base import Method
 from torchpd.methods._registry import as_method
 from torchpd.methods._steps import completed, plain_rate, positive_norm, positive_numbers
-from torchpd.operators._matrix import MOST_PROBED_COLUMNS, Matrix
+from torchpd.operators._matrix import MOST_PROBED_COLUMNS
 
 UNROLLED = ("unroll", "checkpoint")
 BACKWARDS = (*UNROLLED, "implicit", "one-step")
@@ -112,7 +112,7 @@ def solve(
         instance = fitted()
         # Steps with a relaxation are those of an earlier result in the metric.
         may_fit = metric == "auto" and (not given or "rho" in given)
-        patience = _patience(instance, options, is_free) if may_fit else 0
+        patience = (None if given else _patience(instance, options, is_free)) if may_fit else 0
         if patience != 0 and (plan := _plan_in_metric(instance, chosen, options, given)):
             if patience is None:
                 return drive(instance, plan, options)
@@ -224,17 +224,17 @@ def _program_plan(instance: Instance, options: Options) -> Plan | None:
 
 
 def _patience(instance: Instance, options: Options, is_free: bool) -> int | None:
-    """The iterations that a metric gets before a program's factors take over, or None for all.
+    """The iterations that a metric gets before the solve starts again without it, or None for all.
 
-    Factors do not mind an ill-conditioned matrix, and cost about an iteration for each variable.
+    With the data of vectors in the dual, an exact fit has no residual that could meet `tol`. So
+    that form only goes ahead of a program's factors, which cost about an iteration a variable.
     """
     x = instance.x
-    if not is_free or x.ndim != 2 or options.ergodic or options.backward != "implicit":
+    if x.ndim != 2 or options.tol == 0:
         return None
-    if not plain(x) or x.shape[1] <= MOST_PROBED_COLUMNS:
-        return 0
-    has_entries = any(isinstance(part, Matrix) for part in instance.terms._parts())
-    return min(options.max_iter, x.shape[1]) if has_entries else None
+    would_factor = is_free and options.backward == "implicit" and not options.ergodic and plain(x)
+    is_large = x.shape[1] > MOST_PROBED_COLUMNS
+    return min(options.max_iter, x.shape[1]) if would_factor and is_large else 0
 
 
 def _plan_in_metric(

@@ -28,10 +28,6 @@ def sparse(A):
     return Matrix(A.to_sparse())
 
 
-def black_box(A):
-    return LinearMap(lambda x: x @ A.T, lambda r: r @ A, norm=float(A.norm()))
-
-
 def fit(A, b, x):
     return cp.sum_squares(A.numpy() @ x - b[0].numpy()) / 2
 
@@ -46,8 +42,8 @@ FITS = {
         Problem(SquaredL2(b, operator=sparse(A)), Box(-0.2, 0.2), L1(0.3), sparse(D)),
         lambda x: (fit(A, b, x) + 0.3 * cp.norm1(cp.diff(x)), [cp.abs(x) <= 0.2]),
     ),
-    "black box on a simplex": lambda A, b: (
-        Problem(SquaredL2(b, operator=black_box(A)), Simplex()),
+    "on a simplex": lambda A, b: (
+        Problem(SquaredL2(b, operator=A), Simplex()),
         lambda x: (fit(A, b, x), [x >= 0, cp.sum(x) == 1]),
     ),
     "least deviations": lambda A, b: (
@@ -79,7 +75,7 @@ def test_every_parameter_value_is_inside_in_float32(name, values, method):
 def test_answer_and_dual_are_those_of_the_stated_problem(name):
     (problem, stated), x = FITS[name](randn(M, N) * uneven(N, 0.5), randn(1, M)), cp.Variable(N)
     with torch.no_grad():
-        result = scramble(GAFBALayer(5, tol=1e-8).double(), 0.2).solve(problem, zeros(1, N))
+        result = scramble(GAFBALayer(2000).double(), 0.2).solve(problem, zeros(1, N))
         plain = solve(problem, result.x, dual0=result.dual, metric="identity", tol=0, max_iter=3)
         warm = solve(problem, result.x, dual0=result.dual, tol=0, max_iter=3)
     assert result.converged.all() and "rho" in result.steps and "rho" not in plain.steps
@@ -123,6 +119,19 @@ def test_gradients_are_exact_and_reach_the_shape_over_rows():
     call(layer, A, b).sum().backward()
     steps, _, shape, relaxation = layer.steps.metric.grad.split([4, 4, 6, 1])
     assert steps[:2].all() and shape.all() and relaxation.all()
+
+
+@torch.no_grad()
+def test_the_metric_neither_hides_convergence_nor_claims_it():
+    A, truth = torch.randn(60, 20), torch.randn(1, 20)
+    exact = Problem(SquaredL2(truth @ A.T, operator=A), L1(1e-9))
+    assert solve(exact, 0 * truth, "gafba").converged
+    assert GAFBALayer(5, tol=1e-5).solve(exact, 0 * truth).converged
+    scales = torch.tensor([1e6, 1.0])
+    hidden = Problem(SquaredL2(scales, operator=LinearMap(scales.mul, norm=1e6)))
+    result = GAFBALayer(5, tol=1e-5).solve(hidden, torch.zeros(1, 2), iterations=200)
+    assert not result.converged and result.x[0, 1] < 0.5
+    assert GAFBALayer(200).solve(hidden, torch.zeros(1, 2)).residual > 0.1
 
 
 def test_a_large_solve_tries_the_metric_and_then_factors():

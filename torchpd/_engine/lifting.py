@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import largest, norm, or_else, per_sample, ratio
+from torchpd._core.batch import norm, or_else, per_sample, ratio
 from torchpd._core.tracing import plain
 from torchpd._engine.divergence import has_unknown_prox
 from torchpd._engine.instance import Instance
@@ -28,10 +28,8 @@ from torchpd.methods._metrics import Change, Scaling, by_entry
 from torchpd.methods._steps import positive_norm
 from torchpd.operators._base import Operator
 from torchpd.operators._block import Stack
-from torchpd.operators._bounded import Bounded
 from torchpd.operators._entries import Entries
 from torchpd.operators._matrix import stated_entries
-from torchpd.operators._sampling import Mask
 
 # Tuned on lassos, and stored parameters get their meaning from it: the dual step of a smooth data
 # term over its curvature. The best is about the root of the active columns' inverse condition.
@@ -52,7 +50,12 @@ def lift(instance: Instance, tuning: Tuning | None = None) -> BoundProblem | Non
     if not fits or len(kinds) < len(terms) or kinds[-1] not in DATA or not terms[-1].measures:
         return None
 
-    columns, rows, blocks = _scaled_blocks(terms, kinds, likes, g, x, tuning)
+    stated_matrices = [stated_entries(K, x) for t in terms for K in t.operators if K is not None]
+    matrices = [matrix for matrix in stated_matrices if matrix is not None]
+    if len(matrices) < len(terms):  # unscaled, a small row could hide from the residual
+        return None
+
+    columns, rows, blocks = _scaled_blocks(terms, kinds, likes, matrices, g, x, tuning)
     curvature = _curvature(terms[-1].function, rows[-1], likes[-1])
     if len(terms) > 1 and kinds[0] is PENALTY:
         gain = _penalty_gain(terms, rows, likes, curvature)
@@ -97,33 +100,23 @@ def _scaled_blocks(
     terms: Sequence[DualTerm],
     kinds: Sequence[Kind],
     likes: Sequence[Tensor],
+    matrices: Sequence[Entries],
     g: Function,
     x: Tensor,
     tuning: Tuning | None,
 ) -> tuple[Tensor, list[Tensor], list[Operator]]:
     """The scales of the variables, those of each term's rows, and the scaled operators.
 
-    The data's matrix scales the variables, and then each row has length 1. An operator without
-    entries has norm 1, and the variables stay as they are.
+    The data's matrix scales the variables, and then each row has length 1.
     """
-    operators = [K for term in terms for K in term.operators if K is not None]
-    matrices = [stated_entries(K, x) for K in operators]
-    columns = torch.ones_like(x[:1].real)
-    if matrices[-1] is not None and matrices[0] is not None:
-        data = Program(Terms(None, g, terms[-1].function, matrices[-1], None), None, x)
-        columns = equilibrated(data, x, likes[-1], reads=False)[1]
-    scales, blocks = [], []
-    for term, kind, like, K, matrix in zip(terms, kinds, likes, operators, matrices, strict=True):
+    data = Program(Terms(None, g, terms[-1].function, matrices[-1], None), None, x)
+    columns = equilibrated(data, x, likes[-1], reads=False)[1]
+    scales, blocks = [], list[Operator]()
+    for term, kind, like, matrix in zip(terms, kinds, likes, matrices, strict=True):
         rows = _learned_rows(tuning, kind, term.function, like)
-        if matrix is None:
-            rows = rows / or_else(size := K.norm_bound(x).reshape(-1, 1), 1)
-            block: Operator = Bounded(Mask(rows) @ K, largest(size * rows), tuple(x.shape[1:]))
-        else:
-            rows = rows / _row_lengths(matrix, columns, term.function)
-            scaled = matrix.scaled(rows, columns)
-            block = scaled.ready() if plain(x) else scaled
-        scales.append(rows)
-        blocks.append(block)
+        scales.append(rows / _row_lengths(matrix, columns, term.function))
+        scaled = matrix.scaled(scales[-1], columns)
+        blocks.append(scaled.ready() if plain(x) else scaled)
     return columns, scales, blocks
 
 
