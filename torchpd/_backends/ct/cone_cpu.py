@@ -13,7 +13,6 @@ from torchpd._backends.cpu.arrays import Array, arrays
 from torchpd._backends.cpu.simd import (
     LANES,
     Vector,
-    called,
     if_less,
     inlined,
     kernel,
