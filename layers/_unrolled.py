@@ -245,7 +245,8 @@ class UnrolledLayer(Unrolling):
             return self._iterates(instance, self._best_plan(instance), iterations)
 
     def _best_plan(self, instance: Instance) -> MethodPlan:
-        # With the data of vectors in the dual, an exact fit has no residual that could meet `tol`.
+        # The metric for vectors moves the data term into the dual. If the data are fitted exactly,
+        # that dual is only rounding error, and its relative residual never falls below `tol`.
         may_fit = not (self.tol and instance.x.ndim == 2)
         return (self._plan_in_metric(instance) if may_fit else None) or self._plan(instance)
 

@@ -226,8 +226,9 @@ def _program_plan(instance: Instance, options: Options) -> Plan | None:
 def _patience(instance: Instance, options: Options, is_free: bool) -> int | None:
     """The iterations that a metric gets before the solve starts again without it, or None for all.
 
-    With the data of vectors in the dual, an exact fit has no residual that could meet `tol`. So
-    that form only goes ahead of a program's factors, which cost about an iteration a variable.
+    The metric for vectors moves the data term into the dual, where an exact fit never meets `tol`.
+    So a solve to a tolerance tries it only to avoid factoring a large matrix, which costs about
+    one iteration for each variable.
     """
     x = instance.x
     if x.ndim != 2 or options.tol == 0:

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-MAPS, MEMORY = 2, 6  # the channels that a stage gives its caller, and (tuned) the next stage
+MAPS = 2  # a stage's outputs: the correction, and the factor on the weight
+MEMORY = 6  # tuned: the channels that a stage passes to the next
 
 
 class UpdateNet(nn.Module):
@@ -38,7 +39,7 @@ class UpdateNet(nn.Module):
     def forward(self, stage: int, features: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         """Two maps `(B, 2, *space)` and the new memory, from `features` `(B, inputs, *space)`."""
         dtype = torch.bfloat16 if self.in_bfloat16 else next(self.parameters()).dtype
-        # The logarithm of large values keeps strong edges within the range of the training data.
+        # asinh compresses large values, so strong edges stay near the training data's range.
         # The channels come last in memory, in a form that `vmap` takes.
         x = features.asinh().to(dtype).movedim(1, -1)
         memory = x.new_zeros(*x.shape[:-1], MEMORY) if memory is None else memory

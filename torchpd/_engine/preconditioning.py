@@ -111,8 +111,9 @@ def preconditioning(
     inner, stated = _without_primal_terms(method), cast(BoundProblem, instance.terms)
     if inner is None or (method is not None and method.objection(stated) is not None):
         return None
-    is_open = method is not None and method is not inner and method.intervals({})
-    settled = PDHG_IN_GAFBA if is_open else {}
+    # G-AFBA with free α and μ is replaced by PDHG, so its result reports the values that give PDHG.
+    is_replaced = method is not None and method is not inner and method.intervals({})
+    settled = PDHG_IN_GAFBA if is_replaced else {}
     if (problem := lift(instance, tuning)) is not None:
         instance.settled = settled
         inner = RelaxedPDHG() if type(inner) is CondatVu else inner

@@ -42,9 +42,8 @@ class Scanner(Operator):
     centre: Scalar | None = None
     source_distance: float | None = None
     detector_distance = 0.0
-    _sharded: Operator | None = (
-        None  # the same map on several ranks, which find the bounds together
-    )
+    # The same map spread over several ranks, which then compute the norm and the metric together.
+    _sharded: Operator | None = None
 
     @property
     def batch_fields(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -169,7 +169,7 @@ def _resample(
             position, numbers = numbers * step + start, numbers + LANES
             first = position + (1 - radius)
             first = if_less(0, first, first, 0)
-            # Whole before the sum, whose rounding could otherwise skip an entry between two pairs.
+            # Round down first: adding to a fraction could round up, and skip an entry.
             first = _whole_part(if_less(first, length, first, length)) + 2 * pair
             first = if_less(first, length, first, length)
             before, after = _neighbours(source, 0, first)

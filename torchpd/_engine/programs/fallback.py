@@ -3,6 +3,7 @@
 import time
 
 import torch
+from torch import Tensor
 
 from torchpd._core.tree import choose_tree, subset
 from torchpd._engine.loop import Answer, answer_at
@@ -51,12 +52,12 @@ class WithFallback(MethodSolver):
                 break
             if found := self.interior_point(subset(program, sample), tol, seconds):
                 x[sample], y[sample] = found
-        points = [(x, y)]
+
+        def judged(x: Tensor, y: Tensor) -> Answer:
+            return answer_at(x, y, self.residuals(x, y, steps).worst, tol, 0, answer.steps)
+
+        best = judged(x, y)
         if self.polisher is not None:
-            points.append(newton_polished(program, x, y, steps["sigma"], deadline))
-        first, *_, last = 2 * [
-            answer_at(*point, self.residuals(*point, steps).worst, tol, 0, answer.steps)
-            for point in points
-        ]
-        best = choose_tree(last.residual < first.residual, last, first)
+            polished = judged(*newton_polished(program, x, y, steps["sigma"], deadline))
+            best = choose_tree(polished.residual < best.residual, polished, best)
         return best._replace(fallback=torch.ones_like(answer.status, dtype=torch.bool))

@@ -20,7 +20,8 @@ FIRST_DAMPING = 0.1  # the damping starts at this multiple of the relative error
 LEAST_DAMPING = 1e-9  # and never falls below this
 SETBACK = 100.0  # a step may raise the error to this multiple of the best, to cross a kink
 BETTER, WORSE, REFUSED = 0.5, 2.0, 8.0  # the factor on the damping after each kind of step
-ITERATION = 1e6  # all the steps cost one iteration of the method for this much `_block_work`
+# Newton's steps together cost one iteration of the method for each this many multiplications.
+WORK_PER_ITERATION = 1e6
 
 
 class _Point(NamedTuple):
@@ -47,7 +48,7 @@ class _Search(NamedTuple):
 def newton_cost(program: Program) -> float:
     """In iterations of the method. Only large semidefinite cones make it more than a few."""
     assert program.cones is not None
-    return program.cones[0]._block_work / ITERATION
+    return program.cones[0]._block_work / WORK_PER_ITERATION
 
 
 def newton_polished(program: Program, x: Tensor, y: Tensor, sigma: Tensor, deadline: float) -> Pair:
