@@ -11,7 +11,7 @@ from torchpd._result import Result
 from torchpd.consensus._methods import PGExtra
 from torchpd.consensus._network import Network
 from torchpd.consensus._solve import DEFAULT_FILL, METHODS, Nodes
-from torchpd.layers._steps import LearnedSteps, by_iteration
+from torchpd.layers._steps import LearnedSteps
 from torchpd.methods._steps import fraction, logit, positive_norm
 
 
@@ -62,5 +62,5 @@ class ConsensusLayer(nn.Module):
                 steps = self.method.with_sigma(fraction(constant(self.tau, largest)) * largest)
             else:
                 rate = nodes.rate if self.steps.unit_free else positive_norm(nodes.problem)
-                (steps,) = by_iteration(self.steps(self.method, nodes.problem, rate))
+                (steps,) = self.steps(self.method, nodes.problem, rate)
             return nodes.solve(self.method, steps, 0, count)

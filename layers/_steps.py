@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from torchpd._core.batch import constant
 from torchpd._engine.preconditioning import RELAXATION
 from torchpd._engine.splitting import Tuning
+from torchpd._problem import BoundProblem
 from torchpd.layers._legacy import Marked
 from torchpd.methods._base import Method, Steps
-from torchpd.methods._steps import Constants, from_parameters, initial_parameters, logit
+from torchpd.methods._steps import from_parameters, initial_parameters, logit
 
 # Stored parameters get their meaning from these, so none may change.
 # The parts of the parameter `metric`: the three of a `Tuning`, and the relaxation.
@@ -64,18 +65,25 @@ class LearnedSteps(Marked):
         steps, growth, excess = factors.split(METRIC_PARTS[:3])
         return Tuning(steps, growth, FIRST_EXCESS * excess)
 
-    def forward(self, method: Method, problem: Constants, rate: Tensor, boost: float = 0) -> Steps:
-        """Each step as `(count, 1 or B)`. `rate` is the unit of `1/τ`; `boost` adds to `log τ`."""
-        raw = {name: constant(getattr(self, name), problem.L)[:, None] for name in self.names}
-        raw["tau"] = raw["tau"] + boost
+    def forward(
+        self, method: Method, problem: BoundProblem, rate: Tensor, boost: float = 0
+    ) -> list[Steps]:
+        """The schedule. `rate` is the unit of `1/τ`, and `boost` adds to `log τ`."""
+        raw = {name: constant(getattr(self, name), problem.L) for name in self.names}
+        if boost:
+            raw["tau"] = raw["tau"] + boost
         if self.has_metric:
+            metric, used = constant(self.metric, problem.L), {"tau", "sigma", *method.intervals({})}
+            if "rho" in used and "rho" not in raw:
+                raw["rho"] = metric[-1:].expand(self.count) + FIRST_RELAXATION
             # DistributedDataParallel wants a gradient for each parameter, whichever a call uses.
-            metric = constant(self.metric, problem.L)
-            unused = (0 * torch.cat([metric, *(value[:, 0] for value in raw.values())])).sum()
-            raw["tau"] = raw["tau"] + unused
-            if "rho" not in raw and "rho" in method.intervals({}):
-                raw["rho"] = metric[-1:].expand(self.count, 1) + FIRST_RELAXATION
-        return from_parameters(method, problem, raw, rate)
+            unused = [metric, *(value for name, value in raw.items() if name not in used)]
+            for value in unused if torch.is_grad_enabled() else ():
+                raw["tau"] = raw["tau"] + (0 * value).sum()
+        if self.count == 1:
+            return [from_parameters(method, problem, raw, rate)]
+        columns = {name: value[:, None] for name, value in raw.items()}
+        return by_iteration(from_parameters(method, problem, columns, rate))
 
     def set_metric(self, has_metric: bool) -> None:
         """Add or remove the parameter `metric`."""

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchpd._backends.selection import BACKENDS, backend_for
 from torchpd._core.checks import check_choice, check_count, check_sign
+from torchpd._core.ranks import ranks_of
 from torchpd._core.tracing import without_autocast
 from torchpd._engine.instance import Instance
 from torchpd._engine.method_plan import MethodPlan, fitted_method
@@ -17,7 +18,7 @@ from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem
 from torchpd._result import Result, warn_unless_converged
 from torchpd._solve import UNROLLED, Options, drive
-from torchpd.layers._steps import LearnedSteps, by_iteration
+from torchpd.layers._steps import LearnedSteps
 from torchpd.layers._updates import Updating, check_update
 from torchpd.methods._base import Method
 from torchpd.methods._gafba import PDHG
@@ -77,8 +78,8 @@ class Unrolling(nn.Module):
         found = preconditioning(instance, self.method, self.steps.tuning(instance.x))
         if found is None:
             return None
-        steps = self.steps(found.method, found.problem, found.rate, boost)
-        return MethodPlan(found.method, found.problem, found.start, by_iteration(steps))
+        schedule = self.steps(found.method, found.problem, found.rate, boost)
+        return MethodPlan(found.method, found.problem, found.start, schedule)
 
     def _plan(
         self, instance: Instance, unit: Tensor | float | None = None, boost: float = 0.0
@@ -91,15 +92,14 @@ class Unrolling(nn.Module):
             rate = natural_rate(problem, *start)
         else:
             rate = positive_norm(problem) / (1.0 if unit is None else unit)
-        return MethodPlan(
-            method, problem, start, by_iteration(self.steps(method, problem, rate, boost))
-        )
+        return MethodPlan(method, problem, start, self.steps(method, problem, rate, boost))
 
     def _options(
         self, instance: Instance, plan: MethodPlan, iterations: int | None, records: bool = False
     ) -> Options:
         """For a run of fixed length."""
-        check_shared(instance.terms, list(self.parameters()))
+        if ranks_of(instance.terms) is not None:
+            check_shared(instance.terms, list(self.parameters()))
         # In a metric only the operators have kernels, so a backend that was named cannot insist.
         backend = self._backend(plan.start[0], not isinstance(plan.method, Preconditioned))
         count, update = self._count(iterations), self._modules.get("update")

@@ -1,5 +1,6 @@
 """Per-sample arithmetic. The first axis of every tensor is the batch."""
 
+import cmath
 import math
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.devices import moved
+from torchpd._core.tracing import cheap_to_read
 
 Scalar = float | Tensor
 Pair = tuple[Tensor, Tensor]
@@ -19,9 +21,11 @@ def real_dtype(x: Tensor) -> torch.dtype:
 def constant(value: Scalar, like: Tensor | tuple[Tensor, ...]) -> Tensor:
     """`value` on the device and in the precision of `like`; it stays real or complex."""
     like = like if isinstance(like, Tensor) else like[0]
-    dtype = real_dtype(like)
     if not isinstance(value, Tensor):
-        return torch.full((), value, dtype=dtype, device=like.device)
+        return torch.full((), value, dtype=real_dtype(like), device=like.device)
+    if value.dtype == like.dtype and value.device == like.device:
+        return value
+    dtype = real_dtype(like)
     if value.is_complex():
         dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
     return moved(value, like, dtype)
@@ -93,8 +97,15 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.where(zero, 0, numerator / torch.where(zero, 1, denominator))
 
 
+def surely_finite(x: Tensor) -> bool:
+    """Whether one cheap look shows that `x` holds no NaN and no infinity."""
+    return cheap_to_read(x) and cmath.isfinite(x.detach().sum().item())
+
+
 def nonfinite(x: Tensor) -> Tensor:
     """Which samples hold a NaN or an infinity."""
+    if surely_finite(x):
+        return x.new_zeros(x.shape[0], dtype=torch.bool)
     return total(x.detach() * 0).isnan()
 
 

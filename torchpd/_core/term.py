@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from torchpd._core.batch import finite_part, nonfinite, total
+from torchpd._core.batch import finite_part, nonfinite, surely_finite, total
 from torchpd._core.tracing import cheap_to_read, plain
 from torchpd._core.tree import Node, Tree, members
 
@@ -134,7 +134,10 @@ class Term(Node, nn.Module, metaclass=_TermType):
     def _register(self, fields: dict[str, Any]) -> None:
         """Put the Parameters and modules among `fields` where a model looks for them."""
         own = self.__dict__
+        # The terms in tuples stay last, for the order of the parameters.
+        has_tuples = self._modules.pop(_TUPLES, None) is not None
         for name, value in fields.items():
+            has_tuples = has_tuples or type(value) is tuple
             for kind, registry in ((nn.Parameter, "_parameters"), (nn.Module, "_modules")):
                 if isinstance(value, kind):
                     own[registry][name] = value
@@ -142,8 +145,7 @@ class Term(Node, nn.Module, metaclass=_TermType):
                         own.pop(name, None)
                 elif name in own:
                     own[registry].pop(name, None)
-        self._modules.pop(_TUPLES, None)  # it stays last, for the order of the parameters
-        if held := members(value for value in own.values() if type(value) is tuple):
+        if has_tuples and (held := members(v for v in own.values() if type(v) is tuple)):
             self._modules[_TUPLES] = nn.ModuleList(t for t in held if isinstance(t, Term))
 
     def _fields(self) -> dict[str, Any]:
@@ -190,9 +192,8 @@ def scrubbed(node: Tree, spoilt: Tensor) -> tuple[Tree, Tensor]:
     def scrub(term: Any) -> Node:
         clean = {}
         for name in term.batch_fields or ():
-            if not isinstance(value := getattr(term, name), Tensor):
-                continue
-            if cheap_to_read(value) and value.detach().sum().isfinite():
+            value = getattr(term, name)
+            if not isinstance(value, Tensor) or surely_finite(value):
                 continue
             if isinstance(term, Term) and term._allows_infinity:
                 masks.append(total(value.isnan()) > 0)

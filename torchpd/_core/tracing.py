@@ -62,11 +62,11 @@ def assert_on_device(holds: Tensor, message: str) -> None:
 
 def readable(x: Tensor) -> bool:
     """Whether Python may branch on the values of `x`."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta or vmapped():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta:
         return False
-    if _IS_FAKE is None or (type(x) is Tensor and not transformed()):
+    if type(x) is Tensor and not transformed():
         return True  # only a subclass or a transform's wrapper can be fake, and asking is slow
-    return not _IS_FAKE(x)
+    return not vmapped() and (_IS_FAKE is None or not _IS_FAKE(x))
 
 
 def plain(x: Tensor) -> bool:

@@ -21,6 +21,8 @@ class Node:
         return self.__dict__
 
     def _replace(self, **changes: Any) -> Self:
+        if not changes:
+            return self
         fields = self._fields()
         if all(name in fields and _same(fields[name], new) for name, new in changes.items()):
             return self
@@ -41,12 +43,14 @@ class Node:
         def visit(value: Any) -> Any:
             if isinstance(value, Node):
                 return value._rebuilt(change)
-            if type(value) is tuple and members(value):
-                return tuple(visit(item) for item in value)
-            return value
+            return tuple(visit(item) for item in value) if type(value) is tuple else value
 
-        fields = {k: visit(v) for k, v in self._fields().items() if isinstance(v, (Node, tuple))}
-        changed: Self = change(self._replace(**fields))
+        children = {
+            name: visit(value)
+            for name, value in self._fields().items()
+            if isinstance(value, Node) or (type(value) is tuple and members(value))
+        }
+        changed: Self = change(self._replace(**children))
         return changed
 
 

@@ -194,10 +194,11 @@ def _fitted(problem: Problem, x: Any) -> tuple[Terms, Any]:
         K, output = bind_operator((Row if isinstance(x, tuple) else Stack)(*problem.K), x)
     else:
         K, output = bind_operator(Identity() if problem.K is None else problem.K, x)
-    bound: dict[str, Any] = {"f": None, "g": Zero(), "h": Zero(), "K": K, "l": None}
+    bound: dict[str, Any] = {"K": K}
     for name, argument in (("f", x), ("g", x), ("h", output), ("l", output)):
         function = getattr(problem, name)
         if function is None:
+            bound[name] = Zero() if name in "gh" else None
             continue
         takes_tuples = blocks_of(function) or function.batch_fields is None
         if isinstance(argument, tuple) and not takes_tuples:

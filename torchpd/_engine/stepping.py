@@ -115,4 +115,5 @@ class Eager(Backend):
 
 def part_of(schedule: Sequence[Steps], done: int, count: int) -> list[Steps]:
     """The steps of `count` iterations after `done`. The last entry serves for ever."""
-    return [schedule[min(k, len(schedule) - 1)] for k in range(done, done + count)]
+    part = list(schedule[done : done + count])
+    return part + [schedule[-1]] * (count - len(part))

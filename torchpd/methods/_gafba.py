@@ -6,14 +6,14 @@ from typing import TypeGuard
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Scalar, per_sample
+from torchpd._core.batch import Pair, Scalar, constant, per_sample
 from torchpd._problem import BoundProblem
 from torchpd.methods._base import Interval, Method, State, Steps, StepsizeError, refusal
 
 
 def predict(
     problem: BoundProblem, x: Tensor, y: Tensor, tau: Tensor, sigma: Tensor, alpha: Tensor
-) -> tuple[Tensor, Tensor]:
+) -> Pair:
     """The predictors `x̄, ȳ`. Scaling before `K` is cheaper, as its output is usually larger."""
     tau, alpha = per_sample(tau, x), per_sample(alpha, x)
     x_bar = problem.g.prox(x - tau * problem.descent(x, problem.K.adjoint(y)), tau)
@@ -21,20 +21,20 @@ def predict(
     return x_bar, problem.h.prox_conjugate(y + push, per_sample(sigma, y))
 
 
-def correct(
-    problem: BoundProblem, x: Tensor, y: Tensor, predicted: tuple[Tensor, Tensor], gains: Steps
-) -> tuple[Tensor, Tensor]:
+def correct(problem: BoundProblem, x: Tensor, y: Tensor, predicted: Pair, gains: Pair) -> Pair:
     """The corrected `x⁺, y⁺`."""
     x_bar, y_bar = predicted
     return (
-        x_bar - per_sample(gains["primal"], x) * problem.K.adjoint(y_bar - y),
-        y_bar + problem.K(per_sample(gains["dual"], x) * (x_bar - x)),
+        x_bar - per_sample(gains[0], x) * problem.K.adjoint(y_bar - y),
+        y_bar + problem.K(per_sample(gains[1], x) * (x_bar - x)),
     )
 
 
-def correction_gains(steps: Steps) -> Steps:
-    rest, mu = 1 - steps["alpha"], steps["mu"]
-    return {"primal": rest * mu * steps["tau"], "dual": rest * (1 - mu) * steps["sigma"]}
+def correction_gains(tau: Tensor, sigma: Tensor, alpha: Tensor, mu: Scalar) -> Pair:
+    """`(1−α)μτ` for `x`, and `(1−α)(1−μ)σ` for `y`."""
+    rest = 1 - alpha
+    primal_share = rest * mu
+    return primal_share * tau, (rest - primal_share) * sigma
 
 
 class GAFBA(Method):
@@ -85,9 +85,11 @@ class GAFBA(Method):
             ell: `ℓ = τ·Lf/2`, of shape `(1,)` or `(B,)`.
         """
         alpha, mu = self._alpha_and_mu(steps)
-        a, b, room = alpha * (1 - alpha) * (1 - mu), (1 - alpha) * mu, 1 - ell
-        B = (1 - b) ** 2 + b * room - a
-        return 2 * room / (B + torch.sqrt(B * B + 4 * a * b * room))
+        rest, room = 1 - alpha, 1 - ell
+        b = rest * mu
+        a, b_room = alpha * (rest - b), b * room
+        B = (1 - b) ** 2 + b_room - a
+        return 2 * room / (B + torch.add(B * B, a * b_room, alpha=4).sqrt())
 
     def init(self, problem: BoundProblem, x: Tensor, y: Tensor, steps: Steps) -> State:
         state = {"x": x, "y": y}
@@ -106,10 +108,9 @@ class GAFBA(Method):
         )
         if self.mu in (0, 1):
             return self._cached_step(problem, x, y, state, steps)
-        alpha, mu = (value + torch.zeros_like(steps["tau"]) for value in self._alpha_and_mu(steps))
-        predicted = predict(problem, x, y, steps["tau"], steps["sigma"], alpha)
-        gains = correction_gains(steps | {"alpha": alpha, "mu": mu})
-        x, y = correct(problem, x, y, predicted, gains)
+        tau, sigma, alpha, mu = self._all_steps(steps)
+        predicted = predict(problem, x, y, tau, sigma, alpha)
+        x, y = correct(problem, x, y, predicted, correction_gains(tau, sigma, alpha, mu))
         return {"x": predicted[0], "y": predicted[1], "next_x": x, "next_y": y}
 
     def _cached_step(
@@ -135,6 +136,10 @@ class GAFBA(Method):
         next_x = x_bar - (1 - alpha) * tau * (new_pull - pull)
         return {"x": x_bar, "y": y_bar, "next_x": next_x, "pull": new_pull}
 
+    def _all_steps(self, steps: Steps) -> tuple[Tensor, Tensor, Tensor, Scalar]:
+        alpha, mu = self._alpha_and_mu(steps)
+        return steps["tau"], steps["sigma"], constant(alpha, steps["tau"]), mu
+
     def _alpha_and_mu(self, steps: Steps) -> tuple[Scalar, Scalar]:
         return (
             steps["alpha"] if self.alpha is None else self.alpha,
@@ -148,10 +153,9 @@ def step_table(method: GAFBA, steps: Steps, count: int) -> Tensor:
     Each of `steps` is `(rows, 1 or B)`, and later iterations repeat its last row. The last
     iteration is not corrected, which leaves its predictors as the answer.
     """
-    tau = steps["tau"]
-    alpha, mu = (value + torch.zeros_like(tau) for value in method._alpha_and_mu(steps))
-    gains = correction_gains(steps | {"alpha": alpha, "mu": mu}).values()
-    columns = torch.stack(torch.broadcast_tensors(tau, steps["sigma"], alpha, *gains), 2)
+    tau, sigma, alpha, mu = method._all_steps(steps)
+    gains = correction_gains(tau, sigma, alpha, mu)
+    columns = torch.stack(torch.broadcast_tensors(tau, sigma, alpha, *gains), 2)
     table = columns.index_select(0, torch.arange(count, device=tau.device).clamp(max=len(tau) - 1))
     table[-1, :, 3:].zero_()
     return table

@@ -51,7 +51,8 @@ class FastGAFBA(GAFBA):
         new_y = problem.h.prox_conjugate(mean_y + nu * (y + sigma * push - mean_y), nu * sigma)
         y_tilde = mean_y + (new_y - mean_y) / nu
 
-        x, y = correct(problem, x, y, (x_tilde, y_tilde), correction_gains(steps))
+        gains = correction_gains(*self._all_steps(steps))
+        x, y = correct(problem, x, y, (x_tilde, y_tilde), gains)
         return {"x": new_x, "y": new_y, "next_x": x, "next_y": y, "count": count}
 
 

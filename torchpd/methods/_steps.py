@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, SupportsFloat
+from typing import Any, SupportsFloat
 
 import torch
 from torch import Tensor
@@ -25,17 +25,6 @@ PLAIN_RANGE = 30.0  # tuned: τ = 1/‖K‖ is kept while within this factor of 
 TUNED_SMOOTH_FILL = 0.9
 
 
-class Constants(Protocol):
-    """All that steps depend on; `BoundProblem` says what they are."""
-
-    @property
-    def L(self) -> Tensor: ...
-    @property
-    def Lf(self) -> Tensor: ...
-    @property
-    def Ll(self) -> Tensor: ...
-
-
 def initial_parameters(method: Method, balance: float = 1.0) -> dict[str, float]:
     """The free numbers that `from_parameters` maps to the defaults, with `τ ≈ balance/rate`."""
     raw = {
@@ -51,7 +40,7 @@ def initial_parameters(method: Method, balance: float = 1.0) -> dict[str, float]
 
 
 def from_parameters(
-    method: Method, problem: Constants, raw: Mapping[str, Tensor], rate: Tensor
+    method: Method, problem: BoundProblem, raw: Mapping[str, Tensor], rate: Tensor
 ) -> Steps:
     """Steps strictly inside the region, for any finite `raw` and any positive `rate`.
 
@@ -60,7 +49,7 @@ def from_parameters(
     steps: Steps = {}
     for name in method.intervals(steps):
         low, high = method.intervals(steps)[name][:2]
-        steps[name] = low + (high - low) * fraction(raw[name])
+        steps[name] = fraction(raw[name], low, high)
     steps["tau"] = _tau(
         method, problem, rate * (-LOG_RANGE * (raw["tau"] / LOG_RANGE).tanh()).exp()
     )
@@ -68,7 +57,7 @@ def from_parameters(
     return steps
 
 
-def plain_rate(problem: Constants, natural: Tensor) -> Tensor:
+def plain_rate(problem: BoundProblem, natural: Tensor) -> Tensor:
     """`‖K‖`, the customary `1/τ` of constant steps, unless the `natural` one is far from it."""
     norm = positive_norm(problem)
     return torch.where((natural / norm).log().abs() < math.log(PLAIN_RANGE), norm, natural)
@@ -125,27 +114,28 @@ def logit(part: float) -> float:
     return math.log(inner / (1 - inner))
 
 
-def fraction(raw: Tensor) -> Tensor:
-    return MARGIN + (1 - 2 * MARGIN) * torch.sigmoid(raw)
+def fraction(raw: Tensor, low: Scalar = 0.0, high: Scalar = 1.0) -> Tensor:
+    """A point between `low` and `high` that stays `MARGIN` of their distance from both."""
+    span = high - low
+    return (low + MARGIN * span) + ((1 - 2 * MARGIN) * span) * torch.sigmoid(raw)
 
 
-def positive_norm(problem: Constants) -> Tensor:
+def positive_norm(problem: BoundProblem) -> Tensor:
     """A positive bound on `‖K‖`. Without `K`, a number that gives τ a sensible scale."""
     tiny = torch.finfo(problem.L.dtype).tiny ** 0.5
-    curvature = torch.where(problem.Lf > tiny, problem.Lf, 1)
+    curvature = 1 if problem.f is None else torch.where(problem.Lf > tiny, problem.Lf, 1)
     return torch.where(problem.L > 0, problem.L.clamp(min=tiny).sqrt(), curvature)
 
 
-def _tau(method: Method, problem: Constants, rate: Tensor) -> Tensor:
+def _tau(method: Method, problem: BoundProblem, rate: Tensor) -> Tensor:
     """The harmonic sum of `1/rate` and the largest step that `f` allows."""
-    smooth = problem.Lf / ((1 - MARGIN) * method.smooth_limit)
-    return 1 / (rate + smooth)
+    return rate.add(problem.Lf, alpha=1 / ((1 - MARGIN) * method.smooth_limit)).reciprocal()
 
 
-def _largest_sigma(method: Method, problem: Constants, steps: Steps) -> Tensor:
+def _largest_sigma(method: Method, problem: BoundProblem, steps: Steps) -> Tensor:
     tau, norm = steps["tau"], positive_norm(problem)
     limit = method._useful_limit(steps, tau * problem.Lf / 2)
-    return 1 / (tau * norm * norm / limit + problem.Ll / 2)
+    return (tau * norm * norm / limit).add(problem.Ll, alpha=0.5).reciprocal()
 
 
 def _with_default_parameters(
