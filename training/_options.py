@@ -61,9 +61,8 @@ class RunOptions:
 
     def forward_model(self) -> Task:
         task, values = task_named(self.task), vars(self) | {"size": self.patch} | self.task_settings
-        return task(
-            **{f.name: values[f.name] for f in dataclasses.fields(task) if f.name in values}
-        )
+        names = (field.name for field in dataclasses.fields(task))
+        return task(**{name: values[name] for name in names if name in values})
 
     def updated(self, changes: dict[str, Any]) -> "RunOptions":
         """With `changes` to its fields, or to its task's settings."""
@@ -91,8 +90,7 @@ class RunOptions:
     def for_model(self, model: Model) -> "RunOptions":
         """With the settings of `model`."""
         found = vars(model._settings)
-        settings: dict[str, Any] = {name: found[name] or 0 for name in MODEL_OPTIONS}
-        return dataclasses.replace(self, **settings)
+        return self.updated({name: found[name] or 0 for name in MODEL_OPTIONS})
 
     @property
     def typical_noise(self) -> float:

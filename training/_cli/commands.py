@@ -1,6 +1,5 @@
 """What `torchpd eval` and `torchpd reconstruct` do."""
 
-import dataclasses
 import json
 import os
 from argparse import Namespace
@@ -11,6 +10,7 @@ from torchpd.layers import LearnedPrimalDual
 from torchpd.layers.learned._base import Model
 from torchpd.training._cli import flags
 from torchpd.training._cli.destinations import Reconstruction
+from torchpd.training._cli.parser import field_names
 from torchpd.training._data import built_in
 from torchpd.training._data.pairs import pairs_in
 from torchpd.training._fit import runs
@@ -38,8 +38,6 @@ def evaluate(arguments: Namespace) -> None:
     task = flags.simulated_task(arguments, trained)
     options = _amended(trained, task, flags.given_options(arguments))
     model = model or restoring_model(is_colour=False)
-    if isinstance(model, LearnedPrimalDual):
-        model.consistent = False  # the command projects every model's result itself
     trained = runs.options_of(model)
     has_seen_all = trained is None or (
         (trained.data is None or trained.built_in)
@@ -47,12 +45,9 @@ def evaluate(arguments: Namespace) -> None:
     )
     options, reading = options.for_model(model), flags.reading(options, arguments)
     if (pairs := pairs_in(options, reading)) is not None:
-        for name, value in (("noise", arguments.level), ("keep", arguments.keep)):
-            flags.say_if_idle(value, name, "pairs bring their own measurements")
-        cases = scoring.measured(
-            flags.for_pairs(options, arguments).forward_model(), pairs, arguments.crop, device
-        )
-        noise = scoring.noise_in(cases)
+        flags.say_if_idle(arguments, ["noise", "keep"], flags.PAIRS_ARE_MEASURED)
+        options = flags.for_pairs(options, arguments)
+        cases, noise = scoring.measured(options.forward_model(), pairs, arguments.crop, device)
     else:
         found = built_in.clean_images(options.data, reading)
         images = {
@@ -63,9 +58,9 @@ def evaluate(arguments: Namespace) -> None:
             images = dict(list(images.items())[-built_in.BUILT_IN_HELD_OUT :])
             if has_seen_all:
                 say("the model has trained on these photographs; pass --data for a fair score")
-        noise = options.typical_noise if arguments.level is None else arguments.level
+        noise = options.typical_noise if arguments.noise is None else arguments.noise
         cases = scoring.simulate(options.forward_model(), images, noise, device)
-    metrics = scoring.evaluate(model.to(device), cases, noise, arguments.depth)
+    metrics = scoring.evaluate(model.to(device), cases, noise, arguments.iterations)
     table = scoring.table(metrics, type(model).__name__)
     print(json.dumps(metrics, indent=2) if arguments.json else table)
 
@@ -78,7 +73,7 @@ def reconstruct(arguments: Namespace) -> None:
         task = _task_of(raster, tasks)
         is_denoising = TASKS[task].is_denoising
         has_weight = arguments.weight is not None
-        is_classical = model is None and not is_denoising and (has_weight or arguments.volume)
+        is_classical = model is None and not is_denoising and bool(has_weight or arguments.volume)
         if has_weight and not is_classical:
             raise Refusal(
                 "--weight is for classical TV: a task other than denoise, with no checkpoint; "
@@ -92,10 +87,10 @@ def reconstruct(arguments: Namespace) -> None:
             options.typical_noise,
             model,
             device,
-            arguments.depth,
+            arguments.iterations,
             is_crop=is_crop,
             is_classical=is_classical,
-            is_told=arguments.level is not None,
+            is_told=arguments.noise is not None,
             strength=strength,
             is_consistent=not arguments.no_consistency,
         )
@@ -103,36 +98,19 @@ def reconstruct(arguments: Namespace) -> None:
     strength = 1.0 if arguments.strength is None else arguments.strength
     has_operator = not TASKS[tasks[0]].is_denoising
     if arguments.weight is not None:
-        flags.say_if_idle(arguments.level, "noise", "--weight sets the strength")
+        flags.say_if_idle(arguments, ["noise"], "--weight sets the strength")
     elif model is not None and not model._kind.is_general and has_operator:
-        for name, value in (("noise", arguments.level), ("strength", arguments.strength)):
-            flags.say_if_idle(value, name, "this model was trained to work without a level")
+        reason = "this model was trained to work without a level"
+        flags.say_if_idle(arguments, ["noise", "strength"], reason)
     elif arguments.volume and has_operator and model is None:
         say("the shipped models take planes, so a volume gets classical TV")
-    file_options = FileOptions(
-        arguments.axes,
-        arguments.range and Range(*arguments.range),
-        arguments.volume,
-        arguments.level,
-        arguments.weight,
-        arguments.mask,
-        arguments.coils,
-        arguments.size,
-        arguments.centre,
-        arguments.arc,
-        int(arguments.max_pixels),
-        arguments.air,
-        arguments.source_distance,
-        arguments.detector_distance,
-        arguments.spacing,
-        arguments.centre_row,
-        arguments.clockwise,
-    )
+    stated = flags.given_flags(arguments, field_names(FileOptions))
+    stated["range"] = arguments.range and Range(*arguments.range)
     suffix = arguments.format and f".{arguments.format}"
     out = None if arguments.out is None else Path(arguments.out)
     is_folder = out is not None and os.path.basename(arguments.out) in ("", ".")
-    how = out, suffix, arguments.dataset, arguments.overwrite, is_folder
-    Reconstruction(restorer_for, file_options, *how).run(arguments.input)
+    how = out, suffix, bool(arguments.overwrite), is_folder
+    Reconstruction(restorer_for, FileOptions(**stated), *how).run(arguments.input)
 
 
 def _model(arguments: Namespace) -> tuple[Model | None, RunOptions | None]:
@@ -148,14 +126,13 @@ def _model(arguments: Namespace) -> tuple[Model | None, RunOptions | None]:
                 "store; name the forward model with --task and its flags"
             )
         patch = trained.patch or RunOptions.patch  # none if it took whole images
-        return model, dataclasses.replace(trained, task=arguments.task, patch=patch)
+        return model, trained.updated({"task": arguments.task, "patch": patch})
     return model, trained
 
 
 def _amended(trained: RunOptions | None, task: str, given: dict[str, Any]) -> RunOptions:
     options = trained if trained is not None and trained.task == task else default_options(task)
-    changes: dict[str, Any] = dict.fromkeys(OF_THE_DATA) | given
-    return options.updated(changes)
+    return options.updated(dict.fromkeys(OF_THE_DATA) | given)
 
 
 def _task_of(raster: Raster, tasks: tuple[str, ...]) -> str:

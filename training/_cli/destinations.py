@@ -1,11 +1,10 @@
 """Reconstructs files, folders and globs: where each result goes, and what is skipped."""
 
-import dataclasses
 import functools
 import glob
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,17 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from torchpd._core.files import check_writable, partials_in, remove_abandoned, writing_to
-from torchpd.training._io import writing
+from torchpd.training._io import opening, writing
 from torchpd.training._io.errors import NotAnImage, Refusal, is_out_of_memory
-from torchpd.training._io.opening import (
-    SUFFIXES,
-    Source,
-    files_in,
-    grouped,
-    opened,
-    stem_of,
-    suffix_of,
-)
+from torchpd.training._io.opening import Source, files_in, grouped, opened, stem_of, suffix_of
 from torchpd.training._io.raster import Raster
 from torchpd.training._io.values import Range, full_range
 from torchpd.training._messages import say
@@ -58,7 +49,6 @@ class Reconstruction:
     options: FileOptions
     out: Path | None = None
     suffix: str | None = None
-    dataset: str | None = None
     overwrite: bool = False
     out_is_folder: bool = False
 
@@ -78,13 +68,12 @@ class Reconstruction:
     def _jobs(self, inputs: list[Path]) -> list[Job]:
         out, folders = self.out, [path for path in inputs if path.is_dir()]
         files = [Source.named(path) for path in inputs if not path.is_dir()]
-        loose = grouped([s.path for s in files if s.dataset is None]) + [
-            s for s in files if s.dataset
-        ]
+        loose = grouped([source.path for source in files if source.dataset is None])
+        loose += [source for source in files if source.dataset]
         # An earlier result that a glob finds beside its source is no input.
         stems = {stem_of(source.path) for source in loose} | {source.path for source in loose}
         loose = [s for s in loose if out or not _is_result(s.path, stems)]
-        jobs, every_folder = list(self._loose_jobs(loose)), set(folders)
+        jobs, every_folder = self._loose_jobs(loose), set(folders)
         for folder, name in zip(folders, _told_apart([f.resolve() for f in folders]), strict=True):
             if out is not None:
                 jobs += self._folder_jobs(folder, out / name if inputs[1:] else out)
@@ -99,15 +88,7 @@ class Reconstruction:
             jobs = [Job(jobs[0].source, stem_of(out), suffix_of(out))]
         elif out is not None and out.exists() and not out.is_dir():
             raise Refusal(f"--out {out} is no folder, and its name gives no format to write")
-        if self.dataset is None:
-            return jobs
-        return [
-            dataclasses.replace(
-                job,
-                source=dataclasses.replace(job.source, dataset=job.source.dataset or self.dataset),
-            )
-            for job in jobs
-        ]
+        return jobs
 
     def _names_a_file(self, out: Path, is_for_one_file: bool) -> bool:
         if self.out_is_folder or out.is_dir():
@@ -120,21 +101,20 @@ class Reconstruction:
             )
         return is_format
 
-    def _loose_jobs(self, sources: list[Source]) -> Iterator[Job]:
+    def _loose_jobs(self, sources: list[Source]) -> list[Job]:
         stems = _stems(sources)
         if self.out is None:
             stems = [stem.with_name(stem.name + MARK) for stem in stems]
         else:
             stems = [self.out / name for name in _told_apart(stems)]
-        return (Job(source, stem, self.suffix) for source, stem in zip(sources, stems, strict=True))
+        return [Job(source, stem, self.suffix) for source, stem in zip(sources, stems, strict=True)]
 
     def _folder_jobs(self, folder: Path, out: Path) -> list[Job]:
         results = out.resolve()
         if results == folder.resolve():
             raise ValueError(f"--out must not be the input folder {folder}")
-        sources = grouped(
-            [p for p in files_in(folder, say) if not p.resolve().is_relative_to(results)]
-        )
+        paths = files_in(folder, say)
+        sources = grouped([path for path in paths if not path.resolve().is_relative_to(results)])
         return [
             Job(source, out / stem.relative_to(folder), self.suffix)
             for source, stem in zip(sources, _stems(sources), strict=True)
@@ -160,40 +140,37 @@ class Reconstruction:
             total = written + done + len(failures)
             raise ValueError(f"{len(failures)} of {total} files failed: {failures[0]}")
         if not written + done:
-            raise ValueError(
-                f"found no images in {names}" + ("" if jobs else ": the folder is empty")
-            )
+            cause = "" if jobs else ": the folder is empty"
+            raise ValueError(f"found no images in {names}{cause}")
         if done:
             print(f"{written} written, {done} skipped")
 
     def _restore(self, job: Job, taken: set[Path]) -> Path:
+        path = job.source.path
         try:
             with ExitStack() as resources:
                 target = self._write(job, taken, resources)
         except Exception as error:
             if is_out_of_memory(error):
                 hint = "; without --volume it takes a plane at a time" * self.options.volume
-                raise MemoryError(
-                    f"out of memory while restoring {job.source.path}{hint}"
-                ) from None
+                raise MemoryError(f"out of memory while restoring {path}{hint}") from None
             if type(error) is ValueError:  # from the solver, which does not know the file
-                raise ValueError(f"{job.source.path}: {error}") from None
+                raise ValueError(f"{path}: {error}") from None
             raise
         print(f"wrote {target}")
         return target
 
     def _write(self, job: Job, taken: set[Path], resources: ExitStack) -> Path:
-        raster = resources.enter_context(opened(job.source, self.options.max_pixels))
+        source = job.source.picking(self.options.dataset)
+        raster = resources.enter_context(opened(source, self.options.max_pixels))
         restorer = self.restorer_for(raster)
         is_scan = restorer.task.is_scan
-        suffix = job.suffix or writing.usual_suffix(
-            raster.replace(axes=None) if is_scan else raster
-        )
+        suffix = job.suffix or writing.usual_suffix(raster.replace(axes="") if is_scan else raster)
         target = job.stem.with_name(job.stem.name + suffix)
         if os.path.lexists(target) and not self.overwrite:
             raise _Done(f"{target} exists; pass --overwrite to replace it")
         check_writable(target)
-        if target.resolve() in taken and target.resolve() != job.source.path.resolve():
+        if target.resolve() in taken and target.resolve() != source.path.resolve():
             raise Refusal(
                 f"{target}, the result of {raster.path}, would replace another of the files"
             )
@@ -201,18 +178,13 @@ class Reconstruction:
             raise Refusal(
                 f"{target} has other images, which its result would destroy; pick another --out"
             )
-        notes: list[str] = []
-        stack = Stack(raster, restorer, self.options, notes.append)
+        stack = Stack(raster, restorer, self.options)
         if not is_scan:
             writing.check_holds(target, stack.source)
-        as_tensor = raster.is_picture and not is_scan and writing.format_of(target) == "NumPy"
-        for note in notes:
-            say(note)
-        stack.say = say
         remove_abandoned(target, self._partials_in(target.parent))
         with writing_to(target):
             result, span = stack.restored(target.parent, resources)
-        if as_tensor:
+        if raster.is_picture and not is_scan and writing.format_of(target) == "NumPy":
             result = _as_tensor(result, target)
         try:
             writing.write(target, result, span, say, replace=self.overwrite)
@@ -263,7 +235,7 @@ def _stems(sources: list[Source]) -> list[Path]:
         name = source.dataset and f"{base.name}-{source.dataset.strip('/').replace('/', '-')}"
         return base.with_name(name) if name else base
 
-    known = [suffix_of(source.path).lower() in SUFFIXES for source in sources]
+    known = [suffix_of(source.path).lower() in opening.SUFFIXES for source in sources]
     short = [stem(source, stem_of(source.path)) for source in sources]
     counts = Counter(name for name, is_known in zip(short, known, strict=True) if is_known)
     every = Counter(short)

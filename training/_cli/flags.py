@@ -1,11 +1,11 @@
 """From flags to options. A flag may imply a task, conflict with it, or have no effect."""
 
-import dataclasses
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torchpd.training._cli.parser import flag, further_settings, task_names
+from torchpd.training._cli.parser import field_names, flag, further_settings, task_names
 from torchpd.training._io.companions import read_kernel
 from torchpd.training._io.folders import Reading
 from torchpd.training._io.values import Range
@@ -13,19 +13,20 @@ from torchpd.training._messages import say
 from torchpd.training._options import RunOptions, task_named
 from torchpd.training._tasks import TASKS, Deblur
 
+PAIRS_ARE_MEASURED = "pairs bring their own measurements"
+
 
 def possible_tasks(arguments: Namespace, run: RunOptions | None = None) -> tuple[str, ...]:
     """The tasks that take every flag, likeliest first. That of a model's `run` is binding."""
-    task = arguments.task
-    trained = None if run is None else task_named(run.task).used_for()
+    task, trained = arguments.task, None if run is None else run.task
+    if trained is not None and task_named(trained).only_trains:
+        trained = task_named(trained).used_for
     if trained is not None and task not in (None, trained):
         raise ValueError(f"{arguments.checkpoint} was trained for --task {trained}, not {task}")
     tasks = tuple(t for t in task_names(arguments.command) if (task or trained) in (None, t))
     cause = f"--task {task}" if task else f"the checkpoint's task, {trained}"
-    for name in dict.fromkeys(name for each in TASKS.values() for name in each.options):
+    for name in given_flags(arguments, (name for each in TASKS.values() for name in each.options)):
         takers = [each.name for each in TASKS.values() if name in each.options]
-        if getattr(arguments, name, None) is None:
-            continue
         if not set(tasks) & set(takers):
             raise ValueError(
                 f"{flag(name)} is for --task {' or '.join(takers)}, and does not go with {cause}"
@@ -42,17 +43,23 @@ def simulated_task(arguments: Namespace, run: RunOptions | None = None) -> str:
     return tasks[0]
 
 
+def given_flags(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The values of those of the flags `names` that the command has, and that were given."""
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
 def given_options(arguments: Namespace) -> dict[str, Any]:
     """The options of a run that flags set, for `RunOptions.updated`."""
-    names = [*(field.name for field in dataclasses.fields(RunOptions)), *further_settings()]
-    given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+    trains, names = arguments.command == "train", [*field_names(RunOptions), *further_settings()]
+    # In the other commands, these two flags are for the model's call and not for its training.
+    given = given_flags(arguments, (n for n in names if trains or n not in ("noise", "iterations")))
     for name in given.keys() & {"data", "measured"}:
         given[name] = str(given[name].resolve())
     if "init" in given and Path(given["init"]).exists():
         given["init"] = str(Path(given["init"]).resolve())
     if "kernel" in given:
-        given["kernel"] = read_kernel(arguments.kernel, int(arguments.max_pixels))
-        if given["kernel"].ndim == 3 and arguments.action != "reconstruct":
+        given["kernel"] = read_kernel(arguments.kernel, arguments.max_pixels)
+        if given["kernel"].ndim == 3 and arguments.command != "reconstruct":
             raise ValueError(f"the kernel in {arguments.kernel} has 3 axes, and models take images")
     if "noise" in given:
         if len(given["noise"]) > 2:
@@ -66,22 +73,20 @@ def given_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def reading(options: RunOptions, arguments: Namespace) -> Reading:
-    if options.data is None and (
-        names := [n for n in ("axes", "range", "dataset") if getattr(options, n)]
-    ):
-        raise ValueError(f"{flag(names[0])} is for the files of --data")
+    for name in ("axes", "range", "dataset"):
+        if options.data is None and getattr(options, name):
+            raise ValueError(f"{flag(name)} is for the files of --data")
     span = None if options.range is None else Range(*options.range)
-    return Reading(options.axes, span, options.dataset, int(arguments.max_pixels))
+    return Reading(options.axes, span, options.dataset, arguments.max_pixels)
 
 
 def for_pairs(options: RunOptions, arguments: Namespace) -> RunOptions:
     """A real blur is not circular, so pairs take another default padding."""
-    is_unsaid = (
-        arguments.padding is None and options.task == Deblur.name and options.padding == "circular"
-    )
-    return dataclasses.replace(options, padding="reflect") if is_unsaid else options
+    is_circular = options.task == Deblur.name and options.padding == "circular"
+    is_unsaid = is_circular and arguments.padding is None
+    return options.updated({"padding": "reflect"}) if is_unsaid else options
 
 
-def say_if_idle(value: object, name: str, reason: str) -> None:
-    if value is not None:
+def say_if_idle(arguments: Namespace, names: Iterable[str], reason: str) -> None:
+    for name in given_flags(arguments, names):
         say(f"{flag(name)} has no effect: {reason}")

@@ -16,19 +16,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     notes = logging.StreamHandler()
     notes.setFormatter(_WithFlags())
     LOGGER.handlers, LOGGER.propagate = [notes], False
+    trains = arguments.command == "train"
     try:
         # Training's libraries take seconds to import, so the other commands do without them.
-        module = "train" if arguments.action == "train" else "commands"
-        getattr(importlib.import_module(f"{__package__}.{module}"), arguments.action)(arguments)
+        module = importlib.import_module(f"{__package__}.{'train' if trains else 'commands'}")
+        getattr(module, "evaluate" if arguments.command == "eval" else arguments.command)(arguments)
     except Exception as error:
         if is_out_of_memory(error) and "out of memory while" not in str(error):
-            hint = "; lower --batch-size or --patch" * (arguments.action == "train")
+            hint = "; lower --batch-size or --patch" * trains
             return _fail(f"out of memory{hint}")
         if not isinstance(error, ValueError | OSError | MemoryError):
             raise
         return _fail(str(error))
     except KeyboardInterrupt:
-        hint = "; --resume goes on from the last checkpoint" * (arguments.action == "train")
+        hint = "; --resume goes on from the last checkpoint" * trains
         print(f"\ntorchpd: interrupted{hint}", file=sys.stderr)
         return 130
     finally:

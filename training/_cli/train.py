@@ -1,6 +1,5 @@
 """What `torchpd train` does."""
 
-import dataclasses
 import json
 import os
 from argparse import Namespace
@@ -10,7 +9,6 @@ from pathlib import Path
 import torch.distributed as dist
 
 from torchpd._core.files import atomically, check_writable, partials_in
-from torchpd.layers.learned._base import Model
 from torchpd.training._cli import flags, picture
 from torchpd.training._data.pairs import PairedSet, pairs_in
 from torchpd.training._data.photos import Photos
@@ -32,22 +30,19 @@ def train(arguments: Namespace) -> None:
     check_writable(out / CHECKPOINT)
     reading = flags.reading(options, arguments)
     if not options.stages:
-        for name in ("built_in", "bfloat16"):
-            flags.say_if_idle(getattr(arguments, name), name, "it is for a model with --stages")
+        flags.say_if_idle(arguments, ["built_in", "bfloat16"], "it is for a model with --stages")
     task = options.forward_model()
     if task.is_blind:
-        flags.say_if_idle(arguments.noise, "noise", "--task camera draws its own")
+        flags.say_if_idle(arguments, ["noise"], "--task camera draws its own")
     data: Data
     if (pairs := pairs_in(options, reading)) is None:
-        built_in = options.built_in and bool(options.stages)
-        data = Photos(dataclasses.replace(options, built_in=built_in), reading)
+        data = Photos(options if options.stages else options.updated({"built_in": False}), reading)
     else:
-        for name in ("noise", "keep", "built_in"):
-            flags.say_if_idle(getattr(arguments, name), name, "pairs bring their own measurements")
+        flags.say_if_idle(arguments, ["noise", "keep", "built_in"], flags.PAIRS_ARE_MEASURED)
         options = flags.for_pairs(options, arguments) if stored is None else options
         data = PairedSet(pairs, options)
     if task.is_denoising:
-        flags.say_if_idle(arguments.smoothing, "smoothing", "a denoiser starts from its input")
+        flags.say_if_idle(arguments, ["smoothing"], "a denoiser starts from its input")
     with ExitStack() as claim:
         with process_group(device):
             trainer = Trainer(options, data, device, arguments.backend, model)
@@ -73,7 +68,7 @@ def _start(arguments: Namespace) -> tuple[runs.Start, Path]:
     task = earlier.task if earlier is not None and earlier.task in tasks else tasks[0]
     out = arguments.out or Path("runs", task)
     if (stored := runs.stored_in(out, arguments.resume, arguments.overwrite)) is not None:
-        flags.say_if_idle(arguments.overwrite or None, "overwrite", "the run resumes")
+        flags.say_if_idle(arguments, ["overwrite"], "the run resumes")
         start = runs.resumed(stored, given, out, arguments.backend)
         if start.options.data is not None and not os.path.isabs(start.options.data):
             raise ValueError(
@@ -86,13 +81,12 @@ def _start(arguments: Namespace) -> tuple[runs.Start, Path]:
 
 
 def _report(trainer: Trainer, data: Data, out: Path) -> None:
-    model = trainer.model
-    assert isinstance(model, Model)
+    model = trainer.ours
+    assert model is not None
     seen = set(data.for_scoring) <= set(data.names)
     say(f"scoring on {'training' if seen else 'held-out'} images: {', '.join(data.for_scoring)}")
     if isinstance(data, PairedSet):
-        cases = scoring.measured(trainer.task, data.for_scoring, REPORT_CROP, trainer.device)
-        noise = scoring.noise_in(cases)
+        cases, noise = scoring.measured(trainer.task, data.for_scoring, REPORT_CROP, trainer.device)
     else:
         images = {name: centre_crop(image, REPORT_CROP) for name, image in data.for_scoring.items()}
         noise = trainer.options.typical_noise

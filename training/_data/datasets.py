@@ -34,9 +34,7 @@ class DatasetExamples:
         self.task = options.forward_model()
         self.is_stream = _is_stream(dataset)
         self.names = ["a stream" if self.is_stream else f"{len(dataset)} items"]
-        self.stream: Iterator[object] = itertools.chain.from_iterable(
-            map(_items, itertools.repeat(dataset))
-        )
+        self.stream = _repeated(dataset)
         self.streamed_steps = 0
 
     def batch(self, size: int, step: int, generator: torch.Generator) -> Batch:
@@ -92,13 +90,12 @@ class DatasetExamples:
 def first_item(dataset: Dataset) -> tuple[object, ...]:
     """Its parts. The global generators are left as they were."""
     if isinstance(dataset, DataLoader | str | os.PathLike):
-        raise TypeError(
-            f"dataset must be a Dataset or a sequence of images, got a {type(dataset).__name__}"
-        )
+        kind = type(dataset).__name__
+        raise TypeError(f"dataset must be a Dataset or a sequence of images, got a {kind}")
     with _seeded(0, 0):
         if not _is_stream(dataset) and len(dataset) == 0:
             raise ValueError("the dataset is empty")
-        return _parts(next(_items(dataset)) if _is_stream(dataset) else dataset[0])
+        return _parts(next(_repeated(dataset)) if _is_stream(dataset) else dataset[0])
 
 
 def is_image(value: object) -> bool:
@@ -108,20 +105,16 @@ def is_image(value: object) -> bool:
 def as_tensor(value: object) -> Tensor:
     """In single precision, with white at 1 for unsigned integers."""
     if isinstance(value, Image.Image):
-        is_deep = value.mode.startswith(("I", "F"))
-        if not is_deep:
+        if not value.mode.startswith(("I", "F")):  # which have more than 8 bits
             value = value.convert("L" if value.mode in ("1", "L", "LA") else "RGB")
         pixels = np.asarray(value, np.uint16 if value.mode[0] == "I" else None)
         value = np.atleast_3d(pixels).transpose(2, 0, 1)
-    if not isinstance(value, Tensor | np.ndarray):
-        raise TypeError(
-            f"an image must be a tensor, an array or a PIL image, got a {type(value).__name__}"
-        )
-    tensor = (
-        value.as_subclass(Tensor).detach()
-        if isinstance(value, Tensor)
-        else torch.from_numpy(value.copy())
-    )
+    if isinstance(value, np.ndarray):
+        value = torch.from_numpy(value.copy())
+    if not isinstance(value, Tensor):
+        kind = type(value).__name__
+        raise TypeError(f"an image must be a tensor, an array or a PIL image, got a {kind}")
+    tensor = value.as_subclass(Tensor).detach()
     if tensor.dtype in (torch.uint8, torch.uint16):
         return tensor.float() / torch.iinfo(tensor.dtype).max
     return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
@@ -158,12 +151,15 @@ def _is_stream(dataset: Dataset) -> bool:
     return isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__")
 
 
-def _items(stream: Dataset) -> Iterator[object]:
-    """One pass, which must not be empty, or a run would wait for ever."""
-    items = iter(stream)
-    for first in items:
-        return itertools.chain([first], items)
-    raise ValueError("the dataset is empty, or can be read only once")
+def _repeated(stream: Dataset) -> Iterator[object]:
+    """Pass after pass. None may be empty, or a run would wait for ever."""
+    while True:
+        count = 0
+        for item in stream:
+            count += 1
+            yield item
+        if not count:
+            raise ValueError("the dataset is empty, or can be read only once")
 
 
 @functools.lru_cache(2)

@@ -46,9 +46,6 @@ class Pair(NamedTuple):
         )
         return Pair(y, truth)
 
-    def centre(self, side: int) -> "Pair":
-        return self.crop(side, 0.5, 0.5)
-
     def check(self, name: str, task: Task) -> None:
         factor = task.magnification
         sides = tuple(factor * side for side in self.y.shape[-2:])

@@ -3,13 +3,12 @@
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as transforms
 
 from torchpd.training._data.built_in import BUILT_IN, BUILT_IN_HELD_OUT, clean_images
 from torchpd.training._data.examples import Batch, split
 from torchpd.training._io.folders import Reading
-from torchpd.training._io.images import with_channels
+from torchpd.training._io.images import resized, with_channels
 from torchpd.training._options import RunOptions
 
 LONGEST_SIDE = 1024  # larger images are shrunk, to bound memory
@@ -52,7 +51,7 @@ class Photos:
             for scale in SCALES:
                 size = [round(scale * side) for side in image.shape[1:]]
                 if min(size) >= patch:
-                    source = transforms.resize(image.float(), size, InterpolationMode.BICUBIC)
+                    source = resized(image.float(), size)
                     self.sources.append(source.clamp(0, 1).half())
                     self.places.append(self._detail(source))
                     rarity = scale * (4 if len(image) < channels else 1) / often
@@ -75,12 +74,9 @@ class Photos:
         source, places = self.sources[index], self.places[index]
         cell = int(torch.multinomial(places.flatten(), 1, generator=generator))
         draws = torch.rand(14, generator=generator).tolist()
-        top, left = (
-            min(int(CELL * (first + u)), side - self.patch)
-            for first, u, side in zip(
-                divmod(cell, places.shape[1]), draws[:2], source.shape[1:], strict=True
-            )
-        )
+        row, column = divmod(cell, places.shape[1])
+        top = min(int(CELL * (row + draws[0])), source.shape[1] - self.patch)
+        left = min(int(CELL * (column + draws[1])), source.shape[2] - self.patch)
         patch = transforms.crop(source, top, left, self.patch, self.patch).float()
         patch = transforms.horizontal_flip(patch) if draws[2] < 0.5 else patch
         patch = transforms.vertical_flip(patch) if draws[3] < 0.5 else patch
@@ -118,5 +114,5 @@ def _with_coarse_colour(patch: Tensor) -> Tensor:
 def _bounded(image: Tensor) -> Tensor:
     if (scale := LONGEST_SIDE / max(image.shape)) < 1:
         size = [max(1, round(scale * side)) for side in image.shape[1:]]
-        image = transforms.resize(image, size, InterpolationMode.BICUBIC).clamp(0, 1)
+        image = resized(image, size).clamp(0, 1)
     return image.half()

@@ -14,12 +14,13 @@ def pick_device(name: str) -> torch.device:
     try:
         device = accelerator or torch.device("cpu") if name == "auto" else torch.device(name)
     except RuntimeError:
-        raise ValueError(
-            f"`device` must be auto, cpu, cuda, cuda:1 or the like, got {name!r}"
-        ) from None
-    if device.type != "cpu" and (accelerator is None or device.type != accelerator.type):
+        message = f"`device` must be auto, cpu, cuda, cuda:1 or the like, got {name!r}"
+        raise ValueError(message) from None
+    if device.type == "cpu":
+        return device
+    if accelerator is None or device.type != accelerator.type:
         raise ValueError(f"there is no {device.type} device on this machine")
-    if device.type != "cpu" and "LOCAL_RANK" in os.environ:
+    if "LOCAL_RANK" in os.environ:
         return torch.device(device.type, int(os.environ["LOCAL_RANK"]))
     return device
 

@@ -33,8 +33,7 @@ class Muon(torch.optim.Optimizer):
                     continue
                 mean = self.state[kernel].setdefault("mean", torch.zeros_like(kernel))
                 mean.lerp_(kernel.grad, 1 - momentum)
-                update = kernel.grad.lerp(mean, momentum).flatten(1)
-                update = orthogonalise(update)
+                update = orthogonalise(kernel.grad.lerp(mean, momentum).flatten(1))
                 rate = lr * ADAM_RMS * math.sqrt(max(update.shape))
                 kernel.mul_(1 - lr * group["weight_decay"])
                 kernel.sub_(update.reshape(kernel.shape), alpha=rate)

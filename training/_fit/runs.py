@@ -1,6 +1,5 @@
 """The start of a run: new, from another model, resumed or extended."""
 
-import dataclasses
 import os
 import sys
 from collections.abc import Iterator
@@ -44,10 +43,8 @@ def load(name: str | Path, backend: str = "auto") -> Model:
     if str(name) in PRETRAINED and not path.exists():
         return LearnedTV.pretrained(str(name), backend=backend)
     if not path.exists() and not path.suffix:
-        shipped = ", ".join(PRETRAINED)
-        raise FileNotFoundError(
-            f"there is no checkpoint at {path}; the shipped models are {shipped}"
-        )
+        names = ", ".join(PRETRAINED)
+        raise FileNotFoundError(f"there is no checkpoint at {path}; the shipped models are {names}")
     path = path / CHECKPOINT if path.is_dir() else path
     return _restored(_checkpoint.read(path), path, backend)
 
@@ -115,20 +112,17 @@ def fresh(given: dict[str, Any], model: Model | None) -> Start:
     if model is None:
         return Start(options.updated(given))
     if earlier is not None and given.get("task", earlier.task) == earlier.task:
-        inherited = [*FORWARD_MODEL, "task_settings"]
+        inherited = {name: getattr(earlier, name) for name in FORWARD_MODEL}
         if "size" in task_named(earlier.task).options:  # the operator fixes the images' size
-            inherited.append("patch")
-        options = dataclasses.replace(
-            options, **{name: getattr(earlier, name) for name in inherited}
-        )
+            inherited["patch"] = earlier.patch
+        options = options.updated(inherited | earlier.task_settings)
     lr = FINE_TUNING_LR if _checkpoint.has_trained(model) else options.lr
-    options = dataclasses.replace(options.for_model(model), lr=lr)
+    options = options.for_model(model).updated({"lr": lr})
     free = ("views", *("channels",) * (model.channels == 1)) if model.stages else ()
     for name in given.keys() & {*MODEL_OPTIONS, "primal_dual"}:
-        if given[name] != getattr(options, name) and name not in free:
-            raise ValueError(
-                f"the model has `{name}` {getattr(options, name)}, which fine-tuning keeps"
-            )
+        kept = getattr(options, name)
+        if given[name] != kept and name not in free:
+            raise ValueError(f"the model has `{name}` {kept}, which fine-tuning keeps")
     if task_named(options.task).only_trains and not model.stages:
         raise ValueError(f"`task` {options.task} needs a model with stages, such as restore-gray")
     options = options.updated(given)
@@ -162,9 +156,7 @@ def resumed_options(stored: dict[str, Any], given: dict[str, Any], out: Path) ->
     """The run as it began, but for more steps, which extend it."""
     options = RunOptions(**stored["run"])
     if given.get("steps", 0) > options.steps:
-        options = dataclasses.replace(
-            options, steps=given["steps"], extended_at=len(stored["losses"])
-        )
+        options = options.updated({"steps": given["steps"], "extended_at": len(stored["losses"])})
     begun = vars(options.forward_model()) | vars(options)
     for name, value in given.items():
         if not _same(old := begun.get(name), value):

@@ -1,12 +1,11 @@
 """Training from Python, on any torch `Dataset`."""
 
-import functools
 import os
 import warnings
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any, ParamSpec
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,14 +13,8 @@ from torch import Tensor, nn
 from torchpd._core.checks import check_count, check_sign
 from torchpd.layers import estimate_noise
 from torchpd.layers.learned._base import Model
-from torchpd.training._data.datasets import (
-    WHOLE,
-    Dataset,
-    DatasetExamples,
-    as_image,
-    first_item,
-    is_image,
-)
+from torchpd.training._data import datasets
+from torchpd.training._data.datasets import Dataset, as_image
 from torchpd.training._fit import runs
 from torchpd.training._fit.devices import pick_device
 from torchpd.training._fit.trainer import Trainer
@@ -31,21 +24,16 @@ from torchpd.training._tasks.own import OwnOperator
 
 CHECKPOINT_EVERY = 100
 BRIGHTEST = 16  # an image in [0, 1] stays below this even when it is standardised
-Arguments = ParamSpec("Arguments")
 
 
-def _drawing_on_the_cpu(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
+@contextmanager
+def _drawing_on_the_cpu() -> Iterator[None]:
     """Batches come from a CPU generator, whatever `torch.set_default_device` says."""
-
-    @functools.wraps(function)
-    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Any:
-        with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
-            return function(*arguments, **options)
-
-    return wrapped
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield
 
 
-@_drawing_on_the_cpu
+@_drawing_on_the_cpu()
 def train(
     dataset: Dataset,
     model: nn.Module | str | os.PathLike[str] | None = None,
@@ -98,18 +86,16 @@ def train(
         torch.Size([8, 1, 32, 32])
     """
     model = runs.load(Path(model)) if isinstance(model, str | os.PathLike) else model
+    kind = type(model).__name__
     if model is not None and not isinstance(model, nn.Module):
-        raise TypeError(
-            f"model must be a LearnedTV or another module, got a {type(model).__name__}"
-        )
+        raise TypeError(f"model must be a LearnedTV or another module, got a {kind}")
     if model is not None and not any(p.requires_grad for p in model.parameters()):
         raise TypeError(
-            f"model must have parameters to train, as a LearnedTV has; this {type(model).__name__} "
-            "has none"
+            f"model must have parameters to train, as a LearnedTV has; this {kind} has none"
         )
     if resume and out is None:
         raise ValueError("resume=True needs the run's folder, as out")
-    parts = first_item(dataset)
+    parts = datasets.first_item(dataset)
     paired = _is_pair(parts, operator) if paired is None else paired
     if paired and (noise is not None or (operator is not None and patch is not None)):
         name = "patch" if noise is None else "noise"
@@ -117,10 +103,8 @@ def train(
     image = as_image(parts[paired and len(parts) > 1])
     if paired and operator is None and len(parts) > 1:
         _warn_if_swapped(as_image(parts[0]), image)
-    given: dict[str, Any] = {
-        "task": Denoise.name if operator is None else OwnOperator.name,
-        "data": type(dataset).__name__,
-    }
+    task = Denoise if operator is None else OwnOperator
+    given: dict[str, Any] = {"task": task.name, "data": type(dataset).__name__}
     counts = {"steps": steps, "batch_size": batch_size, "patch": patch, "seed": seed}
     for name, count in counts.items():
         if count is not None:
@@ -144,19 +128,20 @@ def train(
         )
 
     if folder is None or stored is None:
-        side = min(RunOptions.patch, *image.shape[-2:]) if operator is None else WHOLE
+        side = min(RunOptions.patch, *image.shape[-2:]) if operator is None else datasets.WHOLE
         given.setdefault("patch", side)
-        if not isinstance(model, Model):
-            given["channels"] = 3 if len(image) == 3 else 1
-        if model is None or isinstance(model, Model):
+        if isinstance(model, Model):
             options = runs.fresh(given, model).options
         else:
-            options = runs.fresh({"lr": FINE_TUNING_LR} | given, None).options
+            given["channels"] = 3 if len(image) == 3 else 1
+            if model is not None:
+                given.setdefault("lr", FINE_TUNING_LR)
+            options = runs.fresh(given, None).options
     elif model is None:
         options, model, _ = runs.resumed(stored, given, folder, "auto")
     else:
         options = runs.resumed_options(stored, given, folder)
-    data = DatasetExamples(dataset, options, paired)
+    data = datasets.DatasetExamples(dataset, options, paired)
     trainer = Trainer(options, data, pick_device(str(device)), model=model, operator=operator)
     if stored is not None:
         trainer.resume(stored)
@@ -168,7 +153,7 @@ def train(
 
 
 def _is_pair(parts: tuple[object, ...], operator: object) -> bool:
-    if len(parts) < 2 or not is_image(parts[1]):
+    if len(parts) < 2 or not datasets.is_image(parts[1]):
         return False
     kinds = {_pixel_type(part) for part in parts[:2]}
     if len(kinds) > 1 and operator is None:
@@ -198,10 +183,8 @@ def _pixel_type(image: object) -> str:
 
 
 def _in_255ths(noise: float | tuple[float, float]) -> tuple[float, float]:
-    ends = [
-        float(check_sign("noise", end))
-        for end in (noise if isinstance(noise, tuple | list) else [noise])
-    ]
+    levels = noise if isinstance(noise, tuple | list) else [noise]
+    ends = [float(check_sign("noise", level)) for level in levels]
     if len(ends) not in (1, 2):
         raise ValueError(f"noise must be one level or the two ends of a range, got {noise}")
     return 255 * min(ends), 255 * max(ends)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -23,10 +24,6 @@ from torchpd.training._tasks.base import Simulation, Task
 from torchpd.training._tasks.own import OwnOperator
 
 LARGEST_GRADIENT = 0.05  # tuned: the norm to which a gradient is clipped
-
-
-class TrainingStopped(ValueError):
-    """The loss or its gradient was not finite."""
 
 
 class Trainer:
@@ -51,8 +48,10 @@ class Trainer:
             self.model = (options.model(backend) if model is None else model).to(device)
         _checkpoint.remember(self.model, dataclasses.asdict(options))
         self.own_operator = operator
-        self.settings = self.model.settings if isinstance(self.model, Model) else {}
-        self.kind = self.model._kind if isinstance(self.model, Model) else Recipe(self.model)
+        # Any other module is the user's, and may come from another library.
+        self.ours = self.model if isinstance(self.model, Model) else None
+        self.settings = {} if self.ours is None else self.ours.settings
+        self.kind = Recipe(self.model) if self.ours is None else self.ours._kind
         self.optimiser = Optimiser(self.kind, options.lr, options.steps, options.extended_at)
         self.losses: list[float] = []
         self.rank, self.ranks = 0, 1
@@ -71,16 +70,14 @@ class Trainer:
         task = self.task.for_step(generator)
         batch = self.data.batch(self.options.batch_size * task.batch_factor, step, generator)
         y, operator, truth, noise = self._share_of(batch, task, generator)
-        if self.settings.get(
-            "blind"
-        ):  # only the simulated camera gives levels like its own estimates
+        if self.settings.get("blind"):  # only the simulated camera gives levels like its estimates
             is_told = task.is_blind and batch.y is None
         else:
             is_told = self.kind.is_general or operator is None
         is_unknown = batch.y is not None and not self.kind.pairs_bring_noise
         level = noise if is_told and not is_unknown else None
         # Another library's model expects the operator as the user gave it.
-        given = operator if isinstance(self.model, Model) else self.own_operator
+        given = self.own_operator if self.ours is None else operator
         x = self.replica(y, given, **self.kind.keywords(step, level))
         if x.shape != truth.shape:
             raise ValueError(
@@ -113,12 +110,12 @@ class Trainer:
     def run(self, path: Path | None, every: int) -> None:
         """Train to the last step, with a checkpoint at `path` after `every` steps."""
         expect_long_job()  # so that a resumed run rounds as an uninterrupted one does
-        self._use_bfloat16(self.options.bfloat16)
+        self.optimiser.muon.in_bfloat16 = self.kind.use_bfloat16(self.options.bfloat16)
         try:
-            with self.model._in_training() if isinstance(self.model, Model) else self._as_module():
+            with self._as_module() if self.ours is None else self.ours._in_training():
                 self._run(path, every)
         finally:
-            self._use_bfloat16(False)
+            self.kind.use_bfloat16(False)
 
     @contextmanager
     def _as_module(self) -> Iterator[None]:
@@ -136,16 +133,13 @@ class Trainer:
     def _seed(self, step: int) -> int:
         return (self.options.seed * 1_000_003 + step) % 2**63
 
-    def _use_bfloat16(self, is_on: bool) -> None:
-        self.optimiser.muon.in_bfloat16 = self.kind.use_bfloat16(is_on)
-
     def _run(self, path: Path | None, every: int) -> None:
         first, total = len(self.losses), self.options.steps
         bar = tqdm(
             range(first, total), "train", total, initial=first, disable=self.rank > 0, mininterval=1
         )
         for step in bar:
-            if not isinstance(self.model, Model):  # it may draw numbers, as dropout does
+            if self.ours is None:  # it may draw numbers, as dropout does
                 torch.manual_seed(~self._seed(step))
             loss = self.loss(step)
             loss.backward()
@@ -154,17 +148,15 @@ class Trainer:
             if not (size.isfinite() and loss.isfinite()):
                 bar.close()
                 kept = f"; {path} keeps the last good state" if path and path.exists() else ""
-                raise TrainingStopped(
-                    f"the loss is not finite at step {step}{kept}. Try a lower `lr`"
-                )
+                raise ValueError(f"the loss is not finite at step {step}{kept}. Try a lower `lr`")
             if step % every == 0:
                 self.save(path)  # only now is this state known to be good
             self.optimiser.step(step)
             self.losses.append(loss.item())
-            bar.set_postfix_str(f"loss {self._recent_loss():.4g}", refresh=False)
+            bar.set_postfix_str(f"loss {fmean(self.losses[-50:]):.4g}", refresh=False)
         if not all(parameter.isfinite().all() for parameter in self.model.parameters()):
             kept = f"; {path} keeps the last good state" if path else ""
-            raise TrainingStopped(f"the last update is not finite{kept}")
+            raise ValueError(f"the last update is not finite{kept}")
         self.save(path)
 
     def save(self, path: Path | None) -> None:
@@ -183,6 +175,3 @@ class Trainer:
         self.model.load_state_dict(checkpoint["model"])
         self.optimiser.load_state_dict(checkpoint["optimiser"])
         self.losses = checkpoint["losses"].tolist()
-
-    def _recent_loss(self) -> float:
-        return sum(self.losses[-50:]) / len(self.losses[-50:])

@@ -1,12 +1,13 @@
 """NumPy's and MATLAB's files. No pickle is ever loaded."""
 
 import zipfile
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
+import scipy
 from numpy.lib import format as npy
 
-from torchpd.training._io.errors import Refusal, library
+from torchpd.training._io.errors import Refusal
 from torchpd.training._io.pixels import Shape, in_file, in_memory, in_stream
 from torchpd.training._io.raster import Metadata, Raster, Request, others
 
@@ -44,9 +45,8 @@ def read_npz(request: Request) -> Raster:
 
 def read_mat(request: Request) -> Raster:
     """Up to version 7, whose arrays are decoded whole. Version 7.3 is HDF5."""
-    matlab = library("scipy.io", request.path, "a MATLAB file")
     with request.path.open("rb") as file:
-        listed = {name: (shape, kind) for name, shape, kind in matlab.whosmat(file)}
+        listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
         shapes = {n: s for n, (s, kind) in listed.items() if kind in MATLAB_TYPES}
         if not shapes and any(kind in ("struct", "cell") for _, kind in listed.values()):
             raise Refusal(
@@ -56,7 +56,7 @@ def read_mat(request: Request) -> Raster:
         name = request.choose(shapes)
         shape, kind = listed[name]
         request.check_size(*shape)
-        array = matlab.loadmat(file, variable_names=[name])[name]
+        array = scipy.io.loadmat(file, variable_names=[name])[name]
     # MATLAB stores whole numbers in the smallest type that holds them.
     dtype = np.result_type(MATLAB_TYPES[kind], *[np.complex64] * np.iscomplexobj(array))
     pixels = in_memory(array.astype(dtype, copy=False))
@@ -71,7 +71,7 @@ def write(file: IO[bytes], raster: Raster) -> set[str]:
     return set()
 
 
-def _header(file: IO[bytes]) -> tuple[Shape, str, np.dtype[Any]]:
+def _header(file: IO[bytes]) -> tuple[Shape, str, np.dtype]:
     is_first = npy.read_magic(file) == (1, 0)
     read = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
     shape, is_fortran, dtype = read(file)

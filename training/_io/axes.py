@@ -28,11 +28,11 @@ def named(
     """
     if len(raster.shape) < 2 or 0 in raster.shape:
         raise Refusal(f"{raster.path} must have 2 axes or more, none empty; got {raster.shape}")
-    if given is None and raster.axes is not None:
+    if given is None and raster.axes:
         return raster
     axes = given or _image(raster, say)
     _check(raster, axes, needed, optional)
-    if "S" in axes and raster.axes is not None and raster.axes.find("S") == axes.index("S"):
+    if "S" in axes and raster.axes.find("S") == axes.index("S"):
         return raster.replace(axes=axes)
     samples = raster.shape[axes.index("S")] if "S" in axes else 1
     colours = "RGB" if samples in (3, 4) else None

@@ -1,8 +1,7 @@
 """The files that come with measurements: kernels, masks and coil maps, in their own units."""
 
 import itertools
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -17,22 +16,19 @@ from torchpd.training._io.raster import Raster
 from torchpd.training._io.values import full_range
 
 
-@contextmanager
-def opened_companion(path: Path, limit: int) -> Iterator[Raster]:
+def open_companion(path: Path, limit: int, resources: ExitStack) -> Raster:
     """`dataset` is for the input, so only `FILE:NAME` picks one of this file's arrays."""
-    with ExitStack() as resources:
-        try:
-            raster = resources.enter_context(opened(Source.named(path), limit))
-        except Refusal as error:
-            raise Refusal(str(error).replace("with `dataset` NAME or ", "")) from None
-        yield raster
+    try:
+        return resources.enter_context(opened(Source.named(path), limit))
+    except Refusal as error:
+        raise Refusal(str(error).replace("with `dataset` NAME or ", "")) from None
 
 
 def read_kernel(path: Path, limit: int) -> Tensor:
     """A kernel `(H, W)` or `(Z, H, W)`, scaled to sum to 1."""
-    with opened_companion(path, limit) as raster:
-        raster = _in_grey(raster)
-        values = (raster if raster.axes is None else raster.arranged("YX")).pixels.whole()
+    with ExitStack() as resources:
+        raster = _in_grey(open_companion(path, limit, resources))
+        values = (raster.arranged("YX") if raster.axes else raster).pixels.whole()
     check_finite(raster, values)
     if values.ndim == 3 and raster.format == "MATLAB":
         values = np.moveaxis(values, 2, 0)
@@ -57,12 +53,12 @@ def coils_for(data: Raster, coils: Raster) -> Raster:
     """Complex `coils`, with the shape and axes of `data`."""
     if coils.dtype.kind != "c" and coils.shape[-1:] == (2,) and len(coils.shape) > 3:
         coils = coils.replace(axes="Q" * (len(coils.shape) - 1) + "R").as_complex()
-    return _spread(coils.replace(axes=None), data, "coil maps", needs="NYX")
+    return _spread(coils.replace(axes=""), data, "coil maps", needs="NYX")
 
 
 def _in_grey(raster: Raster) -> Raster:
     """A picture as it shows, with no colours or alpha. Anything else stays as it is."""
-    if not (raster.axes and "S" in raster.axes and raster.count(but="YXS") == 1):
+    if "S" not in raster.axes or raster.count(but="YXS") != 1:
         white = raster.white or full_range(raster.dtype).high
         pixels = raster.pixels.mapped(lambda values: white - values, float)
         return raster.replace(pixels=pixels) if raster.inverted else raster
@@ -96,19 +92,19 @@ def _spread(part: Raster, data: Raster, name: str, needs: str) -> Raster:
 def _places(part: Raster, long: list[int], data: Raster, needs: str) -> Shape | None:
     """The axis of `data` that each of the `long` axes of `part` runs along."""
     sizes = [part.shape[axis] for axis in long]
-    rows, columns = data.names.index("Y"), data.names.index("X")
+    rows, columns = data.axes.index("Y"), data.axes.index("X")
 
     def fits(places: Shape) -> bool:
-        letters = {data.names[axis] for axis in places}
+        letters = {data.axes[axis] for axis in places}
         needed = {axis for axis in needs or "YX"[: 2 * (len(places) > 1)] if data.size(axis) > 1}
         return [data.shape[axis] for axis in places] == sizes and needed <= letters
 
     def doubt(places: Shape) -> tuple[int, ...]:
         """Prefer axes of the same name, then the same order, then those that broadcasting takes."""
         own = part.axes or "YX".rjust(len(part.shape), "?")[-len(part.shape) :]
-        if part.axes is None and len(part.shape) == len(data.shape) and len(places) > 1:
-            own = data.names
-        renamed = sum(own[a] != data.names[p] for a, p in zip(long, places, strict=True))
+        if not part.axes and len(part.shape) == len(data.shape) and len(places) > 1:
+            own = data.axes
+        renamed = sum(own[a] != data.axes[p] for a, p in zip(long, places, strict=True))
         return renamed, places != tuple(sorted(places)), -sum(places)
 
     def keeps_sides(places: Shape) -> bool:

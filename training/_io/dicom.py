@@ -1,6 +1,5 @@
 """DICOM files and series, through pydicom, in the units that their rescaling gives."""
 
-import dataclasses
 import functools
 import struct
 from collections.abc import Sequence
@@ -10,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import imagecodecs
 import numpy as np
 
-from torchpd.training._io.dicom_frames import Frame, frames_of, grid_of, pixel_spacing, stacked
+from torchpd.training._io import dicom_frames
+from torchpd.training._io.dicom_frames import Frame, frame_count, frames_of
 from torchpd.training._io.errors import NotAnImage, Refusal, decoding, is_out_of_memory, library
 from torchpd.training._io.pixels import Array, Shape, in_parts
 from torchpd.training._io.raster import Raster, Request
@@ -34,8 +34,8 @@ def is_dicom(head: bytes) -> bool:
 class Member(NamedTuple):
     """What the files of one `stack` share, and what tells an `image` of it from a copy."""
 
-    stack: tuple[Any, ...]
-    image: tuple[Any, ...]
+    stack: tuple[object, ...]
+    image: tuple[object, ...]
 
 
 def member(path: Path) -> Member | None:
@@ -47,7 +47,7 @@ def member(path: Path) -> Member | None:
             if others or not header.get("SeriesInstanceUID"):
                 return None
             facing = None if first.directions is None else tuple(first.directions.round(2).flat)
-            sizes = tuple(round(size, 3) for size in pixel_spacing(header).values())
+            sizes = tuple(round(size, 3) for size in dicom_frames.pixel_spacing(header).values())
             names = "SeriesInstanceUID", "EchoNumbers", "PixelRepresentation", *NEEDED
             stack = *(str(header.get(name)) for name in names), _shape(header), facing, sizes
             image = str(header.get("SOPInstanceUID")), first.depth, *first.ranks.items()
@@ -59,7 +59,7 @@ def member(path: Path) -> Member | None:
 def read(request: Request, series: Sequence[Path] = ()) -> Raster:
     """The file, or the files of its `series` in order of time and depth."""
     header, frames, dtypes, padding = _header(request.path), [], set(), []
-    shape, count = _shape(header), int(header.get("NumberOfFrames") or 1)
+    shape, count = _shape(header), frame_count(header)
     request.check_size(*(n for n in (len(series), count) if n > 1), *shape[:2])
     for path in series or [request.path]:
         with decoding(path):
@@ -67,15 +67,16 @@ def read(request: Request, series: Sequence[Path] = ()) -> Raster:
             frames += (found := frames_of(path, own))
             dtypes.add(_dtype(own, found))
             padding += [_in_units(own, frame, ends) for ends in _padding(own) for frame in found]
-    (frames, axes, outer), dtype = stacked(header, frames), np.result_type(*dtypes)
-    header_of = functools.lru_cache(1)(_header)
+    frames, axes, outer = dicom_frames.stacked(header, frames)
+    grid = dicom_frames.grid_of(header, frames, axes, outer)
+    dtype, header_of = np.result_type(*dtypes), functools.lru_cache(1)(_header)
 
     def decode(number: int) -> Array:
         with decoding(frames[number].path):
             own = header_of(frames[number].path)
             return _in_units(own, frames[number], _stored(own, frames[number])).astype(dtype)
 
-    grid, padded = grid_of(header, frames, axes, outer), np.array(padding).astype(dtype)
+    padded = np.array(padding).astype(dtype)
     return Raster(
         request.path,
         "DICOM",
@@ -83,11 +84,9 @@ def read(request: Request, series: Sequence[Path] = ()) -> Raster:
         axes + "YXS"[: len(shape)],
         colours="RGB" if len(shape) == 3 else None,
         inverted=header.PhotometricInterpretation == "MONOCHROME1",
-        metadata=dataclasses.replace(
-            grid, profile=header.get("ICCProfile"), lost=("DICOM tags", *grid.lost)
-        ),
+        metadata=grid,
         no_data=(float(padded.min()), float(padded.max())) if padding else None,
-    )
+    ).with_metadata(profile=header.get("ICCProfile"), lost=("DICOM tags", *grid.lost))
 
 
 def _header(path: Path) -> Any:
@@ -116,9 +115,8 @@ def _header(path: Path) -> Any:
 
 
 def _shape(header: "Dataset") -> Shape:
-    is_colour = (
-        header.get("SamplesPerPixel", 1) > 1 or header.PhotometricInterpretation == "PALETTE COLOR"
-    )
+    has_palette = header.PhotometricInterpretation == "PALETTE COLOR"
+    is_colour = has_palette or header.get("SamplesPerPixel", 1) > 1
     return (int(header.Rows), int(header.Columns), *(3,) * is_colour)
 
 
@@ -129,7 +127,7 @@ def _is_mosaic(header: "Dataset") -> bool:
     return is_counted or "MOSAIC" in (header.get("ImageType") or ())
 
 
-def _dtype(header: "Dataset", frames: list[Frame]) -> np.dtype[Any]:
+def _dtype(header: "Dataset", frames: list[Frame]) -> np.dtype:
     """The stored type if the rescaled values fit it, or else the least that holds them."""
     if "PixelData" not in header:
         return np.dtype(f"f{header.BitsAllocated // 8}")
@@ -162,9 +160,8 @@ def _padding(header: "Dataset") -> list[Array]:
     ends = ends.astype(np.int16 if header.PixelRepresentation == 1 else np.uint16)
     # A value that no pixel can have pads none, and might wrap around to one that they do have.
     least, most = _stored_range(header)
-    return (
-        [ends.astype(int).clip(least, most)] if ends.min() <= most and ends.max() >= least else []
-    )
+    is_possible = ends.min() <= most and ends.max() >= least
+    return [ends.astype(int).clip(least, most)] if is_possible else []
 
 
 def _stored_range(header: "Dataset") -> tuple[int, int]:
@@ -177,23 +174,19 @@ def _in_units(header: "Dataset", frame: Frame, values: Array) -> Array:
     from pydicom import pixels
 
     if header.PhotometricInterpretation == "PALETTE COLOR":
-        return _colours(header, values)
+        if "RedPaletteColorLookupTableData" in header:
+            return _colours(header, values)
+        return np.asarray(pixels.apply_color_lut(values, header)[..., :3])
     if "ModalityLUTSequence" in header:
         return np.asarray(pixels.apply_modality_lut(values, header))
     return values * frame.slope + frame.intercept
 
 
 def _colours(header: "Dataset", indices: Array) -> Array:
-    """Through the palette. pydicom reads one that is not segmented in the machine's byte order."""
-    from pydicom import pixels
-
-    if "RedPaletteColorLookupTableData" not in header:
-        return np.asarray(pixels.apply_color_lut(indices, header)[..., :3])
+    """Through a palette that is not segmented. pydicom reads it in the machine's byte order."""
     count, first, bits = header.RedPaletteColorLookupTableDescriptor
-    count, word = (
-        count or 2**16,
-        "<u2" if header.file_meta.TransferSyntaxUID.is_little_endian else ">u2",
-    )
+    count = count or 2**16
+    word = "<u2" if header.file_meta.TransferSyntaxUID.is_little_endian else ">u2"
     data = (header.get(f"{name}PaletteColorLookupTableData") for name in ("Red", "Green", "Blue"))
     table = np.stack([np.frombuffer(entries, word) for entries in data]).astype("<u2")
     if table.shape[1] < count:  # two entries to a word
@@ -206,10 +199,9 @@ def _colours(header: "Dataset", indices: Array) -> Array:
 def _stored(header: "Dataset", frame: Frame) -> Array:
     from pydicom import encaps, pixels
 
-    syntax = header.file_meta.TransferSyntaxUID
+    syntax, count = header.file_meta.TransferSyntaxUID, frame_count(header)
     # From the path, pydicom reads only the one frame; but it needs the file to state its syntax.
-    is_long = int(header.get("NumberOfFrames") or 1) > 1
-    source = frame.path if is_long and header.preamble and not syntax.is_deflated else header
+    source = frame.path if count > 1 and header.preamble and not syntax.is_deflated else header
     try:
         return np.asarray(pixels.pixel_array(source, index=frame.number))
     except (RuntimeError, NotImplementedError) as error:
@@ -221,7 +213,6 @@ def _stored(header: "Dataset", frame: Frame) -> Array:
             "with gdcmconv --raw first, or a video with ffmpeg"
         )
     # Without plug-ins, pydicom lacks JPEG-LS, lossless JPEG and JPEG of 12 bits.
-    count = int(header.get("NumberOfFrames") or 1)
     data = encaps.get_frame(header.PixelData, frame.number, number_of_frames=count)
     codec = "jpegls" if "JPEG-LS" in syntax.name else "jpeg2k" if "2000" in syntax.name else "jpeg"
     values = np.asarray(getattr(imagecodecs, f"{codec}_decode")(data))

@@ -1,6 +1,5 @@
 """The frames of DICOM files: where and when each was taken, their order, and their grid."""
 
-import dataclasses
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
 
 RAS_OF_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 # Tolerances, chosen to lie above the rounding of the decimal text in which tags are stored.
-SAME_PLACE = 1e-3  # millimetres; these three are tuned to exceed the rounding of DICOM's numbers
+SAME_PLACE = 1e-3  # millimetres
 SAME_DIRECTION = 0.01  # of a cosine
 UNEVEN = 0.02  # of the step between slices, or between times
 # The numbers that order the frames at one place, the most trusted first. A trigger's delay starts
@@ -48,13 +47,15 @@ class Frame:
         return float(self.position @ np.cross(*self.directions))
 
 
+def frame_count(header: "Dataset") -> int:
+    return int(header.get("NumberOfFrames") or 1)
+
+
 def frames_of(path: Path, header: "Dataset") -> list[Frame]:
     frames, offsets = [], header.get("GridFrameOffsetVector")  # of a dose
-    for number in range(int(header.get("NumberOfFrames") or 1)):
-        slope, intercept = (
-            _value(header, number, "PixelValueTransformation", f"Rescale{name}")
-            for name in ("Slope", "Intercept")
-        )
+    for number in range(frame_count(header)):
+        slope = _value(header, number, "PixelValueTransformation", "RescaleSlope")
+        intercept = _value(header, number, "PixelValueTransformation", "RescaleIntercept")
         position = _value(header, number, "PlanePosition", "ImagePositionPatient")
         directions = _value(header, number, "PlaneOrientation", "ImageOrientationPatient")
         if position and directions:
@@ -80,11 +81,11 @@ def stacked(header: "Dataset", frames: list[Frame]) -> tuple[list[Frame], str, S
     places = _places(frames)
     if len({len(place) for place in places}) > 1:
         return [frame for place in places for frame in place], "Z", (len(frames),)
-    ordered = [frame for time in zip(*places, strict=True) for frame in time]
     if len(frames) == 1:
         return frames, "", ()
     if len(places) == 1:
         return frames, "T" if _is_timed(header, frames) else "Q", (len(frames),)
+    ordered = [frame for time in zip(*places, strict=True) for frame in time]
     if len(places[0]) > 1:
         return ordered, "TZ", (len(places[0]), len(places))
     # One file that is in order from its other end stays as it is.
@@ -97,11 +98,10 @@ def grid_of(header: "Dataset", frames: list[Frame], axes: str, shape: Shape) -> 
     spacing, depth = pixel_spacing(header), shape[-1] if "Z" in axes else 1
     if "T" in axes and (interval := _interval(header, frames[::depth])):
         spacing["T"] = interval
-    metadata = Metadata(spacing or None)
     positions = np.array([frame.position for frame in frames if frame.position is not None])
     directions = frames[0].directions
     if directions is None or len(positions) < len(frames) or not {"Y", "X"} <= set(spacing):
-        return metadata
+        return Metadata(spacing or None)
     if depth > 1:
         step = (positions[depth - 1] - positions[0]) / (depth - 1)
     else:
@@ -111,7 +111,7 @@ def grid_of(header: "Dataset", frames: list[Frame], axes: str, shape: Shape) -> 
     grid = positions[0] + np.outer(np.arange(len(frames)) % depth, step)
     if np.abs(positions - grid).max() > UNEVEN * np.linalg.norm(step) or not _parallel(frames):
         lost = "uneven places of the slices, so it gives them no position or orientation"
-        return dataclasses.replace(metadata, lost=(lost,))
+        return Metadata(spacing, lost=(lost,))
     affine, (across, down) = np.eye(4), directions
     affine[:3] = np.stack([down * spacing["Y"], across * spacing["X"], step, positions[0]], 1)
     return Metadata(spacing | {"Z": float(np.linalg.norm(step))}, RAS_OF_LPS @ affine)

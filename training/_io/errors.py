@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 # How torch, the codecs and the loader of shared libraries report a failed allocation.
 SHORTAGES = (
@@ -58,7 +58,7 @@ def decoding(path: Path) -> Iterator[None]:
         raise Refusal(f"{path} is truncated or damaged, and cannot be read: {cause}") from None
 
 
-def library(name: str, path: Path, kind: str) -> Any:
+def library(name: str, path: Path, kind: str) -> ModuleType:
     """The module `name` of the extra `formats`."""
     try:
         return importlib.import_module(name)

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 from torchpd.training._io import axes
 from torchpd.training._io.images import images_in, stated_range
 from torchpd.training._io.opening import Source, files_in, grouped, opened
-from torchpd.training._io.raster import PIXEL_LIMIT, Raster
+from torchpd.training._io.raster import PIXEL_LIMIT
 from torchpd.training._io.values import Extent, Range, full_range
 from torchpd.training._messages import say
 
@@ -27,7 +26,7 @@ class Reading:
     axes: str | None = None
     range: Range | None = None
     dataset: str | None = None
-    limit: int = PIXEL_LIMIT
+    max_pixels: int = PIXEL_LIMIT
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Found:
 
     def images(self, reading: Reading, clipped: bool = True) -> Iterator[tuple[str, Tensor]]:
         """Each `(C, H, W)`, with its name: the file's, and a number if the file has several."""
-        with opened(self.source, reading.limit, wants_images=True) as raster:
+        with opened(self.source, reading.max_pixels, wants_images=True) as raster:
             raster = axes.named(raster, reading.axes, lambda _: None)
             is_stack = raster.count(but="YXSN") > 1
             for number, values in enumerate(images_in(raster)):
@@ -54,7 +53,7 @@ def sources_in(root: Path, reading: Reading, paths: Sequence[Path] | None = None
     """Those of a folder, or of `paths` in it, or the one file that `root` names."""
     single = Source.named(root)
     found = [single] if single.path.is_file() else grouped(paths or files_in(root, say))
-    return [Source(s.path, s.dataset or reading.dataset, s.series) for s in found]
+    return [source.picking(reading.dataset) for source in found]
 
 
 def surveyed(
@@ -66,33 +65,34 @@ def surveyed(
     files `like` them, if it fits.
     """
     failures, kinds, spans = [], {}, {}
-    extents: dict[tuple[object, ...], Extent] = defaultdict(Extent)
+    extents: dict[tuple[np.dtype, Range | None, bool], Extent] = defaultdict(Extent)
     for source in sources:
         try:
-            with opened(source, reading.limit, wants_images=True) as raster:
+            with opened(source, reading.max_pixels, wants_images=True) as raster:
                 raster = axes.named(raster, reading.axes, say)
-                extent, dtype = _extent(raster)
+                extent, dtype = Extent(), raster.dtype
+                for image in images_in(raster):
+                    extent, dtype = extent | Extent.of([image]), image.dtype
         except (ValueError, OSError) as error:
             failures.append(str(error))
             continue
-        span = reading.range or stated_range(raster)
-        kinds[source] = kind = dtype, span, extent.most <= 2
+        kinds[source] = kind = dtype, reading.range or stated_range(raster), extent.most <= 2
         extents[kind] |= extent
     if not kinds:
         cause = f"; {failures[0]}" if failures else ": the folder is empty"
         raise ValueError(f"found no images in {root}{cause}")
     for failure in failures:
         say(f"skipped: {failure}")
-    for kind in dict.fromkeys(kinds.values()):
-        (dtype, span, _), extent = kind, extents[kind]
+    for kind, extent in extents.items():
+        dtype, stated, _ = kind
         shared = (found.span for found in like if extent.fills(found.span))
-        spans[kind] = span or next(shared, None) or extent.likely_range(dtype)
-        if span is None and spans[kind] != full_range(dtype):
-            say(f"{root}: {dtype} values of {spans[kind]} are taken as black to white{HINT}")
-        own = Range(extent.least, extent.most)
-        if not like and not spans[kind].low <= own.low <= own.high <= spans[kind].high:
-            say(f"{root}: values of {own} are clipped to {spans[kind]}{HINT}")
-    return [Found(source, _name(source, root), spans[kind]) for source, kind in kinds.items()]
+        spans[kind] = span = stated or next(shared, None) or extent.likely_range(dtype)
+        if stated is None and span != full_range(dtype):
+            say(f"{root}: {dtype} values of {span} are taken as black to white{HINT}")
+        if not like and not span.low <= extent.least <= extent.most <= span.high:
+            say(f"{root}: values of {Range(extent.least, extent.most)} are clipped to {span}{HINT}")
+    folder = root if root.is_dir() else sources[0].path.parent
+    return [Found(s, str(s.path.relative_to(folder)), spans[kind]) for s, kind in kinds.items()]
 
 
 def images_of(
@@ -100,14 +100,3 @@ def images_of(
 ) -> Iterator[tuple[str, Tensor]]:
     for found in surveyed(root, sources_in(root, reading, paths), reading):
         yield from found.images(reading)
-
-
-def _extent(raster: Raster) -> tuple[Extent, np.dtype[Any]]:
-    extent, dtype = Extent(), raster.dtype
-    for image in images_in(raster):
-        extent, dtype = extent | Extent.of([image]), image.dtype
-    return extent, dtype
-
-
-def _name(source: Source, root: Path) -> str:
-    return str(source.path.relative_to(root)) if root.is_dir() else source.path.name

@@ -1,18 +1,19 @@
 """HDF5: any dataset, MATLAB 7.3, fastMRI's k-space, and Data Exchange's projections."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
 
 from torchpd.training._io.arrays import MATLAB_TYPES, NUMBERS
 from torchpd.training._io.errors import NotAnImage, Refusal, library
-from torchpd.training._io.pixels import ALL, Array, Index, Pixels
+from torchpd.training._io.pixels import ALL, Array, Index, Pixels, Shape
 from torchpd.training._io.raster import Metadata, Raster, Request, Scan, others
 
 if TYPE_CHECKING:
-    from h5py import Dataset
+    from h5py import Dataset, File
 
 K_SPACE, PROJECTIONS = "kspace", "exchange/data"
 FASTMRI_IMAGES = ("reconstruction_rss", "reconstruction_esc")
@@ -30,9 +31,8 @@ def read(request: Request, is_matlab: bool = False) -> Raster:
     if "minc-2.0" in file:  # whose slices each have their own scale
         raise NotAnImage(f"{request.path} is a MINC file; convert it to NIfTI with mnc2nii first")
     found = _datasets(h5py, file, request)
-    if request.dataset is None and any(
-        READOUT.issubset(d.dtype.names or ()) for d in found.values()
-    ):
+    has_readouts = any(READOUT.issubset(entry.dtype.names or ()) for entry in found.values())
+    if has_readouts and request.dataset is None:
         raise NotAnImage(
             f"{request.path} is an ISMRMRD file of single readouts; sort them into an array of "
             "k-space with the Python package ismrmrd first, and save that as .npy"
@@ -55,12 +55,12 @@ def read(request: Request, is_matlab: bool = False) -> Raster:
     sizes = np.ravel(dataset.attrs.get("element_size_um", ()))  # as Fiji and ilastik write it
     spacing = {axis: float(size) / 1000 for axis, size in zip("XYZ", sizes[::-1], strict=False)}
     axes = "ZYX" if name in FASTMRI_IMAGES and dataset.ndim == 3 else raster.axes
-    raster = raster.replace(axes=axes, metadata=Metadata(spacing or None, lost=lost))
+    raster = raster.replace(axes=axes).with_metadata(spacing=spacing or None)
     fill = np.ravel(dataset.attrs.get("_FillValue", ()))  # as netCDF declares it
     return raster.lacking(float(fill[0])) if fill.size == 1 and fill.dtype.kind in "iuf" else raster
 
 
-def _datasets(h5py: Any, file: Any, request: Request) -> dict[str, Any]:
+def _datasets(h5py: ModuleType, file: "File", request: Request) -> dict[str, "Dataset"]:
     """By name, through any kind of link. A second name counts only if it means something."""
     meant = [request.dataset.lstrip("/")] if request.dataset else []
     meant += FASTMRI_IMAGES
@@ -83,7 +83,7 @@ def _datasets(h5py: Any, file: Any, request: Request) -> dict[str, Any]:
     return found
 
 
-def _by_layout(request: Request, shapes: dict[str, Any]) -> str | None:
+def _by_layout(request: Request, shapes: dict[str, Shape]) -> str | None:
     scan = next((name for name in (K_SPACE, PROJECTIONS) if name in shapes), None)
     if scan is None or not request.wants_images:
         return scan
@@ -117,34 +117,27 @@ def _pixels(dataset: "Dataset") -> Pixels:
     return pairs.mapped(lambda pair: pair["real"] + 1j * pair["imag"], dtype)
 
 
-def _axes(dataset: "Dataset") -> str | None:
+def _axes(dataset: "Dataset") -> str:
     """From the attribute `axes`, or the labels of the dimensions."""
     stated = _text(dataset.attrs.get("axes", "")).replace(":", "")
     axes = (stated or "".join(dimension.label for dimension in dataset.dims)).upper()
-    is_valid = len(set(axes)) == len(axes) == dataset.ndim and set("YX") <= set(axes) <= set(
-        "TZCYX"
-    )
-    return axes if is_valid else None
+    has_one_each = len(set(axes)) == len(axes) == dataset.ndim
+    return axes if has_one_each and set("YX") <= set(axes) <= set("TZCYX") else ""
 
 
-def _fastmri(raster: Raster, found: dict[str, Any]) -> Raster:
+def _fastmri(raster: Raster, found: dict[str, "Dataset"]) -> Raster:
     mask = found["mask"][()] if "mask" in found else None
     header = _text(found["ismrmrd_header"][()]) if "ismrmrd_header" in found else ""
-    return raster.replace(
-        axes="ZNYX" if len(raster.shape) == 4 else "ZYX",
-        scan=Scan("mri", mask=mask),
-        metadata=Metadata(_voxel_size(header), lost=raster.metadata.lost),
-    )
+    raster = raster.with_metadata(spacing=_voxel_size(header))
+    return raster.replace(axes="ZNYX" if len(raster.shape) == 4 else "ZYX", scan=Scan("mri", mask))
 
 
 def _voxel_size(header: str) -> dict[str, float] | None:
     """From ISMRMRD's XML. A plane has the grid that was encoded, and a slice its own thickness."""
 
     def size(space: str, axis: str) -> float:
-        paths = (
-            f".//{{*}}{space}/{{*}}{name}/{{*}}{axis}" for name in ("fieldOfView_mm", "matrixSize")
-        )
-        length, count = (float(root.findtext(path) or 0) for path in paths)
+        length = float(root.findtext(f".//{{*}}{space}/{{*}}fieldOfView_mm/{{*}}{axis}") or 0)
+        count = float(root.findtext(f".//{{*}}{space}/{{*}}matrixSize/{{*}}{axis}") or 0)
         return length / count if count else 0
 
     try:
@@ -156,7 +149,7 @@ def _voxel_size(header: str) -> dict[str, float] | None:
     return sizes if all(sizes.values()) else None
 
 
-def _data_exchange(raster: Raster, found: dict[str, Any]) -> Raster:
+def _data_exchange(raster: Raster, found: dict[str, "Dataset"]) -> Raster:
     """Line integrals, `−log((data − dark) / (white − dark))`, if there is a white field.
 
     They are NaN for a dead detector, and for a ray with no counts above the dark field's.

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -84,7 +84,7 @@ def check_finite(raster: Raster, values: Array, hint: str = "") -> None:
 def images_in(raster: Raster) -> Iterator[Array]:
     """Each grey or RGB image `(C, H, W)` in the file's own units. A complex one gives its size."""
     raster = raster.as_complex().arranged("NSYX")
-    for block in raster.pixels.parts(2 + ("S" in raster.names or "N" in raster.names)):
+    for block in raster.pixels.parts(2 + ("S" in raster.axes or "N" in raster.axes)):
         block = block.reshape(-1, *block.shape[-2:])
         block = np.nan_to_num(block, posinf=0, neginf=0) if raster.may_lack else block
         check_finite(raster, block)
@@ -110,7 +110,8 @@ def centre_crop(image: Tensor, side: int) -> Tensor:
     return image[..., top : top + side, left : left + side]
 
 
-def resized(image: Tensor, size: tuple[int, int]) -> Tensor:
-    if image.shape[1:] == size:
+def resized(image: Tensor, size: Sequence[int]) -> Tensor:
+    """Bicubic, and so it may overshoot."""
+    if image.shape[1:] == tuple(size):
         return image
-    return F.interpolate(image[None].float(), size, mode="bicubic", antialias=True)[0].clamp(0, 1)
+    return F.interpolate(image[None], tuple(size), mode="bicubic", antialias=True)[0]

@@ -4,13 +4,14 @@ import gzip
 import zlib
 from contextlib import nullcontext, suppress
 from pathlib import Path
+from types import ModuleType
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import recfunctions
 
 from torchpd.training._io.errors import NotAnImage, Refusal, library
-from torchpd.training._io.pixels import Array, Index, Pixels, in_file, in_stream
+from torchpd.training._io.pixels import in_file, in_stream
 from torchpd.training._io.raster import Metadata, Raster, Request, finer_grid
 from torchpd.training._io.values import cast
 
@@ -60,8 +61,9 @@ def read(request: Request) -> Raster:
     metadata = Metadata(spacing, affine, nifti=header)
     raster = Raster(path, "NIfTI", pixels, axes, may_lack=True, metadata=metadata)
     if stored.names:
-        alpha = len(stored.names) == 4
-        return raster.replace(pixels=_samples(pixels), axes=axes + "S", colours="RGB", alpha=alpha)
+        count = len(stored.names)
+        samples = pixels.split(recfunctions.structured_to_unstructured, count, np.uint8)
+        return raster.replace(pixels=samples, axes=axes + "S", colours="RGB", alpha=count == 4)
     slope, intercept = _scaling(header)
     if (slope, intercept) == (1, 0):
         return raster
@@ -87,19 +89,12 @@ def _scaling(header: Any) -> tuple[float, float]:
     return (1.0, 0.0) if slope is None else (slope, intercept or 0.0)
 
 
-def _samples(records: Pixels) -> Pixels:
-    def read(index: Index) -> Array:
-        return recfunctions.structured_to_unstructured(records.read(index[:-1]))[..., index[-1]]
-
-    return Pixels((*records.shape, len(records.dtype.names or ())), np.dtype(np.uint8), read)
-
-
 def write(file: IO[bytes], raster: Raster, target: Path) -> set[str]:
     """Returns the fields of the metadata that were kept."""
     nibabel = library("nibabel", target, "a NIfTI file")
     is_rgb = raster.colours == "RGB" and raster.dtype == np.uint8 and raster.size("S") <= 4
     if raster.metadata.nifti is None:
-        raster = _in_order(raster, is_rgb)
+        raster = raster.arranged("YXZTQCRS" if is_rgb else "YXZTQCSR")  # the image comes first
         header = _new_header(nibabel, raster, is_rgb)
     else:
         header = _fitted_header(raster, is_rgb)
@@ -118,28 +113,21 @@ def write(file: IO[bytes], raster: Raster, target: Path) -> set[str]:
     return {"spacing", "affine", "nifti"}
 
 
-def _in_order(raster: Raster, is_rgb: bool) -> Raster:
-    """With the image first, as NIfTI has it."""
-    last = "S" * is_rgb
-    stacks = "".join(axis for axis in "ZTQCSR" if axis not in last)
+def _new_header(nibabel: ModuleType, raster: Raster, is_rgb: bool) -> Any:
+    axes, spacing, affine = raster.axes, raster.metadata.spacing or {}, raster.metadata.affine
+    shape = raster.shape[: len(axes) - is_rgb]
     # Readers take the third axis for depth and the fourth for time, whatever they hold.
-    is_placed_stack = raster.metadata.affine is not None and len(raster.shape) - is_rgb > 2
-    if "Z" not in raster.names and ("T" in raster.names or is_placed_stack):
-        raster = raster.with_axis("Z")
-    return raster.arranged("YX" + stacks + last)
-
-
-def _new_header(nibabel: Any, raster: Raster, is_rgb: bool) -> Any:
-    shape, spacing = raster.shape[: len(raster.shape) - is_rgb], raster.metadata.spacing or {}
+    if "Z" not in axes and ("T" in axes or (affine is not None and len(shape) > 2)):
+        axes, shape = "YXZ" + axes[2:], (*shape[:2], 1, *shape[2:])
     if len(shape) > len(AXES):
         raise Refusal(f"NIfTI holds {len(AXES)} axes, and {raster.path} has {len(shape)}")
     header = (nibabel.Nifti2Header if max(shape) >= 2**15 else nibabel.Nifti1Header)()
     header.set_data_shape(shape)
     dtype = {"?": "u1", "e": "f4"}.get(raster.dtype.char, raster.dtype)
     header.set_data_dtype("RGBA"[: raster.size("S")] if is_rgb else dtype)
-    sizes = [spacing.get(axis, 1.0) for axis in raster.names[: len(shape)]]
+    sizes = [spacing.get(axis, 1.0) for axis in axes[: len(shape)]]
     # Without an affine both codes stay 0, by which NIfTI claims no orientation.
-    if (affine := raster.metadata.affine) is not None:
+    if affine is not None:
         header.set_sform(affine, "scanner")
         header.set_qform(affine, "scanner")
         # A qform cannot shear, as a tilted gantry does.

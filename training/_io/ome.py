@@ -22,9 +22,8 @@ def spacing(xml: str, image: int) -> dict[str, float]:
         if (name := f"PhysicalSize{axis}") in pixels
     }
     if "TimeIncrement" in pixels:
-        sizes["T"] = float(pixels["TimeIncrement"]) * TIMES.get(
-            pixels.get("TimeIncrementUnit", ""), 1
-        )
+        unit = TIMES.get(pixels.get("TimeIncrementUnit", ""), 1)
+        sizes["T"] = float(pixels["TimeIncrement"]) * unit
     return sizes
 
 

@@ -62,6 +62,10 @@ class Source:
         file, _, name = str(path).rpartition(":")
         return cls(Path(file), name) if not path.exists() and Path(file).is_file() else cls(path)
 
+    def picking(self, dataset: str | None) -> "Source":
+        """With `dataset`, unless it names one of its own."""
+        return Source(self.path, self.dataset or dataset, self.series)
+
 
 def suffix_of(path: Path) -> str:
     """As `Path.suffix`, but with both parts of `.nii.gz`, and none of a name like 1.2.840.5."""

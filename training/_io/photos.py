@@ -1,6 +1,5 @@
 """PNG, JPEG, WebP, AVIF, GIF, BMP and PPM, through Pillow, at their own depth and upright."""
 
-import dataclasses
 import io
 import logging
 import re
@@ -18,11 +17,10 @@ from PIL import ExifTags, Image, PngImagePlugin
 
 from torchpd.training._io.errors import Refusal
 from torchpd.training._io.pixels import Array, in_parts
-from torchpd.training._io.raster import PICTURE_FORMATS, Metadata, Raster, Request
+from torchpd.training._io.raster import INCH, PICTURE_FORMATS, Metadata, Raster, Request
 from torchpd.training._io.values import is_look_up_table
 
 LEAST_PILLOW = (11, 3)
-INCH = 25.4
 EXIF_PREFIX = b"Exif\0\0"
 RAW_EXIF = "Raw profile type exif"  # where ImageMagick puts it in a PNG
 JPEG_SEGMENT = 65_500  # bytes
@@ -91,9 +89,8 @@ def read(request: Request) -> Raster:
         return np.asarray(image if image.mode == mode else image.convert(mode))
 
     first = frame(0) if deep is None else deep
-    pixels = in_parts(
-        (frames,) * (frames > 1), first.shape, first.dtype, lambda n: frame(n) if n else first
-    )
+    outer = (frames,) * (frames > 1)
+    pixels = in_parts(outer, first.shape, first.dtype, lambda n: frame(n) if n else first)
     samples = first.shape[2] if first.ndim == 3 else 1
     raster = Raster(
         path,
@@ -117,7 +114,7 @@ def upright(raster: Raster, orientation: Any) -> Raster:
     if orientation not in range(2, 9):
         return raster
     pixels, metadata = raster.pixels, raster.metadata
-    rows, columns = raster.names.index("Y"), raster.names.index("X")
+    rows, columns = raster.axes.index("Y"), raster.axes.index("X")
     spacing, exif, xmp = metadata.spacing, metadata.exif, metadata.xmp
     if orientation > 4:
         swap = {rows: columns, columns: rows}
@@ -131,8 +128,7 @@ def upright(raster: Raster, orientation: Any) -> Raster:
         turned, straight = (struct.pack(layout, *entry, value) for value in (orientation, 1))
         exif = exif and exif.replace(turned, straight)
     xmp = xmp and re.sub(rb'(tiff:Orientation(?:="|>))\d', rb"\g<1>1", xmp)
-    metadata = dataclasses.replace(metadata, spacing=spacing, exif=exif, xmp=xmp)
-    return raster.replace(pixels=pixels, metadata=metadata)
+    return raster.replace(pixels=pixels).with_metadata(spacing=spacing, exif=exif, xmp=xmp)
 
 
 def _mode(image: Image.Image, frames: int) -> str:
@@ -211,9 +207,8 @@ def _chunks(file: IO[bytes]) -> Iterator[tuple[bytes, bytes]]:
 
 def _colour_chunks(path: str) -> dict[bytes, bytes] | None:
     with open(path, "rb") as file:
-        return {
-            name: data[8:-4] for name, data in _chunks(file) if name in PNG_COLOUR_CHUNKS
-        } or None
+        chunks = {name: data[8:-4] for name, data in _chunks(file) if name in PNG_COLOUR_CHUNKS}
+    return chunks or None
 
 
 def write(file: IO[bytes], raster: Raster, kind: str) -> set[str]:
@@ -221,10 +216,9 @@ def write(file: IO[bytes], raster: Raster, kind: str) -> set[str]:
     pixels, metadata, kept = raster.pixels.whole(), raster.metadata, set(HOLDS[kind])
     options: dict[str, Any] = {"quality": 95, "lossless": True, "icc_profile": metadata.profile}
     options |= {"exif": metadata.exif or b"", "xmp": metadata.xmp or b""}
-    spacing = metadata.spacing or {}
-    dots = [INCH / spacing[axis] for axis in "XY" if axis in spacing]
-    if len(dots) == 2 and min(dots) >= 1 and max(dots) < (2**16 if kind == "JPEG" else 2**31 / 40):
-        options["dpi"] = tuple(dots)
+    dots = metadata.dots_per_inch()
+    if dots and min(dots) >= 1 and max(dots) < (2**16 if kind == "JPEG" else 2**31 / 40):
+        options["dpi"] = dots
     else:
         kept.discard("spacing")
     if kind == "PNG":

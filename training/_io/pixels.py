@@ -26,7 +26,7 @@ class Pixels:
     """An array of `shape` and `dtype`, of which `read(index)` decodes only what it must."""
 
     shape: Shape
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     read: Callable[[Index], Array]
 
     def whole(self) -> Array:
@@ -40,11 +40,19 @@ class Pixels:
 
     def mapped(self, change: Callable[[Array], Array], dtype: DTypeLike) -> "Pixels":
         """With `change` applied to each entry."""
-        return Pixels(
-            self.shape,
-            np.dtype(dtype),
-            lambda index: change(self.read(index)).astype(dtype, copy=False),
-        )
+
+        def read(index: Index) -> Array:
+            return change(self.read(index)).astype(dtype, copy=False)
+
+        return Pixels(self.shape, np.dtype(dtype), read)
+
+    def split(self, change: Callable[[Array], Array], count: int, dtype: DTypeLike) -> "Pixels":
+        """With a new last axis, of the `count` samples into which `change` turns each entry."""
+
+        def read(index: Index) -> Array:
+            return change(self.read(index[:-1]))[..., index[-1]].astype(dtype, copy=False)
+
+        return Pixels((*self.shape, count), np.dtype(dtype), read)
 
     def transposed(self, order: Sequence[int]) -> "Pixels":
         """As `numpy.transpose`."""
@@ -113,17 +121,13 @@ def in_file(
 
 
 def in_stream(
-    stream: IO[bytes] | BufferedIOBase,
-    shape: Shape,
-    dtype: DTypeLike,
-    order: str,
-    resources: ExitStack,
+    stream: IO[bytes] | BufferedIOBase, shape: Shape, dtype: DTypeLike, order: str, files: ExitStack
 ) -> Pixels:
     """The entries that come next in a compressed `stream`, unpacked to disk at the first read."""
 
     @functools.cache
     def unpacked() -> Pixels:
-        file = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        file = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         shutil.copyfileobj(stream, file)
         file.flush()
         return in_file(file, 0, shape, dtype, order)
@@ -135,9 +139,7 @@ def _shape_of(shape: Shape, index: Index) -> Shape:
     return tuple(size for size, entry in zip(shape, index, strict=True) if entry == ALL)
 
 
-def _gather(
-    out: Array, file: IO[bytes], start: int, strides: list[int], dtype: np.dtype[Any]
-) -> None:
+def _gather(out: Array, file: IO[bytes], start: int, strides: list[int], dtype: np.dtype) -> None:
     """Copy through small maps: the pages of one map of the whole file would stay resident."""
     reaches = [(size - 1) * stride for size, stride in zip(out.shape, strides, strict=True)]
     if sum(reaches) > WINDOW:

@@ -15,6 +15,7 @@ from torchpd.training._io.pixels import ALL, Array, Index, Pixels, Shape
 
 PIXEL_LIMIT = 500_000_000  # pixel-shift cameras reach 400 million
 PICTURE_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "AVIF")
+INCH = 25.4  # millimetres
 Say = Callable[[str], None]
 LABELS = {
     "spacing": "pixel size",
@@ -58,6 +59,11 @@ class Metadata:
         names = (name for name in LABELS if name not in but and getattr(self, name) is not None)
         return (*(LABELS[name] for name in names), *self.lost)
 
+    def dots_per_inch(self) -> tuple[float, ...]:
+        """Across and down, or nothing unless both are known."""
+        sizes = self.spacing or {}
+        return (INCH / sizes["X"], INCH / sizes["Y"]) if {"X", "Y"} <= sizes.keys() else ()
+
     def magnified(self, factor: int) -> Self:
         """For the same field of view with `factor` times the rows and columns."""
         spacing = self.spacing and {
@@ -91,7 +97,7 @@ class Scan:
 class Raster:
     """A file's `pixels`, in its own units, type and order.
 
-    `axes` has a letter of `axes.MEANINGS` for each axis, or is None if the file names none.
+    `axes` has a letter of `axes.MEANINGS` for each axis, or is empty if the file names none.
     The samples `S` are the `colours` (RGB or CMYK), then any others, then the `alpha`. `white` is
     the top of the range, if the file states one, and `inverted` says that it shows as black.
     `may_lack` lets NaN mark missing pixels. `no_data` is the closed range of values, as `pixels`
@@ -102,7 +108,7 @@ class Raster:
     path: Path
     format: str
     pixels: Pixels
-    axes: str | None = None
+    axes: str = ""
     colours: str | None = None
     alpha: bool = False
     white: float | None = None
@@ -118,31 +124,28 @@ class Raster:
         return self.pixels.shape
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         return self.pixels.dtype
-
-    @property
-    def names(self) -> str:
-        """`axes`, once they are known."""
-        assert self.axes is not None
-        return self.axes
 
     @property
     def is_picture(self) -> bool:
         """One image in a format that viewers show, where the type of a pixel implies a range."""
-        has_depth = self.format in PICTURE_FORMATS and self.axes is not None
+        has_depth = self.format in PICTURE_FORMATS and self.axes != ""
         return has_depth and self.count(but="YXS") == 1 and self.size("S") <= 4
 
     def size(self, axis: str) -> int:
         """The length of `axis`, or 1 if there is none."""
-        return self.shape[self.names.index(axis)] if axis in self.names else 1
+        return self.shape[self.axes.index(axis)] if axis in self.axes else 1
 
     def count(self, but: str) -> int:
         """How many blocks of the axes `but` there are."""
-        return math.prod(n for n, a in zip(self.shape, self.names, strict=True) if a not in but)
+        return math.prod(n for n, a in zip(self.shape, self.axes, strict=True) if a not in but)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    def with_metadata(self, **changes: Any) -> Self:
+        return self.replace(metadata=dataclasses.replace(self.metadata, **changes))
 
     def lacking(self, value: float) -> Self:
         """With `value`, as its type rounds it, marking the pixels that have no data."""
@@ -151,56 +154,24 @@ class Raster:
         if self.dtype.kind == "f":
             # The lowest float32 is often printed with too few digits, and so lies just beyond it.
             most = float(np.finfo(self.dtype).max)
-            value = (
-                math.copysign(most, value)
-                if math.isclose(abs(value), most, rel_tol=1e-5)
-                else value
-            )
+            if math.isclose(abs(value), most, rel_tol=1e-5):
+                value = math.copysign(most, value)
             value = float(self.dtype.type(value))
         return self.replace(no_data=(value, value), may_lack=self.may_lack or math.isinf(value))
 
     def arranged(self, last: str) -> Self:
         """With those of the axes `last` that it has moved to the end, in that order."""
-        order = sorted(range(len(self.shape)), key=lambda axis: last.find(self.names[axis]))
-        axes = "".join(self.names[axis] for axis in order)
-        return self.replace(pixels=self.pixels.transposed(order), axes=axes)
+        return self.in_order("".join(sorted(self.axes, key=last.find)))
 
     def in_order(self, axes: str) -> Self:
         """With its axes in the order `axes`. Those that share a letter keep theirs."""
-        places = {axis: [n for n, a in enumerate(self.names) if a == axis] for axis in axes}
-        return self.replace(
-            pixels=self.pixels.transposed([places[a].pop(0) for a in axes]), axes=axes
-        )
-
-    def without(self, axis: str) -> Self:
-        """With only the first entry along `axis`, if it has that axis."""
-        if (at := self.names.find(axis)) < 0:
-            return self
-        shape, read = self.shape[:at] + self.shape[at + 1 :], self.pixels.read
-        pixels = Pixels(shape, self.dtype, lambda index: read((*index[:at], 0, *index[at:])))
-        return self.replace(pixels=pixels, axes=self.names.replace(axis, ""))
-
-    def with_axis(self, axis: str) -> Self:
-        """With a first `axis` of length 1."""
-
-        def read(index: Index) -> Array:
-            return self.pixels.read(index[1:])[None][index[0]]
-
-        pixels = Pixels((1, *self.shape), self.dtype, read)
-        return self.replace(pixels=pixels, axes=axis + self.names)
-
-    def in_parts(self, dtype: np.dtype[Any]) -> Self:
-        """With a last axis `R` in place of complex numbers."""
-
-        def read(index: Index) -> Array:
-            values = self.pixels.read(index[:-1])
-            return np.stack([values.real, values.imag], -1)[..., index[-1]].astype(dtype)
-
-        return self.replace(pixels=Pixels((*self.shape, 2), dtype, read), axes=self.names + "R")
+        places = {axis: [n for n, a in enumerate(self.axes) if a == axis] for axis in axes}
+        order = [places[axis].pop(0) for axis in axes]
+        return self.replace(pixels=self.pixels.transposed(order), axes=axes)
 
     def as_complex(self) -> Self:
         """With complex numbers in place of an axis `R`."""
-        if "R" not in self.names:
+        if "R" not in self.axes:
             return self
         parts, dtype = self.arranged("R"), np.result_type(self.dtype, np.complex64)
 
@@ -208,7 +179,7 @@ class Raster:
             pairs = parts.pixels.read((*index, ALL))
             return np.asarray(pairs[..., 0] + 1j * pairs[..., 1], dtype)
 
-        return self.replace(pixels=Pixels(parts.shape[:-1], dtype, read), axes=parts.names[:-1])
+        return self.replace(pixels=Pixels(parts.shape[:-1], dtype, read), axes=parts.axes[:-1])
 
 
 @dataclass(frozen=True)
@@ -234,14 +205,13 @@ class Request:
 
     def choose(self, shapes: Mapping[str, Shape]) -> str:
         """The name of the array that was asked for, or of the only one that can be an image."""
-        if self.dataset is not None and self.dataset.lstrip("/") in shapes:
-            return self.dataset.lstrip("/")
-        for rank in (2, 1) if self.dataset is None else ():
-            names = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) >= rank]
-            if len(names) == 1:
-                return names[0]
-            if names:
-                break
+        if self.dataset is None:
+            ranks = {name: sum(n > 1 for n in shape) for name, shape in shapes.items()}
+            names = [n for n in ranks if ranks[n] > 1] or [n for n in ranks if ranks[n] == 1]
+        else:
+            names = [name for name in shapes if name == self.dataset.lstrip("/")]
+        if len(names) == 1:
+            return names[0]
         if not shapes:
             raise NotAnImage(f"{self.path} holds no array of numbers")
         listed = [f"{name} {shape}" for name, shape in shapes.items()]

@@ -1,6 +1,5 @@
 """One pass over a file before it is restored, for its range and the noise in each channel."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,7 +32,7 @@ def extent_of(raster: Raster, may_lack: bool) -> Extent:
     planes = raster.arranged("SYX")
 
     def blocks() -> Iterator[Array]:
-        for block in planes.pixels.parts(2 + ("S" in planes.names)):
+        for block in planes.pixels.parts(2 + ("S" in planes.axes)):
             if not may_lack:
                 check_finite(raster, block, "; `task` inpaint fills them in")
             values = block[:-1] if raster.alpha else block
@@ -47,16 +46,15 @@ def extent_of(raster: Raster, may_lack: bool) -> Extent:
 def noise_of(raster: Raster, span: Range) -> Tensor:
     """The level `(C, S)` of each channel and colour, as a part of `span`, from a few planes."""
     planes = raster.arranged("CSYX")
-    stack = planes.shape[: -2 - ("C" in planes.names) - ("S" in planes.names)]
+    stack = planes.shape[: -2 - ("C" in planes.axes) - ("S" in planes.axes)]
     count = int(np.prod(stack))
     chosen = np.unique(np.linspace(0, count - 1, SAMPLED_PLANES).round().astype(int))
     levels = torch.zeros(raster.size("C"), raster.size("S"))
     for channel, sample in np.ndindex(levels.shape):
-        own = [at for axis, at in (("C", channel), ("S", sample)) if axis in planes.names]
+        own = [at for axis, at in (("C", channel), ("S", sample)) if axis in planes.axes]
         indices = ((*map(int, np.unravel_index(n, stack)), *own, ALL, ALL) for n in chosen)
-        found = torch.cat(
-            [_levels(normalised(raster, planes.pixels.read(i), span)[0]) for i in indices]
-        )
+        some = (normalised(raster, planes.pixels.read(index), span)[0] for index in indices)
+        found = torch.cat([_levels(plane) for plane in some])
         levels[channel, sample] = found.median() if len(found) else 0
     return levels
 
@@ -71,7 +69,7 @@ def normalised(raster: Raster, values: Array, span: Range) -> tuple[Tensor, Tens
 
 def without_false_alpha(raster: Raster, say: Say) -> Raster:
     """By default, tifffile marks any stack of four planes as red, green, blue and alpha."""
-    layout, is_planar = raster.metadata.tiff, raster.names.endswith("SYX")
+    layout, is_planar = raster.metadata.tiff, raster.axes.endswith("SYX")
     if not (raster.alpha and raster.colours == "RGB" and is_planar and layout is not None):
         return raster
     levels = noise_of(raster, Range(0, 1))[0]
@@ -79,7 +77,7 @@ def without_false_alpha(raster: Raster, say: Say) -> Raster:
         return raster
     say(
         f"{raster.path}: its fourth plane is marked as alpha, but is noisy, so it is restored "
-        f"too; `axes` {raster.names} leaves it"
+        f"too; `axes` {raster.axes} leaves it"
     )
     return raster.replace(alpha=False)
 
@@ -93,8 +91,6 @@ def _levels(plane: Tensor) -> Tensor:
         full = tiles[(tiles == commonest).flatten(1).float().mean(1) < MOSTLY]
         if len(full):
             return robust_noise(full[:, None]).median()[None]
-    corners = itertools.product(*(range(0, side, TILE) for side in y.shape))
-    levels = torch.cat(
-        [robust_noise(y[None, None, i : i + TILE, j : j + TILE]) for i, j in corners]
-    )
+    parts = (part for rows in y.split(TILE) for part in rows.split(TILE, 1))
+    levels = torch.cat([robust_noise(part[None, None]) for part in parts])
     return levels[levels > 0]

@@ -1,6 +1,5 @@
 """Reads TIFF through tifffile: pictures, stacks, ImageJ hyperstacks and OME-TIFF."""
 
-import dataclasses
 import logging
 import math
 import re
@@ -12,12 +11,12 @@ from typing import Any
 import numpy as np
 import tifffile
 from PIL import ExifTags, Image
-from tifffile import PHOTOMETRIC
+from tifffile import PHOTOMETRIC, TiffFile, TiffPage, TiffPageSeries
 
 from torchpd.training._io import ome, photos
 from torchpd.training._io.axes import may_end_in_planes
 from torchpd.training._io.errors import NotAnImage, Refusal
-from torchpd.training._io.pixels import Array, Index, Pixels, Shape, in_file, in_parts
+from torchpd.training._io.pixels import Pixels, Shape, in_file, in_parts
 from torchpd.training._io.raster import Metadata, Raster, Request
 from torchpd.training._io.values import is_look_up_table
 
@@ -57,12 +56,12 @@ class Layout:
 
 def read(request: Request) -> Raster:
     with _strictly():
-        file = request.resources.enter_context(tifffile.TiffFile(request.path, is_mmstack=False))
+        file = request.resources.enter_context(TiffFile(request.path, is_mmstack=False))
         _refuse_raw(request, file)
         is_spread = file.is_ome and ome.spans_files(file.ome_metadata or "")
         if is_spread:  # each file of such a set is a stack of its own
             flags: dict[str, Any] = {"is_mmstack": False, "is_ome": False, "is_imagej": False}
-            file = request.resources.enter_context(tifffile.TiffFile(request.path, **flags))
+            file = request.resources.enter_context(TiffFile(request.path, **flags))
         series = _chosen(request, file)
         pages = [page for one in series for page in one.pages]
     first, kind = series[0].keyframe, series[0].kind
@@ -78,9 +77,7 @@ def read(request: Request) -> Raster:
 
     is_partial = len(series) < len(file.series) or len(series[0].levels) > 1
     is_copied = kind in COPIED_KINDS and not is_spread
-    lost = ("other pages",) * is_partial + (f"{'OME' if is_spread else kind} metadata",) * (
-        not is_copied
-    )
+    lost = {"other pages": is_partial, f"{'OME' if is_spread else kind} metadata": not is_copied}
     turn = first.tags.valueof(ORIENTATION, 1)
     layout = Layout(file, series, pages, shape, turn in (5, 6, 7, 8))
     xmp = first.tags.valueof(XMP)
@@ -90,7 +87,7 @@ def read(request: Request) -> Raster:
         exif=_exif(request, first),
         xmp=xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp),
         tiff=layout if is_copied else None,
-        lost=lost,
+        lost=tuple(name for name in lost if lost[name]),
     )
     raster = Raster(
         request.path,
@@ -110,13 +107,10 @@ def read(request: Request) -> Raster:
             levelled = levelled.lacking(float(str(first.tags[GDAL_NODATA].value).replace(",", ".")))
     raster = photos.upright(levelled, turn)
     # tifffile writes any array, and takes its last two axes for the page.
-    is_bare = (
-        kind == "shaped"
-        and set(axes) <= set("QYX")
-        and "axes" not in layout.file.shaped_metadata[0]
-    )
+    is_bare = kind == "shaped" and "axes" not in layout.file.shaped_metadata[0]
     is_unclear = may_end_in_planes(shape) or (len(shape) > 2 and shape[-1] <= 2)
-    return raster.replace(axes=None) if is_bare and is_unclear else raster
+    is_unnamed = is_bare and is_unclear and set(axes) <= set("QYX")
+    return raster.replace(axes="") if is_unnamed else raster
 
 
 @contextmanager
@@ -143,7 +137,7 @@ def _strictly() -> Iterator[None]:
         raise EOFError(faults[0])
 
 
-def _refuse_raw(request: Request, file: Any) -> None:
+def _refuse_raw(request: Request, file: TiffFile) -> None:
     first = file.pages.first
     pages = [first, *(first.pages or ())]
     is_raw = DNG_VERSION in first.tags or request.path.suffix.lower() in RAW_SUFFIXES
@@ -154,7 +148,7 @@ def _refuse_raw(request: Request, file: Any) -> None:
         )
 
 
-def _chosen(request: Request, file: Any) -> list[Any]:
+def _chosen(request: Request, file: TiffFile) -> list[Any]:
     """The series that form one stack. Thumbnails are left out."""
     found = {str(number): series for number, series in enumerate(file.series)}
     full = [series for series in found.values() if not series.keyframe.is_reduced]
@@ -173,7 +167,7 @@ def _chosen(request: Request, file: Any) -> list[Any]:
     return [found[request.choose({name: series.shape for name, series in found.items()})]]
 
 
-def _shape_and_axes(series: list[Any]) -> tuple[Shape, str]:
+def _shape_and_axes(series: list[TiffPageSeries]) -> tuple[Shape, str]:
     shape, axes = series[0].shape, series[0].axes
     if len(series) > 1 and series[0].kind == "generic":
         first = series[0].keyframe
@@ -183,13 +177,12 @@ def _shape_and_axes(series: list[Any]) -> tuple[Shape, str]:
     return tuple(shape), "".join(axis if axis in "TZCYXS" else "Q" for axis in axes)
 
 
-def _colours(page: Any) -> Any:
+def _colours(page: TiffPage) -> str | None:
     is_decoded = page.photometric == PHOTOMETRIC.YCBCR and page.compression == 7  # by JPEG's codec
     if page.photometric == PHOTOMETRIC.RGB or is_decoded:
         return "RGB"
-    return (
-        "CMYK" if page.photometric == PHOTOMETRIC.SEPARATED and page.samplesperpixel > 3 else None
-    )
+    is_inked = page.photometric == PHOTOMETRIC.SEPARATED and page.samplesperpixel > 3
+    return "CMYK" if is_inked else None
 
 
 def _pixels(request: Request, layout: Layout) -> Pixels:
@@ -207,32 +200,22 @@ def _pixels(request: Request, layout: Layout) -> Pixels:
     return in_parts(shape[:split], shape[split:], series.dtype, lambda n: layout.pages[n].asarray())
 
 
-def _with_levels(raster: Raster, page: Any) -> Raster:
+def _with_levels(raster: Raster, page: TiffPage) -> Raster:
     """With 8 bits at least, and with colours in place of a palette that is no look-up table."""
-    pixels, metadata, palette = raster.pixels, raster.metadata, page.colormap
+    pixels, lost, palette = raster.pixels, raster.metadata.lost, page.colormap
     if palette is not None and page.photometric in GREYS:
         palette = palette.astype(np.uint16) * (257 if palette.max() < 256 else 1)
         is_index = page.photometric == PHOTOMETRIC.PALETTE and not page.parent.is_imagej
         if is_index and not is_look_up_table(palette):
             colours = (palette.T >> 8).astype(np.uint8)
-
-            def read(index: Index) -> Array:
-                return colours[pixels.read(index[:-1]).astype(int)][..., index[-1]]
-
-            return raster.replace(
-                pixels=Pixels((*pixels.shape, 3), colours.dtype, read),
-                axes=raster.names + "S",
-                colours="RGB",
-                metadata=dataclasses.replace(metadata, tiff=None, lost=(*metadata.lost, "palette")),
-            )
-        raster = raster.replace(metadata=dataclasses.replace(metadata, table=palette))
+            pixels = pixels.split(lambda indices: colours[indices.astype(int)], 3, np.uint8)
+            raster = raster.replace(pixels=pixels, axes=raster.axes + "S", colours="RGB")
+            return raster.with_metadata(tiff=None, lost=(*lost, "palette"))
+        raster = raster.with_metadata(table=palette)
     if isinstance(page.bitspersample, int) and page.bitspersample < 8:
         gain = 255 / (2**page.bitspersample - 1)
-        lost = (*metadata.lost, "depth of under 8 bits")
-        return raster.replace(
-            pixels=pixels.mapped(lambda v: np.rint(v * gain), np.uint8),
-            metadata=dataclasses.replace(raster.metadata, lost=lost),
-        )
+        raster = raster.replace(pixels=pixels.mapped(lambda v: np.rint(v * gain), np.uint8))
+        return raster.with_metadata(lost=(*lost, "depth of under 8 bits"))
     return raster
 
 
@@ -255,7 +238,7 @@ def _spacing(layout: Layout) -> dict[str, float]:
     return {axis: size for axis, size in spacing.items() if size > 0}
 
 
-def _exif(request: Request, page: Any) -> bytes | None:
+def _exif(request: Request, page: TiffPage) -> bytes | None:
     """The camera's tags, as a JPEG holds them."""
     if not any(code in page.tags for code in (*EXIF_DIRECTORIES, ExifTags.Base.Make)):
         return None

@@ -3,7 +3,7 @@
 import math
 import os
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,7 +13,6 @@ from tifffile import PHOTOMETRIC
 
 from torchpd.training._io import ome
 from torchpd.training._io.axes import MOST_SAMPLES
-from torchpd.training._io.photos import INCH
 from torchpd.training._io.pixels import Array
 from torchpd.training._io.raster import Raster
 from torchpd.training._io.tiff import EXIF_DIRECTORIES, EXIF_TEXTS, GDAL_NODATA, XMP, Layout
@@ -50,31 +49,28 @@ def write(file: IO[bytes], raster: Raster, target: Path) -> set[str]:
             _write_alike(writer, raster, tags, layout)
     if directories:
         _append_exif(file, exif, directories, order)
-    if (
-        layout is None
-        and not is_ome
-        and set(metadata.spacing or ()) & set("ZT") & set(raster.names)
-    ):
-        kept.remove("spacing")
     return kept - ({"exif"} if is_big else set())
 
 
 def in_page_order(raster: Raster) -> Raster:
     """With the axes of a page last: its rows and columns, and a few samples before or after."""
-    axes = raster.names
+    axes = raster.axes
     ends_in_samples = axes[-3:-1] == "YX" and axes[-1] in "SCR" and raster.shape[-1] <= MOST_SAMPLES
     if ends_in_samples or (axes.endswith("YX") and "S" not in axes[:-3]):
         return raster
     return raster.arranged("QTZCRYXS")
 
 
-def _needs_ome(raster: Raster, target: Path) -> bool:
+def _has_spaced_planes(raster: Raster) -> bool:
     """Plain TIFF has no place for the distance between planes."""
-    axes = raster.names
-    is_spaced = set(raster.metadata.spacing or ()) & set("ZT") & set(axes)
+    return any(axis in raster.axes and axis in (raster.metadata.spacing or ()) for axis in "ZT")
+
+
+def _needs_ome(raster: Raster, target: Path) -> bool:
+    axes = raster.axes
     can_be = raster.dtype.char in OME_TYPES and set(axes) <= set("TZCYXS") and axes[-1] in "XS"
     is_plain = raster.colours != "CMYK" and raster.metadata.table is None
-    return can_be and is_plain and bool(is_spaced or ".ome." in target.name.lower())
+    return can_be and is_plain and (_has_spaced_planes(raster) or ".ome." in target.name.lower())
 
 
 def _pages(raster: Raster, size: int) -> Iterator[Array]:
@@ -83,19 +79,17 @@ def _pages(raster: Raster, size: int) -> Iterator[Array]:
 
 
 def _write_new(
-    writer: tifffile.TiffWriter, raster: Raster, tags: list[Tag], exif: Any, is_ome: bool
+    writer: tifffile.TiffWriter, raster: Raster, tags: list[Tag], exif: Image.Exif, is_ome: bool
 ) -> set[str]:
     """Returns the fields of the metadata that did not fit."""
-    metadata, axes, spacing = raster.metadata, raster.names, raster.metadata.spacing or {}
+    metadata, axes, spacing = raster.metadata, raster.axes, raster.metadata.spacing or {}
     samples = raster.shape[-1] if axes[-1] != "X" else raster.size("S")
     grey = "miniswhite" if raster.inverted else "minisblack"
     photometric = {"RGB": "rgb", "CMYK": "separated"}.get(raster.colours or "", grey)
     extra = ["unspecified"] * (samples - len(raster.colours or "1"))
-    stated: dict[str, Any] = {"axes": axes} if set(axes) - set("YXS") else {}
+    stated: dict[str, Any] = {"axes": axes} if is_ome or set(axes) - set("YXS") else {}
     if is_ome:
-        stated = {"axes": axes} | {
-            f"PhysicalSize{a}": 1e3 * spacing[a] for a in "XYZ" if a in spacing
-        }
+        stated |= {f"PhysicalSize{a}": 1e3 * spacing[a] for a in "XYZ" if a in spacing}
         stated |= {"TimeIncrement": spacing["T"]} if "T" in spacing else {}
     else:
         # tifffile would take the keys of a layout for its own. OME's keys all have a meaning.
@@ -109,6 +103,7 @@ def _write_new(
     tags += [(code, 2, 0, text.encode(), True) for code, text in texts.items()]
     if raster.no_data is not None and raster.no_data[0] == raster.no_data[1]:
         tags.append((GDAL_NODATA, 2, 0, f"{raster.no_data[0]:.17g}".encode(), True))
+    dots = [round(count, 9) for count in metadata.dots_per_inch()]
     writer.write(
         _pages(raster, raster.size("Y") * raster.size("X") * samples),
         shape=raster.shape,
@@ -122,14 +117,12 @@ def _write_new(
         extratags=tags,
         iccprofile=metadata.profile,
         colormap=metadata.table,
-        **_resolution(spacing),
+        resolution=(dots[0], dots[1]) if dots else None,
+        resolutionunit="INCH" if dots else None,
     )
-    return lost | {"text"} if is_ome else lost
-
-
-def _resolution(spacing: Mapping[str, float]) -> dict[str, Any]:
-    dots = [round(INCH / spacing[axis], 9) for axis in "XY" if axis in spacing]
-    return {"resolution": dots, "resolutionunit": "INCH"} if len(dots) == 2 else {}
+    if is_ome:
+        return lost | {"text"}
+    return lost | {"spacing"} if _has_spaced_planes(raster) else lost
 
 
 def _write_alike(
@@ -137,11 +130,9 @@ def _write_alike(
 ) -> None:
     first = layout.first
     factor = math.isqrt(math.prod(raster.shape) // math.prod(layout.shape))
-    page = [
-        n * factor if axis in "YX" else n for n, axis in zip(first.shape, first.axes, strict=True)
-    ]
+    page, rows, columns = list(first.shape), first.axes.index("Y"), first.axes.index("X")
+    page[rows], page[columns] = factor * page[rows], factor * page[columns]
     if layout.is_turned:
-        rows, columns = first.axes.index("Y"), first.axes.index("X")
         page[rows], page[columns] = page[columns], page[rows]
     pages = (part.reshape(page) for part in _pages(raster, math.prod(page)))
     options = _options_alike(raster, layout, factor)
@@ -206,17 +197,16 @@ def _options_alike(raster: Raster, layout: Layout, factor: int) -> dict[str, Any
 
 def _is_replaced(description: object, is_shaped: bool) -> bool:
     text = str(description).strip()
-    return text.endswith("OME>") or (
-        is_shaped and text.startswith(("{", "shape=")) and "shape" in text
-    )
+    has_shape = text.startswith(("{", "shape=")) and "shape" in text
+    return text.endswith("OME>") or (is_shaped and has_shape)
 
 
-def _bytes(file: Any, tag: Any) -> bytes:
+def _bytes(file: tifffile.TiffFile, tag: tifffile.TiffTag) -> bytes:
     file.filehandle.seek(tag.valueoffset)
     return bytes(file.filehandle.read(tag.valuebytecount))
 
 
-def _append_exif(file: IO[bytes], exif: Any, directories: list[Any], order: str) -> None:
+def _append_exif(file: IO[bytes], exif: Image.Exif, directories: Sequence[int], order: str) -> None:
     """Write each directory at the end, and turn the tag that held its place into a link to it."""
     file.flush()
     with tifffile.TiffFile(file.name) as written:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -79,7 +79,7 @@ class Extent:
         low, high, peak = ((value - span.low) / span.span for value in (*self.bulk, self.most))
         return low >= -OVERSHOOT and high <= 1 + OVERSHOOT and peak >= dimmest
 
-    def likely_range(self, dtype: np.dtype[Any]) -> Range:
+    def likely_range(self, dtype: np.dtype) -> Range:
         """The first of the usual ranges that fits, or else the values' own."""
         if dtype.kind == "b" or self.least > self.most:
             return Range(0, 1)
@@ -112,7 +112,7 @@ def markers(values: Array) -> Array | None:
     return np.isin(values, found) if found else None
 
 
-def full_range(dtype: np.dtype[Any]) -> Range:
+def full_range(dtype: np.dtype) -> Range:
     """What a viewer takes for black and white."""
     return Range(0, np.iinfo(dtype).max if dtype.kind in "iu" else 1)
 

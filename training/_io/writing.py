@@ -1,6 +1,5 @@
 """Fits a raster to the format that a name asks for, writes it, and says what did not fit."""
 
-import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -16,15 +15,12 @@ from torchpd.training._io.values import Range, full_range, rgb_of_inks
 WRITERS = {
     **dict.fromkeys((".tif", ".tiff", ".ome.tif", ".ome.tiff"), "TIFF"),
     ".png": "PNG",
-    ".jpg": "JPEG",
-    ".jpeg": "JPEG",
+    **dict.fromkeys((".jpg", ".jpeg"), "JPEG"),
     ".bmp": "BMP",
     ".webp": "WEBP",
     ".avif": "AVIF",
-    ".ppm": "PPM",
-    ".pgm": "PPM",
-    ".nii": "NIfTI",
-    ".nii.gz": "NIfTI",
+    **dict.fromkeys((".ppm", ".pgm"), "PPM"),
+    **dict.fromkeys((".nii", ".nii.gz"), "NIfTI"),
     ".npy": "NumPy",
 }
 HOLD_ANYTHING = ("TIFF", "NIfTI", "NumPy")
@@ -58,17 +54,15 @@ def check_holds(target: Path, raster: Raster) -> None:
     kind = format_of(target)
     if kind in HOLD_ANYTHING:
         return
+    others = "end its name in .tif, .nii or .npy"
     if (planes := raster.as_complex().count(but="YXS")) > 1:
-        raise Refusal(f"{target} cannot hold {planes} planes; end its name in .tif, .nii or .npy")
+        raise Refusal(f"{target} cannot hold {planes} planes; {others}")
     if raster.size("S") - raster.alpha != len(raster.colours or "1"):
-        raise Refusal(
-            f"{target} cannot hold {raster.size('S')} channels; end its name in .tif, .nii or .npy"
-        )
+        raise Refusal(f"{target} cannot hold {raster.size('S')} channels; {others}")
     is_deep = raster.dtype == np.uint16
     if raster.is_picture and raster.dtype != np.uint8 and not (is_deep and kind in HOLD_16_BITS):
-        raise Refusal(
-            f"{target} cannot hold {raster.dtype} pixels; end it in .tif{' or .png' * is_deep}"
-        )
+        suffixes = ".tif or .png" if is_deep else ".tif"
+        raise Refusal(f"{target} cannot hold {raster.dtype} pixels; end it in {suffixes}")
     if raster.alpha and kind not in HOLD_ALPHA:
         raise Refusal(f"{target} cannot hold the image's alpha; end its name in .png or .tif")
 
@@ -119,7 +113,7 @@ def _for_tiff(raster: Raster, changes: list[str]) -> Raster:
 def _for_viewers(raster: Raster, kind: str, span: Range, changes: list[str]) -> Raster:
     """One image `YX` or `YXS`, in grey or RGB of 8 or 16 bits, with zero as black."""
     raster = _real(raster.as_complex(), changes).arranged("YXS")
-    samples, metadata = raster.size("S"), raster.metadata
+    samples = raster.size("S")
     pixels = raster.pixels.whole().reshape(raster.size("Y"), raster.size("X"), samples)
     dtype = np.dtype(np.uint16 if kind in HOLD_16_BITS and raster.dtype != np.uint8 else np.uint8)
     if raster.dtype != dtype or raster.white is not None:
@@ -128,11 +122,7 @@ def _for_viewers(raster: Raster, kind: str, span: Range, changes: list[str]) -> 
     if raster.inverted:
         pixels = np.concatenate([~pixels[..., :1], pixels[..., 1:]], 2)
     if raster.colours == "CMYK":
-        pixels, metadata = (
-            rgb_of_inks(pixels, full_range(dtype).high),
-            dataclasses.replace(metadata, profile=None),
-        )
+        pixels = rgb_of_inks(pixels, full_range(dtype).high)
+        raster = raster.with_metadata(profile=None)
         changes.append("it is RGB, and .tif would keep CMYK")
-    return raster.replace(
-        pixels=in_memory(pixels[..., 0] if samples == 1 else pixels), metadata=metadata
-    )
+    return raster.replace(pixels=in_memory(pixels[..., 0] if samples == 1 else pixels))

@@ -31,8 +31,6 @@ def classical_tv(
 def usual_weight(y: Tensor, operator: Operator | None, noise: float) -> float:
     """A tuned first guess at classical TV's weight, for noise of `noise`/255."""
     level = (noise or 0.5) / 255
-    return (
-        0.7 * level
-        if operator is None
-        else 0.1 * level * Measurements(y, operator, None).norm.item()
-    )
+    if operator is None:
+        return 0.7 * level
+    return 0.1 * level * Measurements(y, operator, None).norm.item()

@@ -39,9 +39,8 @@ class Denoiser(Restorer):
             is_white = self.is_told or (is_colour and _is_white(y, level))
             model = restoring_model(is_colour) if is_white else shipped("camera")
         if len(y) not in (1, model.channels) or (len(y) == 3 and not (is_colour or self.model)):
-            return torch.cat(
-                [self._denoised(*pair) for pair in zip(y[:, None], noise[:, None], strict=True)]
-            )
+            channels = zip(y[:, None], noise[:, None], strict=True)
+            return torch.cat([self._denoised(*channel) for channel in channels])
         if model.blind:
             return self._consistent_plane(self._denoised_blindly(model, y, level), y, noise)
         self.found.append(level)

@@ -77,9 +77,8 @@ class Restorer(ABC):
         factor = max(1, self.strength) if self.takes_level else 1
         result = projected(x, y, operator, factor * noise, correlation)
         if (complaint := complaint_about(result)) is not None:
-            self.complaints.append(
-                (result.correction.item() if result.agrees else math.inf, complaint)
-            )
+            severity = result.correction.item() if result.agrees else math.inf
+            self.complaints.append((severity, complaint))
         return result.x
 
     def _learned(
@@ -88,7 +87,6 @@ class Restorer(ABC):
         """A colour model takes each channel of any other image as a grey picture."""
         is_grey = model.channels == 3 and y.shape[1] == 1 and not model.blind
         y = y.expand(-1, 3, *y.shape[2:]) if is_grey else y
-        x = model.to(self.device)(
-            y.to(self.device), operator, noise=noise, iterations=self.iterations
-        )
+        model, y = model.to(self.device), y.to(self.device)
+        x = model(y, operator, noise=noise, iterations=self.iterations)
         return x.mean(1, keepdim=True) if is_grey else x

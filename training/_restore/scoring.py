@@ -33,19 +33,18 @@ def simulate(task: Task, images: Images, noise: float, device: torch.device) -> 
     ]
 
 
-def measured(task: Task, pairs: Pairs, side: int, device: torch.device) -> list[Case]:
-    """The centres of real pairs, of at most `side` pixels."""
-    cases = []
+def measured(task: Task, pairs: Pairs, side: int, device: torch.device) -> tuple[list[Case], float]:
+    """The centres of real pairs, of at most `side` pixels, and their noise in 255ths.
+
+    That is how far the measurements are from what the truth predicts.
+    """
+    cases, deviations = [], []
     for pair in pairs.values():
-        y, truth = (part[None].to(device) for part in pair.centre(side))
-        cases.append(Case(y, task.operator_of(y), truth))
-    return cases
-
-
-def noise_in(cases: list[Case]) -> float:
-    """How far the measurements are from what the truth predicts, in 255ths."""
-    errors = (y - (truth if operator is None else operator(truth)) for y, operator, truth in cases)
-    return round(255 * torch.stack([error.std() for error in errors]).mean().item(), 2)
+        y, truth = (part[None].to(device) for part in pair.crop(side, 0.5, 0.5))
+        operator = task.operator_of(y)
+        cases.append(Case(y, operator, truth))
+        deviations.append((y - (truth if operator is None else operator(truth))).std())
+    return cases, round(255 * torch.stack(deviations).mean().item(), 2)
 
 
 def plain_estimate(case: Case) -> Tensor:
@@ -94,10 +93,8 @@ def best_tv(cases: list[Case], noise: float) -> dict[str, float]:
 def table(metrics: dict[str, Any], model: str) -> str:
     count = metrics["images"]
     tv = f"classical TV (best weight {metrics['classical_tv']['weight']:.3g})"
-    lines = [
-        f"{count} image{'s' * (count != 1)}, noise {metrics['noise']:g}/255".ljust(40)
-        + "PSNR (dB)    SSIM"
-    ]
+    title = f"{count} image{'s' * (count != 1)}, noise {metrics['noise']:g}/255"
+    lines = [f"{title:<40}PSNR (dB)    SSIM"]
     for key, name in (("input", "input"), ("classical_tv", tv), ("model", model)):
         lines.append(f"{name:<40}{metrics[key]['psnr']:9.2f}{metrics[key]['ssim']:8.4f}")
     return "\n".join(lines)
@@ -130,10 +127,8 @@ def _maximiser(score: Callable[[float], float], guess: float) -> float:
         best = max(seen, key=seen.__getitem__)
         below = max((p for p in seen if p < best), default=best - 1)
         above = min((p for p in seen if p > best), default=best + 1)
-        left, right = (
-            (at(best) - at(below)) / (best - below),
-            (at(above) - at(best)) / (above - best),
-        )
+        left = (at(best) - at(below)) / (best - below)
+        right = (at(above) - at(best)) / (above - best)
         if left > 0 > right:
             at((below + best) / 2 + left / (left - right) * (above - below) / 2)
     return guess * 2 ** max(seen, key=seen.__getitem__)

@@ -1,8 +1,8 @@
 """Restores a file a block at a time: each plane, or each volume. The result has the file's form."""
 
 import dataclasses
-import functools
 import itertools
+import math
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
@@ -19,8 +19,9 @@ from torchpd.training._io import companions, survey
 from torchpd.training._io.errors import Refusal
 from torchpd.training._io.images import stated_range
 from torchpd.training._io.pixels import ALL, Array, Pixels, Shape, in_file, in_memory
-from torchpd.training._io.raster import Metadata, Raster, Say
+from torchpd.training._io.raster import Metadata, Raster
 from torchpd.training._io.values import Extent, Range, full_range
+from torchpd.training._messages import say
 from torchpd.training._restore.restorer import Restorer
 from torchpd.training._tasks.base import FileOptions, Measured
 
@@ -31,55 +32,64 @@ SAMPLED_BLOCKS = 5  # the direct images of this many blocks give a scan's range
 
 
 class Stack:
-    """The blocks of one file. Each has the axes `inner`, and one call of `restorer` restores it."""
+    """The blocks of one file. Each has the axes `inner`, and one call of `restorer` restores it.
 
-    def __init__(self, raster: Raster, restorer: Restorer, options: FileOptions, say: Say) -> None:
-        self.restorer, self.options, self.say = restorer, options, say
-        self.task = restorer.task
+    What there is to say of the file's axes waits in `notes`, in case the file is refused.
+    """
+
+    def __init__(self, raster: Raster, restorer: Restorer, options: FileOptions) -> None:
+        self.restorer, self.task, self.options = restorer, restorer.task, options
+        self.notes: list[str] = []
         # Where the measurements are a whole image, they show their noise directly.
         self.shows_noise = not (self.task.is_scan or self.task.is_masked)
         self.source = self._named(raster)
         self.data = self.source.as_complex()
         self.depth = self._depth_axis()
-        self.channels = next((axis for axis in "NS" if axis in self.data.names), "")
+        self.channels = next((axis for axis in "NS" if axis in self.data.axes), "")
         self.inner = self.channels + self.depth + self.task.plane
-        self.blocks = self.data.arranged(self.inner)
-        self.outer = self.blocks.shape[: -len(self.inner)]
+        blocks, rank = self.data.arranged(self.inner), len(self.inner)
+        self.outer, self.outer_shape = blocks.axes[:-rank], blocks.shape[:-rank]
+        self.weights: dict[int, float] = {}  # by channel, as are the levels that were `found`
+        self.found: dict[int, list[float]] = defaultdict(list)
+        self.left_out = self.dead = 0
 
     def restored(self, folder: Path, resources: ExitStack) -> tuple[Raster, Range]:
         """The result and its range. A stack's result waits in a nameless file in `folder`."""
+        for note in self.notes:
+            say(note)
         self._open_companions(resources)
         if self.task.is_scan:
-            self.task = self.task.for_file(self.data, self._planes(), self.options, self.say)
+            self.task = self.task.for_file(self.data, self._planes(), self.options)
             self.restorer = dataclasses.replace(self.restorer, task=self.task)
-        extent = self._scan_extent() if self.task.is_scan else self._image_extent()
+            extent = Extent.of(map(self._direct_image, _sampled(self.outer_shape)))
+        else:
+            extent = survey.extent_of(self.data, self.data.may_lack or self.task.fills_gaps)
         self.span = self._range(extent)
         self.noise = self._noise(extent)
-        self.found: dict[int, list[float]] = defaultdict(list)
-        self.weights: dict[int, float] = {}
-        self.left_out = self.dead = 0
-        results = map(self._restored_block, np.ndindex(self.outer))
-        result = self._result(self._gathered(results, folder, resources))
+        result = self._result(self._restored_blocks(folder, resources))
+        self._report()
+        return result, self.span
+
+    def _report(self) -> None:
+        path = self.data.path
         if self.left_out:
             dead = f", with {self.dead} dead detector{'s' * (self.dead > 1)}" * bool(self.dead)
-            self.say(f"{self.data.path}: left out {self.left_out:,} unusable measurements{dead}")
+            say(f"{path}: left out {self.left_out:,} unusable measurements{dead}")
         if self.options.noise is None and any(self.found.values()):
             levels = (255 * np.sqrt(np.mean(np.square(each))) for each in self.found.values())
             told = ", ".join(f"{level:.3g}" for level in levels)
-            self.say(f"{self.data.path}: found noise of {told} (in 255ths of the range)")
-        if self.restorer.complaints:  # report only the most severe of the file's planes
-            self.say(f"{self.data.path}: {max(self.restorer.complaints)[1]}")
-            self.restorer.complaints.clear()
-        return result, self.span
+            say(f"{path}: found noise of {told} (in 255ths of the range)")
+        if self.restorer.complaints:  # only the most severe of the file's planes
+            say(f"{path}: {max(self.restorer.complaints)[1]}")
 
     def _named(self, raster: Raster) -> Raster:
         task, model = self.task, self.restorer.model
         if raster.dtype.kind == "c" and not task.takes_complex:
             raise Refusal(f"{raster.path} is complex, and `task` {task.name} takes real data")
-        raster = task.with_axes(raster, self.options, self.say)
+        raster = task.with_axes(raster, self.options, self.notes.append)
         takes_colours = model is not None and model.channels == raster.size("C") == 3
-        if takes_colours and "S" not in raster.names and not task.is_scan:
-            return raster.replace(axes=raster.names.replace("C", "S"), colours="RGB")
+        if takes_colours and "S" not in raster.axes and not task.is_scan:
+            return raster.replace(axes=raster.axes.replace("C", "S"), colours="RGB")
         return raster
 
     def _depth_axis(self) -> str:
@@ -88,7 +98,7 @@ class Stack:
         if not self.options.volume:
             task.check_depth(self.data, is_volume=False)
             return ""
-        found = [a for a in "ZTQ" if self.data.names.count(a) == 1 and self.data.size(a) > 1]
+        found = [a for a in "ZTQ" if self.data.axes.count(a) == 1 and self.data.size(a) > 1]
         if not found:
             raise Refusal(
                 f"{path} has the axes {self.data.axes} and shape {self.data.shape}, with no depth "
@@ -102,21 +112,18 @@ class Stack:
         return found[0]
 
     def _open_companions(self, resources: ExitStack) -> None:
-        def read(path: Path) -> Raster:
-            return resources.enter_context(
-                companions.opened_companion(path, self.options.max_pixels)
-            )
-
         data, options = self.data, self.options
         self.mask = self.coils = None
         if options.mask is not None:
-            self.mask = companions.mask_for(data, read(options.mask))
+            mask = companions.open_companion(options.mask, options.max_pixels, resources)
+            self.mask = companions.mask_for(data, mask)
         elif data.scan is not None and data.scan.mask is not None:
             self.mask = companions.mask_for(data, Raster(data.path, "", in_memory(data.scan.mask)))
         if options.coils is not None and str(options.coils) != "auto":
-            self.coils = companions.coils_for(data, read(options.coils))
+            coils = companions.open_companion(options.coils, options.max_pixels, resources)
+            self.coils = companions.coils_for(data, coils)
         elif options.coils is not None and data.size("N") == 1:
-            self.say(f"`coils` auto has no effect: {data.path} has one coil; `axes` names them N")
+            say(f"`coils` auto has no effect: {data.path} has one coil; `axes` names them N")
 
     def _read(self, raster: Raster, position: Shape) -> Array:
         """A block `(C, [Z,] H, W)` of the data, or of a companion with their shape."""
@@ -130,19 +137,10 @@ class Stack:
         for position in (tuple(n // 2 for n in outer), *_sampled(outer)):
             yield planes.pixels.read((*position, ALL, ALL))
 
-    def _image_extent(self) -> Extent:
-        return survey.extent_of(self.data, self.data.may_lack or self.task.fills_gaps)
-
-    def _scan_extent(self) -> Extent:
-        """Of the images that a few blocks give directly."""
-        images = []
-        for position in _sampled(self.outer):
-            block = self.task.measurements_in(self.data, self._read(self.data, position))
-            image = self.task.direct_image(
-                self.data, block, self.depth == "Z", self.restorer.device
-            )
-            images.append(Extent.of([image.numpy(force=True)]))
-        return functools.reduce(Extent.__or__, images)
+    def _direct_image(self, position: Shape) -> Array:
+        block = self.task.measurements_in(self.data, self._read(self.data, position))
+        is_3d, device = self.depth == "Z", self.restorer.device
+        return self.task.direct_image(self.data.path, block, is_3d, device).numpy(force=True)
 
     def _range(self, extent: Extent) -> Range:
         """For a scan, that of its image; measurements have no offset."""
@@ -152,7 +150,7 @@ class Stack:
         if not span:
             span = extent.likely_range(dtype)
             if span != full_range(dtype) and options.noise is not None:
-                self.say(f"{data.path}: `noise` is in 255ths of the range {span}; `range` sets it")
+                say(f"{data.path}: `noise` is in 255ths of the range {span}; `range` sets it")
         keeps_zero = self.task.needs_true_zero or dtype.kind == "c"
         return Range(0, span.span) if keeps_zero else span
 
@@ -185,19 +183,18 @@ class Stack:
         if not self.restorer.is_classical or (options.weight is None and options.noise is not None):
             return None
         if channel not in self.weights:
-            names = self.blocks.names
-            middle = tuple(channel if names[k] == "C" else n // 2 for k, n in enumerate(self.outer))
+            sizes = zip(self.outer, self.outer_shape, strict=True)
+            middle = tuple(channel if axis == "C" else n // 2 for axis, n in sizes)
             given = self._measured(middle, self._read(data, middle))[0]
             self.weights[channel] = self.restorer.chosen_weight(given)
-            self.say(
+            say(
                 f"{data.path}: `weight` {unit * self.weights[channel]:.3g} best predicts "
                 "measurements that were held out"
             )
         return self.weights[channel]
 
     def _channel(self, position: Shape) -> int:
-        outer = self.blocks.names[: len(position)]
-        return position[outer.index("C")] if "C" in outer else 0
+        return position[self.outer.index("C")] if "C" in self.outer else 0
 
     def _measured(self, position: Shape, block: Array) -> tuple[Measured, Tensor | None]:
         """The measurements in the `block` at `position`, and the pixels that have no data."""
@@ -215,14 +212,13 @@ class Stack:
             y = _filled(y, missing)  # inverting the operator would spread a hole
         y = self._as_shown(y)
         if self.task.is_masked:
-            known = (
-                (values != 0).any(0)
-                if self.mask is None
-                else self._read(self.mask, position)[: len(y)]
-            )
-            mask = torch.tensor(known).expand_as(y)
-            if missing is not None:
-                mask = ~missing if self.mask is None else mask & ~missing
+            if self.mask is not None:
+                mask = torch.tensor(self._read(self.mask, position)[: len(y)])
+                mask = mask if missing is None else mask & ~missing
+            elif missing is not None:
+                mask = ~missing
+            else:
+                mask = torch.tensor((values != 0).any(0)).expand_as(y)
             y *= mask
         given = Measured(
             y,
@@ -251,14 +247,15 @@ class Stack:
         x = self._as_shown(self._by_colours(given))
         self.found[self._channel(position)] += self.restorer.found
         self.restorer.found.clear()
-        x = self.task.result_of(x)
-        result = self.span.restored(x.numpy(), self._dtype(), data.white)
+        is_fractional = self.task.is_scan or data.dtype.kind == "b"
+        dtype = np.result_type(data.dtype, np.float32) if is_fractional else data.dtype
+        result = self.span.restored(self.task.result_of(x).numpy(), dtype, data.white)
         if missing is not None and not self.task.fills_gaps:
             kept = _resampled(missing.numpy(), result.shape)
             result[kept] = _resampled(block[: len(result)], result.shape)[kept]
-        return (
-            np.concatenate([result, _resampled(block[-1:], result.shape)]) if data.alpha else result
-        )
+        if data.alpha:
+            result = np.concatenate([result, _resampled(block[-1:], result.shape)])
+        return result if self.channels == "S" else result[0]
 
     def _by_colours(self, given: Measured) -> Tensor:
         """Three colours go together, and each further sample goes alone."""
@@ -275,13 +272,10 @@ class Stack:
             return None
         return tuple(sizes[axis] / sizes["X"] for axis in "ZYX")
 
-    def _dtype(self) -> np.dtype[np.generic]:
-        is_fractional = self.task.is_scan or self.data.dtype.kind == "b"
-        return np.result_type(self.data.dtype, np.float32) if is_fractional else self.data.dtype
-
-    def _gathered(self, results: Iterator[Array], folder: Path, resources: ExitStack) -> Pixels:
-        """The blocks as one array `(*outer, C, [Z,] H, W)`."""
-        count = int(np.prod(self.outer))
+    def _restored_blocks(self, folder: Path, resources: ExitStack) -> Pixels:
+        """As one array `(*outer_shape, [S,] [Z,] H, W)`."""
+        results = map(self._restored_block, np.ndindex(self.outer_shape))
+        count = math.prod(self.outer_shape)
         if count == 1:
             return in_memory(next(results)[(None,) * len(self.outer)])
         folder.mkdir(parents=True, exist_ok=True)
@@ -290,16 +284,16 @@ class Stack:
         for block in tqdm(results, self.data.path.name, count, unit=unit, mininterval=1):
             spool.write(np.ascontiguousarray(block).data)
         spool.flush()
-        return in_file(spool, 0, self.outer + block.shape, block.dtype)
+        return in_file(spool, 0, self.outer_shape + block.shape, block.dtype)
 
     def _result(self, blocks: Pixels) -> Raster:
         """With the source's axes in its order, but for those of the measurements."""
-        source, outer = self.source, self.blocks.names[: len(self.outer)]
-        names = outer + ("S" if self.channels == "S" else "-") + self.depth + "YX"
-        result = source.replace(pixels=blocks, axes=names, scan=None).without("-")
-        if "R" in source.names:
-            result = result.in_parts(np.result_type(source.dtype, np.float32))
-        result = result.in_order(self.task.result_axes(source.names))
+        source, axes = self.source, self.outer + self.channels.replace("N", "") + self.depth + "YX"
+        if "R" in source.axes:
+            dtype, axes = np.result_type(source.dtype, np.float32), axes + "R"
+            blocks = blocks.split(lambda z: np.stack([z.real, z.imag], -1), 2, dtype)
+        result = source.replace(pixels=blocks, axes=axes, scan=None)
+        result = result.in_order(self.task.result_axes(source.axes))
         metadata = source.metadata
         if self.task.magnification > 1:
             metadata = metadata.magnified(self.task.magnification)

@@ -18,11 +18,12 @@ def in_tiles(
     """The image, `factor` times the size of `y`, from `restore` of each window of `y`."""
     x, side = torch.empty(*y.shape[:-2], *(factor * n for n in y.shape[-2:])), -(-TILE // factor)
     corners = list(itertools.product(*(range(0, n, side) for n in y.shape[-2:])))
-    for corner in tqdm(corners, unit="tile", delay=2, leave=False, disable=None):
-        window = (slice(max(0, at - overlap), at + side + overlap) for at in corner)
-        (rows, columns), (kept_rows, kept_columns) = (
-            [slice(factor * at, factor * (at + side)) for at in starts]
-            for starts in (corner, [min(at, overlap) for at in corner])
-        )
-        x[..., rows, columns] = restore((..., *window))[..., kept_rows, kept_columns]
+
+    def kept(start: int) -> slice:
+        return slice(factor * start, factor * (start + side))
+
+    for top, left in tqdm(corners, unit="tile", delay=2, leave=False, disable=None):
+        window = (slice(max(0, at - overlap), at + side + overlap) for at in (top, left))
+        tile = restore((..., *window))[..., kept(min(top, overlap)), kept(min(left, overlap))]
+        x[..., kept(top), kept(left)] = tile
     return x

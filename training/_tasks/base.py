@@ -9,21 +9,20 @@ from types import EllipsisType
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Size, Tensor
 
 from torchpd._core.batch import per_sample
-from torchpd.operators import Convolution, Operator
+from torchpd.operators import MRI, Convolution, Mask, Operator
 from torchpd.training._io import axes, survey
+from torchpd.training._io.folders import Reading
 from torchpd.training._io.images import check_finite
 from torchpd.training._io.pixels import Array
-from torchpd.training._io.raster import PIXEL_LIMIT, Raster, Say
-from torchpd.training._io.values import Range
+from torchpd.training._io.raster import Raster, Say
 
 Window = tuple[EllipsisType | slice, ...]
 # Training options for any model with stages; tuned on the shipped ones.
-STAGED_DEFAULTS: dict[str, Any]
-STAGED_DEFAULTS = {"iterations": 16, "filter_size": 0, "smoothing": 0.01, "stages": 8}
-STAGED_DEFAULTS |= {"width": 48, "patch": 80, "batch_size": 5, "lr": 0.003}
+STAGED_DEFAULTS: dict[str, Any] = {"iterations": 16, "filter_size": 0, "smoothing": 0.01}
+STAGED_DEFAULTS |= {"stages": 8, "width": 48, "patch": 80, "batch_size": 5, "lr": 0.003}
 
 
 class Simulation(NamedTuple):
@@ -36,14 +35,12 @@ class Simulation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FileOptions:
+class FileOptions(Reading):
     """What the user says of the files to restore.
 
     `noise` is in 255ths and `arc` in degrees. `weight`, `coils` and `centre` may be "auto".
     """
 
-    axes: str | None = None
-    range: Range | None = None
     volume: bool = False
     noise: float | None = None
     weight: float | str | None = None
@@ -52,7 +49,6 @@ class FileOptions:
     size: int | None = None
     centre: float | str | None = None
     arc: float | None = None
-    max_pixels: int = PIXEL_LIMIT
     air: float | None = None
     source_distance: float | None = None
     detector_distance: float | None = None
@@ -113,6 +109,7 @@ class Task(ABC):
     axis_of_views: ClassVar[int] = -2  # in what the operator of a CT scan gives
 
     only_trains: ClassVar[bool] = False  # it trains a model with stages, for use in other tasks
+    used_for: ClassVar[str | None] = None  # the one task that such a model restores, if not all
     is_blind: ClassVar[bool] = False  # its model estimates the noise by itself
     may_turn: ClassVar[bool] = True  # a pair stays a pair when both images are flipped or turned
     batch_factor: ClassVar[int] = 1  # a step draws this many times the batch size
@@ -120,14 +117,12 @@ class Task(ABC):
     # The operator
 
     @abstractmethod
-    def operator(
-        self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
-    ) -> Operator | None:
+    def operator(self, size: Size, generator: Generator, device: torch.device) -> Operator | None:
         """For images of `size`, or None for the identity. Any randomness is `generator`'s."""
 
     def operator_of(self, y: Tensor) -> Operator | None:
         """For a batch `y` that was measured, not simulated."""
-        return self.operator(tuple(y.shape[2:]), torch.Generator(), y.device)
+        return self.operator(y.shape[2:], Generator(), y.device)
 
     def operator_in_file(self, y: Tensor, given: Measured) -> Operator | None:
         """For `y`, which is `given.y` as a batch of one on its device."""
@@ -140,32 +135,28 @@ class Task(ABC):
 
     # Simulation
 
-    @classmethod
-    def used_for(cls) -> str | None:
-        """The name of the task that a model trained on this one restores, or None for any."""
-        return cls.name
-
     def cropped_to_fit(self, image: Tensor) -> Tensor:
         """`image` `(C, H, W)`, cut to a size that the operator takes."""
         height, width = (side - side % self.magnification for side in image.shape[1:])
         return image[:, :height, :width]
 
-    def measure(self, images: Tensor, noise: Tensor, generator: torch.Generator) -> Simulation:
+    def measure(self, images: Tensor, noise: Tensor, generator: Generator) -> Simulation:
         """`operator(images)` plus Gaussian noise of deviation `noise` `(B,)`."""
-        operator = self.operator(tuple(images.shape[2:]), generator, images.device)
+        operator = self.operator(images.shape[2:], generator, images.device)
         y = images if operator is None else operator(images)
         errors = torch.randn(y.shape, dtype=y.dtype, generator=generator).to(y.device)
-        errors = self._where_measured(errors, y, operator)
+        # What was not measured has no noise.
+        if isinstance(operator, Mask):
+            errors = operator(errors)
+        elif isinstance(operator, MRI):
+            errors = errors * (y != 0)
         return Simulation(y + per_sample(noise, y) * errors, operator, images, noise)
 
-    def _where_measured(self, errors: Tensor, y: Tensor, operator: Operator | None) -> Tensor:
-        return errors
-
-    def for_step(self, generator: torch.Generator) -> "Task":
+    def for_step(self, generator: Generator) -> "Task":
         """The task of one training step."""
         return self
 
-    def simulate(self, images: Tensor, noise: Tensor, generator: torch.Generator) -> Simulation:
+    def simulate(self, images: Tensor, noise: Tensor, generator: Generator) -> Simulation:
         """A training batch, which may vary more than the measurements that a model is scored on."""
         return self.measure(images, noise, generator)
 
@@ -180,17 +171,15 @@ class Task(ABC):
         """Whether adding a constant to the measurements would change the problem."""
         return self.is_scan
 
-    def with_axes(self, raster: Raster, options: FileOptions, say: Say) -> Raster:
-        """`raster` with a name for each axis."""
-        raster = axes.named(raster, options.axes, say)
-        return raster if options.axes else survey.without_false_alpha(raster, say)
+    def with_axes(self, raster: Raster, options: FileOptions, note: Say) -> Raster:
+        """`raster` with a name for each axis. A guess is told to `note`."""
+        raster = axes.named(raster, options.axes, note)
+        return raster if options.axes else survey.without_false_alpha(raster, note)
 
     def check_depth(self, raster: Raster, is_volume: bool) -> None:  # noqa: B027
         """Raise a `Refusal` if `raster` cannot be restored as a volume, or plane by plane."""
 
-    def for_file(
-        self, raster: Raster, planes: Iterable[Array], options: FileOptions, say: Say
-    ) -> "Task":
+    def for_file(self, raster: Raster, planes: Iterable[Array], options: FileOptions) -> "Task":
         """For a scan: the task with the geometry of `raster`, given some `planes`, middle first."""
         return self
 
@@ -199,9 +188,7 @@ class Task(ABC):
         check_finite(raster, block)
         return block
 
-    def direct_image(
-        self, raster: Raster, block: Array, is_3d: bool, device: torch.device
-    ) -> Tensor:
+    def direct_image(self, path: Path, block: Array, is_3d: bool, device: torch.device) -> Tensor:
         """For a scan: a quick image of such a `block`, which gives the result's range."""
         return torch.tensor(block)
 

@@ -14,10 +14,7 @@ class Camera(Denoise):
     name = "camera"
     defaults = STAGED_DEFAULTS | {"noise": (0.0, 50.0), "channels": 3}
     only_trains = is_blind = True
-
-    @classmethod
-    def used_for(cls) -> str:
-        return Denoise.name
+    used_for = Denoise.name
 
     def simulate(self, images: Tensor, noise: Tensor, generator: torch.Generator) -> Simulation:
         from torchpd.training._tasks.camera_noise import photographed  # torchvision loads slowly

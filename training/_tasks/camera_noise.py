@@ -5,17 +5,16 @@ import math
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as transforms
 
 from torchpd.layers import TVLayer
 from torchpd.layers.noise._levels import Grain, grain_of
+from torchpd.training._io.images import resized, with_channels
 from torchpd.training._tasks.draws import Draws
 
 # Every number here is tuned, so that the noise resembles that of real photographs.
 KINDS = {"sensor": 0.575, "white": 0.25, "counts": 0.04, "clean": 0.12, "soft": 0.015}
 GREY = 0.2  # the part of the photographs that have no colour
-LUMA = torch.tensor([0.299, 0.587, 0.114], device="cpu")
 MARGIN = 8  # pixels; noise is made larger and cut, so that its borders are like the rest
 
 
@@ -81,7 +80,7 @@ def _sensor_noise(scene: Tensor, draws: Draws) -> Tensor:
     noise = luma + chroma
     if draws.chance(0.3):  # sharpening
         noise = noise + draws.between(0, 1.5) * (luma - blurred(luma, 1.2))
-    noise = _resized(noise, [round(zoom * rows), round(zoom * columns)])
+    noise = resized(noise, [round(zoom * rows), round(zoom * columns)])
     noise = transforms.center_crop(noise, list(size))
     # The tone curve `light^(1/gamma)` multiplies the noise by its slope.
     gamma, toe = draws.between(1.6, 2.4), draws.around(0.03, 0.3)
@@ -107,11 +106,8 @@ def _demosaiced(raw: Tensor, gains: Tensor, follows_green: bool) -> Tensor:
     sites[0, ::2, ::2] = sites[2, 1::2, 1::2] = 1
     sites[1] = 1 - sites[0] - sites[2]
     raw = (raw * gains * sites).sum(0)
-    tent, cross = (
-        torch.tensor(taps) / 4
-        for taps in ([[1, 2, 1], [2, 4, 2], [1, 2, 1]], [[0, 1, 0], [1, 4, 1], [0, 1, 0]])
-    )
-    kernels = torch.stack([tent, cross, tent])[:, None]
+    tent, cross = [[1, 2, 1], [2, 4, 2], [1, 2, 1]], [[0, 1, 0], [1, 4, 1], [0, 1, 0]]
+    kernels = torch.tensor([tent, cross, tent])[:, None] / 4
     plain = F.conv2d(raw * sites, kernels, padding=1, groups=3)
     if not follows_green:
         return plain
@@ -126,9 +122,8 @@ def _counted(scene: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
         scene = scene / scene.max().clamp(min=0.05) + draws.around(0.005, 0.1)
     scene = blurred(scene, draws.between(0.3, 2)) * draws.between(0.3, 0.9)
     photons = draws.around(10, 1000)
-    y = torch.poisson(scene * photons, draws.generator) + draws.around(0.1, 3) * draws.normal(
-        scene.shape
-    )
+    counts = torch.poisson(scene * photons, draws.generator)
+    y = counts + draws.around(0.1, 3) * draws.normal(scene.shape)
     return (y / photons).expand(3, -1, -1), scene.expand(3, -1, -1)
 
 
@@ -145,7 +140,7 @@ def _bytes(image: Tensor) -> Tensor:
 
 
 def _grey(image: Tensor) -> Tensor:
-    return torch.einsum("c,chw->hw", LUMA, image).expand_as(image)
+    return with_channels(image, 1).expand_as(image)
 
 
 def blurred(image: Tensor, deviation: float) -> Tensor:
@@ -155,11 +150,6 @@ def blurred(image: Tensor, deviation: float) -> Tensor:
     return image
 
 
-def _resized(image: Tensor, size: list[int]) -> Tensor:
-    resized: Tensor = transforms.resize(image, size, InterpolationMode.BICUBIC)
-    return resized
-
-
 def _enlarged(image: Tensor, zoom: float) -> Tensor:
     part = transforms.center_crop(image, [max(1, round(side / zoom)) for side in image.shape[1:]])
-    return _resized(part, list(image.shape[1:])).clamp(0, 1)
+    return resized(part, image.shape[1:]).clamp(0, 1)

@@ -1,13 +1,13 @@
 """CT. A simulated scan has a parallel beam, and a measured one may have a fan or a cone."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Size, Tensor
 
 from torchpd.operators import Mask, Operator, Radon
 from torchpd.operators._axis import DOUBT, ends_of, find_axis
@@ -17,6 +17,7 @@ from torchpd.training._io.errors import Refusal
 from torchpd.training._io.images import centre_crop, resized
 from torchpd.training._io.pixels import ALL, Array
 from torchpd.training._io.raster import Raster, Say
+from torchpd.training._messages import say
 from torchpd.training._tasks.base import FileOptions, Measured, Task
 from torchpd.training._tasks.optics import Optics
 from torchpd.training._tasks.sinograms import counts_in_air, filled, line_integrals, showing_object
@@ -38,19 +39,17 @@ class CT(Task):
     angles: int = 20
     size: int = 48
 
-    def operator(
-        self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
-    ) -> Scanner:
+    def operator(self, size: Size, generator: Generator, device: torch.device) -> Scanner:
         return Radon(self.size, self.angles)
 
     def cropped_to_fit(self, image: Tensor) -> Tensor:
         square = centre_crop(image, min(*image.shape[1:], 2 * self.size))
-        return resized(square, (self.size, self.size))
+        return resized(square, (self.size, self.size)).clamp(0, 1)
 
-    def with_axes(self, raster: Raster, options: FileOptions, say: Say) -> Raster:
+    def with_axes(self, raster: Raster, options: FileOptions, note: Say) -> Raster:
         """Finds the axis of angles from the fact that every view has the same total."""
-        if options.axes is not None or "A" in (raster.axes or "") or len(raster.shape) < 2:
-            return axes.named(raster, options.axes, say, needed=self.plane)
+        if options.axes is not None or "A" in raster.axes or len(raster.shape) < 2:
+            return axes.named(raster, options.axes, note, needed=self.plane)
         if raster.colours is not None:
             raise Refusal(f"{raster.path} is in colour; name the axes of its sinogram with `axes`")
         if options.source_distance is not None and len(raster.shape) > 2:
@@ -65,7 +64,7 @@ class CT(Task):
         by_row, by_column = (plane.mean(axis).std() for axis in (1, 0))
         upright, turned = names.replace("Y", "A"), names.translate(str.maketrans("YX", "XA"))
         if by_column * CLEARLY < by_row:
-            say(f"{raster.path}: its views are its columns, as in scikit-image (`axes` {turned})")
+            note(f"{raster.path}: its views are its columns, as in scikit-image (`axes` {turned})")
             return raster.replace(axes=turned)
         if by_row * CLEARLY < by_column or _default_size(plane.shape[1]) is not None:
             return raster.replace(axes=upright)
@@ -74,9 +73,7 @@ class CT(Task):
             f"`axes` {upright}, or its columns, with `axes` {turned}"
         )
 
-    def for_file(
-        self, raster: Raster, planes: Iterable[Array], options: FileOptions, say: Say
-    ) -> "CT":
+    def for_file(self, raster: Raster, planes: Iterable[Array], options: FileOptions) -> "CT":
         plane = showing_object(planes)
         (views, detectors), stated = plane.shape, raster.scan and raster.scan.angles
         if stated is not None and options.arc is not None:
@@ -87,12 +84,16 @@ class CT(Task):
         angles = torch.from_numpy(np.arange(views) * arc / views if stated is None else stated)
         angles = -angles if options.clockwise else angles
         # scikit-image rotates about the centre of a pixel, so its images need an odd side.
-        is_on_pixel = is_parallel and raster.names.index("X") < raster.names.index("A")
+        is_on_pixel = is_parallel and raster.axes.index("X") < raster.axes.index("A")
         is_own = is_parallel and raster.scan is None and not is_on_pixel
-        air = _air(raster, plane, options, say)
+        air = _air(raster, plane, options.air)
         lines = torch.from_numpy(filled(line_integrals(plane, air))).double()
         usual = detectors // 2 if is_on_pixel else (detectors - 1) / 2
-        centre = _centre(raster, lines, angles, optics, usual, options, say)
+        centre = options.centre
+        if centre is None or isinstance(centre, str):
+            # A file that does not come from a scanner has its axis at the usual place.
+            is_usual = centre is None and raster.scan is None
+            centre = _centre(raster, lines, angles, optics, usual if is_usual else None)
         is_cut = ends_of(lines)[0].mean(0) > OVERHANG * lines.mean(0).max()
         size = options.size or (is_own and _default_size(detectors))
         if not size:
@@ -112,36 +113,29 @@ class CT(Task):
         kind = _ScannedCT if optics.rows is None else _ConeCT
         return kind(size=size, scanner=scanner, optics=optics, air=air)
 
-    def operator_in_file(self, y: Tensor, given: Measured) -> Operator:
-        scanner = self.operator((self.size, self.size), torch.Generator(), y.device)
-        return scanner if given.mask is None else Mask(given.mask[None].to(y.device)) @ scanner
-
-    def direct_image(
-        self, raster: Raster, block: Array, is_3d: bool, device: torch.device
-    ) -> Tensor:
-        scanner = self.operator((self.size, self.size), torch.Generator(), device)
-        y = torch.from_numpy(filled(block))[None].float().to(device)
-        return scanner.filtered_backprojection(y).clamp(min=0)
-
-    def result_of(self, x: Tensor) -> Tensor:
-        return x[..., : self.size, : self.size]
-
     def result_axes(self, names: str) -> str:
         return names.replace("A", "").replace("X", "") + "YX"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _ScannedCT(CT):
     """With the geometry of one file. `scanner` may take images one pixel wider than `size`."""
 
-    scanner: Scanner = dataclasses.field(kw_only=True)
-    optics: Optics = dataclasses.field(kw_only=True)
-    air: Array | float | None = None  # what the detectors read in air, if the file holds counts
+    scanner: Scanner
+    optics: Optics
+    air: Array | float | None  # what the detectors read in air, if the file holds counts
 
-    def operator(
-        self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
-    ) -> Scanner:
-        return self.scanner
+    def operator_in_file(self, y: Tensor, given: Measured) -> Operator:
+        if given.mask is None:
+            return self.scanner
+        return Mask(given.mask[None].to(y.device)) @ self.scanner
+
+    def direct_image(self, path: Path, block: Array, is_3d: bool, device: torch.device) -> Tensor:
+        y = torch.from_numpy(filled(block))[None].float().to(device)
+        return self.scanner.filtered_backprojection(y).clamp(min=0)
+
+    def result_of(self, x: Tensor) -> Tensor:
+        return x[..., : self.size, : self.size]
 
     def measurements_in(self, raster: Raster, block: Array) -> Array:
         return line_integrals(block, self.air) / (self.optics.pixel or 1)
@@ -149,7 +143,7 @@ class _ScannedCT(CT):
     def spacing_in(self, raster: Raster) -> Mapping[str, float] | None:
         if self.optics.pixel is None:
             return None if self.optics.rows else raster.metadata.spacing
-        return dict.fromkeys("ZYX" if "Z" in raster.names else "YX", self.optics.pixel)
+        return dict.fromkeys("ZYX" if "Z" in raster.axes else "YX", self.optics.pixel)
 
 
 @dataclass(frozen=True)
@@ -166,13 +160,13 @@ class _ConeCT(_ScannedCT):
         return x[..., before : x.shape[-3] - after, :, :]
 
 
-def _air(raster: Raster, plane: Array, options: FileOptions, say: Say) -> Array | float | None:
+def _air(raster: Raster, plane: Array, given: float | None) -> Array | float | None:
     if raster.scan is not None and raster.scan.has_integrals:
-        if options.air is not None:
+        if given is not None:
             raise Refusal(f"{raster.path} has a white field, so `air` does not apply")
         return None
-    if options.air is not None:
-        return options.air or None
+    if given is not None:
+        return given or None
     if (air := counts_in_air(plane, raster.path)) is not None:
         say(
             f"{raster.path}: air is brightest, so these are counts, and their logarithm is taken; "
@@ -184,20 +178,12 @@ def _air(raster: Raster, plane: Array, options: FileOptions, say: Say) -> Array 
 
 
 def _centre(
-    raster: Raster,
-    lines: Tensor,
-    angles: Tensor,
-    optics: Optics,
-    usual: float,
-    options: FileOptions,
-    say: Say,
+    raster: Raster, lines: Tensor, angles: Tensor, optics: Optics, usual: float | None
 ) -> float:
-    """A file that does not come from a scanner has its axis at the `usual` place."""
-    if options.centre is not None and not isinstance(options.centre, str):
-        return options.centre
+    """The detector under the rotation axis. A `usual` place is kept, and only checked."""
     found, is_sure = find_axis(lines, angles, optics.source) if len(lines) >= 3 else (0, False)
     centre = float(found)
-    if options.centre is None and raster.scan is None:
+    if usual is not None:
         if is_sure and abs(centre - usual) > 1:
             say(
                 f"{raster.path}: the rotation axis seems to be at detector {centre:.2f}, and not "

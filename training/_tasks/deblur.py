@@ -4,11 +4,9 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Generator, Size, Tensor
 
-from torchpd.operators import (
-    Convolution,
-)
+from torchpd.operators import Convolution
 from torchpd.training._io.errors import Refusal
 from torchpd.training._io.raster import Raster
 from torchpd.training._tasks.base import Measured, Task
@@ -28,9 +26,7 @@ class Deblur(Task):
     kernel: Tensor | None = None
     padding: str = "circular"
 
-    def operator(
-        self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
-    ) -> Convolution:
+    def operator(self, size: Size, generator: Generator, device: torch.device) -> Convolution:
         return self._convolution(self.padding, device)
 
     @property

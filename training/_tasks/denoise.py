@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+from torch import Generator, Size
 
 from torchpd.training._tasks.base import Task
 
@@ -22,9 +23,7 @@ class Denoise(Task):
     }
     is_denoising = takes_complex = True
 
-    def operator(
-        self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
-    ) -> None:
+    def operator(self, size: Size, generator: Generator, device: torch.device) -> None:
         return None
 
     def typical_noise(self, low: float, high: float) -> float:

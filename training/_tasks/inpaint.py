@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Generator, Size, Tensor
 
-from torchpd.operators import Mask, Operator
+from torchpd.operators import Mask
 from torchpd.training._tasks.base import Measured, Task
 
 
@@ -20,9 +20,7 @@ class Inpaint(Task):
 
     keep: float = 0.35
 
-    def operator(
-        self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
-    ) -> Mask:
+    def operator(self, size: Size, generator: Generator, device: torch.device) -> Mask:
         return Mask((torch.rand(size, generator=generator) < self.keep).to(device))
 
     def operator_of(self, y: Tensor) -> Mask:
@@ -31,10 +29,6 @@ class Inpaint(Task):
     def operator_in_file(self, y: Tensor, given: Measured) -> Mask:
         assert given.mask is not None
         return Mask(given.mask[None].to(y.device))
-
-    def _where_measured(self, errors: Tensor, y: Tensor, operator: Operator | None) -> Tensor:
-        assert operator is not None
-        return operator(errors)
 
     def is_local(self, given: Measured, overlap: int) -> bool:
         """Unless a hole is wider than the overlap."""

@@ -41,10 +41,6 @@ class Mixture(Denoise):
     size: int = 72
     padding: str = Deblur.padding
 
-    @classmethod
-    def used_for(cls) -> None:
-        return None
-
     def for_step(self, generator: torch.Generator) -> Task:
         return _DenoisingStep() if Draws(generator).chance(DENOISING_SHARE) else self
 

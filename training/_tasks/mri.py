@@ -1,11 +1,12 @@
 """Cartesian MRI: the operator samples the Fourier transform, through any coils."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Generator, Size, Tensor
 
 from torchpd import operators
 from torchpd.operators import FFT, Operator, estimate_coils
@@ -31,9 +32,7 @@ class MRI(Task):
 
     keep: float = 0.35
 
-    def operator(
-        self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
-    ) -> Operator:
+    def operator(self, size: Size, generator: Generator, device: torch.device) -> Operator:
         return operators.MRI(_columns(size[1], self.keep, generator).to(device))
 
     def operator_in_file(self, y: Tensor, given: Measured) -> Operator:
@@ -46,26 +45,23 @@ class MRI(Task):
             coils = estimate_coils(y, dimensions=dimensions)
         return operators.MRI(given.mask[None].to(y.device), coils, dimensions=dimensions)
 
-    def measure(self, images: Tensor, noise: Tensor, generator: torch.Generator) -> Simulation:
+    def measure(self, images: Tensor, noise: Tensor, generator: Generator) -> Simulation:
         """The images gain a smooth phase first, as real ones have."""
         coarse = torch.randn(len(images), 1, 3, 3, generator=generator).to(images.device)
         phase = F.interpolate(coarse, images.shape[2:], mode="bicubic", align_corners=True)
         return super().measure(torch.polar(images, phase.expand_as(images) / 2), noise, generator)
 
-    def _where_measured(self, errors: Tensor, y: Tensor, operator: Operator | None) -> Tensor:
-        return errors * (y != 0)
-
-    def with_axes(self, raster: Raster, options: FileOptions, say: Say) -> Raster:
+    def with_axes(self, raster: Raster, options: FileOptions, note: Say) -> Raster:
         names = options.axes
         # Image formats have no name for the real and imaginary parts, so theirs do not count.
-        is_named = raster.axes is not None and (raster.dtype.kind == "c" or "R" in raster.names)
+        is_named = "R" in raster.axes or (raster.axes != "" and raster.dtype.kind == "c")
         if names is None and not is_named and len(raster.shape) > 1:
             names = _axes_of_k_space(raster)
-        raster = axes.named(raster, names, say, optional="NR")
-        if options.coils is not None and "N" not in raster.names:
-            return raster.replace(axes=raster.names.replace("C", "N"))
+        raster = axes.named(raster, names, note, optional="NR")
+        if options.coils is not None and "N" not in raster.axes:
+            return raster.replace(axes=raster.axes.replace("C", "N"))
         if raster.size("C") > 1 and options.axes is None:
-            say(
+            note(
                 f"{raster.path}: each of its {raster.size('C')} channels gives an image; "
                 "`coils` auto takes them as the coils of one"
             )
@@ -77,10 +73,8 @@ class MRI(Task):
                 f"{raster.path} holds slices that were measured one by one; leave out `volume`"
             )
 
-    def direct_image(
-        self, raster: Raster, block: Array, is_3d: bool, device: torch.device
-    ) -> Tensor:
-        _check_centred(raster, block)
+    def direct_image(self, path: Path, block: Array, is_3d: bool, device: torch.device) -> Tensor:
+        _check_centred(path, block)
         transform = FFT((-3, -2, -1) if is_3d else (-2, -1))
         image: Tensor = transform.adjoint(torch.tensor(block)[None]).norm(dim=1)
         return image
@@ -89,7 +83,7 @@ class MRI(Task):
         return names.replace("N", "")
 
 
-def _columns(width: int, keep: float, generator: torch.Generator) -> Tensor:
+def _columns(width: int, keep: float, generator: Generator) -> Tensor:
     """The central columns, and others with odds that fall with their frequency."""
     frequency = (torch.arange(width) - width // 2).abs() / width
     odds = torch.where(frequency <= CENTRE / 2, 1e6, 1 / (0.05 + frequency))
@@ -116,13 +110,13 @@ def _axes_of_k_space(raster: Raster) -> str:
     return names + "R" * is_real
 
 
-def _check_centred(raster: Raster, k_space: Array) -> None:
+def _check_centred(path: Path, k_space: Array) -> None:
     """An image has most of its energy at low frequencies, which a plain FFT puts in the corners."""
     energy = np.square(np.abs(k_space), dtype=float).reshape(-1, *k_space.shape[-2:]).sum(0)
     middle = tuple(slice(n // 2 - n // 16, n // 2 + n // 16 + 1) for n in energy.shape)
     corners = np.fft.fftshift(energy)[middle].sum()
     if corners > max(energy.sum() / 2, OFF_CENTRE * energy[middle].sum()):
         raise Refusal(
-            f"{raster.path} has its low frequencies in the corners, and `task` mri takes centred "
+            f"{path} has its low frequencies in the corners, and `task` mri takes centred "
             "k-space: fftshift(fft2(ifftshift(image))), with its mask shifted alike"
         )

@@ -26,11 +26,8 @@ class Optics:
 
     @classmethod
     def of(cls, raster: Raster, options: FileOptions) -> "Optics":
-        source, detector, rows = (
-            options.source_distance,
-            options.detector_distance,
-            raster.size("Z"),
-        )
+        source, detector = options.source_distance, options.detector_distance
+        rows = raster.size("Z")
         if (source is None) != (detector is None):
             raise Refusal(
                 "a fan or a cone needs both `source_distance` and `detector_distance`, "
@@ -47,7 +44,7 @@ class Optics:
         if not options.volume:
             raise Refusal(
                 f"{raster.path} has {rows} rows of detectors, and a cone needs `volume`; if each "
-                f"row is a fan of its own, say so with `axes` {raster.names.replace('Z', 'Q')}"
+                f"row is a fan of its own, say so with `axes` {raster.axes.replace('Z', 'Q')}"
             )
         middle = (rows - 1) / 2 if options.centre_row is None else options.centre_row
         return cls(pixel, source / pitch, rows, middle)

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Generator, Size
 
-from torchpd import operators
-from torchpd.operators import Mask, Operator
+from torchpd.operators import Operator
 from torchpd.operators._custom import as_operator
 from torchpd.training._tasks.base import Task
 from torchpd.training._tasks.deblur import Deblur
@@ -21,12 +20,5 @@ class OwnOperator(Task):
 
     own: object = None
 
-    def operator(
-        self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
-    ) -> Operator:
+    def operator(self, size: Size, generator: Generator, device: torch.device) -> Operator:
         return as_operator("operator", self.own)
-
-    def _where_measured(self, errors: Tensor, y: Tensor, operator: Operator | None) -> Tensor:
-        if isinstance(operator, Mask):
-            return operator(errors)
-        return errors * (y != 0) if isinstance(operator, operators.MRI) else errors

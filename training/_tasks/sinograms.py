@@ -45,10 +45,8 @@ def counts_in_air(plane: Array, path: Path) -> Array | None:
     profile = views.mean(0)
     if min(views.shape) < 5 or not (contrast := np.ptp(profile)):
         return None
-    ends, noise = (
-        ends_of(torch.from_numpy(views))[0].numpy(),
-        ends_of(torch.from_numpy(raw))[1].item(),
-    )
+    ends = ends_of(torch.from_numpy(views))[0].numpy()
+    noise = ends_of(torch.from_numpy(raw))[1].item()
     level, drift = ends.mean(0), ends.std(0)
     height = (level - profile.min()) / contrast
     is_steady = (height > 0.5) & (drift <= np.hypot(STEADY * contrast, 1.2 * noise))
@@ -105,9 +103,8 @@ def _is_stuck(views: Array) -> Array:
     expected = filled(np.where(is_still, np.nan, mean))
     peak = np.abs(expected).max()
     # Beyond the last detector that moves, air without noise is still too.
-    is_inside = (np.cumsum(~is_still, -1) > 0) & (np.cumsum(~is_still[..., ::-1], -1) > 0)[
-        ..., ::-1
-    ]
+    moving = np.cumsum(~is_still, -1)
+    is_inside = (moving > 0) & (moving < moving[..., -1:])
     is_off = np.where(is_inside, np.abs(mean - expected) > DEAD_JUMP * peak, mean > 2 * peak)
     is_stuck: Array = is_still & is_off & (peak > 0)
     return is_stuck

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import torch
+from torch import Generator, Size
 
 from torchpd.operators import Downsample
 from torchpd.training._tasks.base import Measured, Task
@@ -16,9 +17,7 @@ class SuperResolve(Task):
 
     factor: int = 2
 
-    def operator(
-        self, size: tuple[int, ...], generator: torch.Generator, device: torch.device
-    ) -> Downsample:
+    def operator(self, size: Size, generator: Generator, device: torch.device) -> Downsample:
         return Downsample(self.factor)
 
     @property
