@@ -95,7 +95,10 @@ def _header(path: Path) -> Any:
     if not any(name in header for name in PIXEL_DATA) or "Rows" not in header:
         # Of a file that is cut in its compressed pixels, pydicom gives only the first group.
         kind = getattr(header.file_meta.get("MediaStorageSOPClassUID"), "name", "")
-        if "Image Storage" in kind or ("Rows" in header and "BitsAllocated" in header):
+        # A dose may have histograms and no grid, but always has units, which follow a grid's size.
+        is_cut_dose = kind == "RT Dose Storage" and "DoseUnits" not in header
+        has_size = "Rows" in header and "BitsAllocated" in header
+        if "Image Storage" in kind or is_cut_dose or has_size:
             raise EOFError("it ends before its pixels")
         raise NotAnImage(f"{path} is a DICOM file that holds no image")
     for name in NEEDED + NEEDED_FOR_INTEGERS * ("PixelData" in header):

@@ -158,6 +158,21 @@ def test_a_cut_file_is_not_skipped_as_one_without_an_image(cut, capsys):
     assert "a.dcm is truncated" in fails(capsys, "reconstruct a.dcm")
 
 
+@pytest.mark.parametrize("kept", [400, 1000])
+def test_a_dose_that_is_cut_in_its_header_is_truncated(kept, capsys):
+    whole = Path(pydicom.__file__).parent / "data/test_files/rtdose.dcm"
+    Path("a.dcm").write_bytes(whole.read_bytes()[:kept])
+    assert "a.dcm is truncated" in fails(capsys, "reconstruct a.dcm")
+
+
+def test_a_dose_without_a_grid_holds_no_image(capsys):
+    dataset = pydicom.Dataset()
+    dataset.update({"SOPClassUID": pydicom.uid.RTDoseStorage, "SOPInstanceUID": "1.2"})
+    dataset.DoseUnits = "GY"
+    dataset.save_as("a.dcm", implicit_vr=True, enforce_file_format=True)
+    assert "holds no image" in fails(capsys, "reconstruct a.dcm")
+
+
 @pytest.mark.parametrize("tag", ["PhotometricInterpretation", "Columns", "BitsStored"])
 def test_a_damaged_neighbour_is_named_and_the_rest_are_done(tag, capsys):
     write_series([(0, 0, 0)])
