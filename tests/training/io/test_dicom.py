@@ -184,3 +184,10 @@ def test_a_damaged_neighbour_is_named_and_the_rest_are_done(tag, capsys):
     line = capsys.readouterr().err.splitlines()[-1]
     assert "1 of 2 files failed: in/0.dcm" in line and f"lacks the tag {tag}" in line
     assert load("in-restored/a.png").shape == (8, 8)
+
+
+def test_a_sinogram_with_a_position_is_reconstructed(capsys):
+    views = np.tile(np.array([0, 0, 0, 3, 4, 3, 0, 0, 0], "u2"), (6, 1))
+    write_dicom("a.dcm", views, ImagePositionPatient=[0, 0, 0], **AXIAL)
+    run(capsys, "reconstruct a.dcm --axes AX --size 6 --weight 0.01 --iterations 2")
+    assert load("a-restored.tif").shape == (6, 6)
