@@ -1,6 +1,5 @@
 """A user's network between the first steps of a method."""
 
-from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,9 +10,7 @@ from torchpd._core.batch import finite_part, largest, or_else, per_sample, worki
 from torchpd._core.tracing import suspended_autocast
 from torchpd._core.tree import filled, leaves, map_tensors
 from torchpd._engine.instance import Instance
-from torchpd._engine.stepping import Backend, Eager, Iterate, Loop, in_turn
-from torchpd._problem import BoundProblem
-from torchpd.methods._base import Method, Steps
+from torchpd._engine.stepping import Backend, Eager, Iterate, Job
 
 # Tuned. No correction takes an entry beyond this many times the peak of the first iterates. The
 # limit would be the same without it, but floats overflow, and the way back would be long.
@@ -44,14 +41,9 @@ class Updating(Eager):
         self.carried: dict[str, Any] = {"memory": None, "peak": None}
         self.autocast = suspended_autocast()  # the network follows it, and the iteration does not
 
-    def run(
-        self,
-        method: Method,
-        problem: BoundProblem,
-        iterate: Iterate,
-        schedule: Sequence[Steps],
-        loop: Loop = in_turn,
-    ) -> Iterate:
+    def run(self, job: Job) -> Iterate:
+        method, problem, iterate, schedule, loop = job
+
         # All that a step hands on is in its iterate, so that checkpointing can run it again.
         def step(iterate: Iterate, setting: Any) -> Iterate:
             (k, steps), old = setting, iterate.state
@@ -78,7 +70,7 @@ class Updating(Eager):
             iterate, self.done = Iterate(last["own"]), self.done + len(head)
         # A kernel would start afresh from `x` and `y`, and so change the result.
         backend = self.backend if self.backend.compiles else Eager()
-        return backend.run(method, problem, iterate, rest, loop) if rest else iterate
+        return backend.run(job._replace(iterate=iterate, schedule=rest)) if rest else iterate
 
     def _predicted(self, update: nn.Module, k: int, x: Any, *rest: Any) -> tuple[Any, Any]:
         device = self.instance.x.device.type

@@ -12,7 +12,7 @@ from torchpd._engine.loop import Answer
 from torchpd._engine.method_plan import residuals_of
 from torchpd._engine.method_solver import MethodSolver, Settings
 from torchpd._engine.step_policies import ScheduledSteps
-from torchpd._engine.stepping import Backend, Loop, in_turn
+from torchpd._engine.stepping import Backend, Job, Loop, in_turn
 from torchpd._problem import BoundProblem
 from torchpd._result import Status
 from torchpd.functions._denoising import SquaredDistance, TangentProjection
@@ -67,7 +67,7 @@ class _Falling(ScheduledSteps):
         tau = (5 / (k + 8) * (1 + k / 1000).sqrt())[:, None]
         table = {"tau": tau, "sigma": FILL / (tau * L.where(L > 0, 1))}
         self.schedule = [{name: values[-1] for name, values in table.items()}]
-        self.iterate = backend.run(self.method, problem, self.iterate, by_iteration(table))
+        self.iterate = backend.run(Job(self.method, problem, self.iterate, by_iteration(table)))
 
 
 class DenoisingPoint(SaddlePoint):

@@ -35,7 +35,7 @@ def test_the_fastest_backend_that_fits_runs(call, expected, monkeypatch):
     ran = []
     for backend in (*map(type, selection.CANDIDATES["cpu"]), Eager):
         name = backend.__name__
-        monkeypatch.setattr(backend, "run", lambda *given, name=name: ran.append(name) or given[3])
+        monkeypatch.setattr(backend, "run", lambda _, job, n=name: ran.append(n) or job.iterate)
     call()
     assert set(ran) == {expected}
 

@@ -7,8 +7,8 @@ import torch
 
 from torchpd._core.term import set_up
 from torchpd._core.tracing import allow_second_backward, many_compilations, plain
-from torchpd._core.tree import leaves, map_tensors
-from torchpd._engine.stepping import Backend, Iterate, Loop, in_turn, stepped
+from torchpd._core.tree import leaves, map_tensors, needs_gradient
+from torchpd._engine.stepping import Backend, Iterate, Job, stepped
 from torchpd._problem import BoundProblem
 from torchpd.methods._base import Method, Steps
 
@@ -18,37 +18,29 @@ STRIDE = 2  # tuned: more iterations in one graph would save calls, but compile 
 class Compiled(Backend):
     compiles = True
 
-    def objection(
-        self, method: Method, problem: BoundProblem, iterate: Iterate, schedule: Sequence[Steps]
-    ) -> str | None:
-        x = iterate.point[0]
-        if not (plain(x) and x.numel()) or any(t.layout != torch.strided for t in leaves(problem)):
+    def objection(self, job: Job) -> str | None:
+        x = job.iterate.point[0]
+        is_dense = all(t.layout == torch.strided for t in leaves(job.problem))
+        if not (plain(x) and x.numel() and is_dense):
             return "the compiled step takes dense tensors that nothing else traces"
         return None
 
-    def run(
-        self,
-        method: Method,
-        problem: BoundProblem,
-        iterate: Iterate,
-        schedule: Sequence[Steps],
-        loop: Loop = in_turn,
-    ) -> Iterate:
-        set_up(problem)
+    def run(self, job: Job) -> Iterate:
+        set_up(job.problem)
 
         def stride(iterate: Iterate, table: Steps) -> Iterate:
-            iterate = _compiled_stride()(method, problem, iterate, table)
+            iterate = _compiled_stride()(job.method, job.problem, iterate, table)
             allow_second_backward(iterate.point[0])
             return iterate
 
         with many_compilations():
-            tables = _tables(schedule)
-            return loop(stride, _like_later_ones(iterate, tables[0]), tables)
+            tables = _tables(job.schedule)
+            return job.loop(stride, _like_later_ones(job.iterate, tables[0]), tables)
 
 
 def _like_later_ones(iterate: Iterate, table: Steps) -> Iterate:
     """Distinct tensors that all need gradients or none does, so that one graph serves the run."""
-    tracked = torch.is_grad_enabled() and any(t.requires_grad for t in leaves((iterate, table)))
+    tracked = needs_gradient((iterate, table))
     copies = map_tensors(lambda t: t.clone(memory_format=torch.contiguous_format), iterate)
     return map_tensors(lambda t: t.requires_grad_(), copies) if tracked else copies
 

@@ -1,7 +1,5 @@
 """The one place that picks what runs a plan."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -19,9 +17,7 @@ from torchpd._backends.tv.patches import Patches
 from torchpd._core.batch import real_dtype
 from torchpd._core.tracing import constant_in_graphs, plain
 from torchpd._engine.programs.backend import ProgramBackend
-from torchpd._engine.stepping import Backend, Eager, Iterate, Loop, in_turn
-from torchpd._problem import BoundProblem
-from torchpd.methods._base import Method, Steps
+from torchpd._engine.stepping import Backend, Eager, Iterate, Job
 from torchpd.operators._base import Operator
 
 BACKENDS = ("auto", "eager", "compile")
@@ -78,25 +74,17 @@ class FirstThatFits(Eager):
             K = backend.operator(K)
         return K
 
-    def run(
-        self,
-        method: Method,
-        problem: BoundProblem,
-        iterate: Iterate,
-        schedule: Sequence[Steps],
-        loop: Loop = in_turn,
-    ) -> Iterate:
+    def run(self, job: Job) -> Iterate:
         objections = []
         for backend in self.candidates:
-            if (objection := backend.objection(method, problem, iterate, schedule)) is None:
-                backend = self._in_place_of(backend, iterate, len(schedule))
-                return backend.run(method, problem, iterate, schedule, loop)
+            if (objection := backend.objection(job)) is None:
+                return self._in_place_of(backend, job).run(job)
             objections.append(objection)
-        if self.required and plain(iterate.point[0]):
+        if self.required and plain(job.iterate.point[0]):
             raise _refusal(self.required, "; ".join(dict.fromkeys(objections)))
-        return super().run(method, problem, iterate, schedule, loop)
+        return super().run(job)
 
-    def _in_place_of(self, backend: Backend, iterate: Iterate, iterations: int) -> Backend:
+    def _in_place_of(self, backend: Backend, job: Job) -> Backend:
         return backend
 
 
@@ -107,11 +95,12 @@ class OnceRepaid(FirstThatFits):
         faster = super().operator(K)
         return faster if faster is K or is_repaid(LOOPS[FusedFilters]) else K
 
-    def _in_place_of(self, backend: Backend, iterate: Iterate, iterations: int) -> Backend:
+    def _in_place_of(self, backend: Backend, job: Job) -> Backend:
         recomputes = type(backend) is Denoising
         is_recorded = torch.is_grad_enabled() and not recomputes
         # The dual has two entries for a pixel of TV, and one for each filter of a bank.
-        seconds = recomputed.eager_seconds(iterate.point[1].numel() // 2, iterations, is_recorded)
+        pixels = job.iterate.point[1].numel() // 2
+        seconds = recomputed.eager_seconds(pixels, len(job.schedule), is_recorded)
         if is_repaid(LOOPS[type(backend)], seconds):
             return backend
         return FirstThatFits((recomputed.RecomputedDenoising(),)) if recomputes else Eager()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchpd._core.batch import choose
@@ -132,6 +133,11 @@ def leaves(tree: object) -> list[Tensor]:
     found: list[Tensor] = []
     map_tensors(found.append, tree)
     return found
+
+
+def needs_gradient(tree: object) -> bool:
+    """Whether autograd would record what is computed from `tree`."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves(tree))
 
 
 def filled(tree: Tree, tensors: Iterable[Tensor]) -> Tree:

@@ -1,7 +1,6 @@
 """The plan that runs any method on any problem that it fits."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Self
 
@@ -26,7 +25,7 @@ from torchpd._engine.programs.residuals import ProgramResiduals
 from torchpd._engine.programs.scaling import equilibrated, equilibrated_if_uneven, spread_of
 from torchpd._engine.residuals import Residuals, VectorResiduals
 from torchpd._engine.step_policies import AdaptiveSteps, ScheduledSteps
-from torchpd._engine.stepping import Iterate, Sum, part_of
+from torchpd._engine.stepping import Iterate, Job, Sum, part_of
 from torchpd._engine.units import (
     data_of,
     natural_rate,
@@ -76,12 +75,16 @@ class MethodPlan(Plan):
         schedule = part_of(self.schedule, 0, settings.max_iter)
         state = self.method.init(self.problem, *self.start, schedule[0])
         first = Iterate(state, Sum.empty(*self.start) if settings.ergodic else None)
-        run = functools.partial(settings.backend.run, self.method, self.problem)
+
+        def run(iterate: Iterate, part: Sequence[Steps]) -> Iterate:
+            job = Job(self.method, self.problem, iterate, part, settings.loop)
+            return settings.backend.run(job)
+
         if len(schedule) <= EARLY or not has_unknown_prox(self.problem):
-            return run(first, schedule, settings.loop)
-        early = run(first, schedule[:EARLY], settings.loop)
+            return run(first, schedule)
+        early = run(first, schedule[:EARLY])
         limit = divergence_limit(data_of(self.problem, *self.start), self.start[0], early.point[0])
-        last = run(early, schedule[EARLY:], settings.loop)
+        last = run(early, schedule[EARLY:])
         warn_of_divergence(last.point[0], limit)
         return last._replace(state=last.state | {LIMIT: limit})
 

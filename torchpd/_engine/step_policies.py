@@ -12,7 +12,7 @@ from torchpd._core.reads import maybe_any
 from torchpd._core.tree import Node, choose_tree
 from torchpd._engine.residuals import Errors, Residuals
 from torchpd._engine.restarts import Epoch
-from torchpd._engine.stepping import Backend, Iterate, Loop, Sum, in_turn, part_of
+from torchpd._engine.stepping import Backend, Iterate, Job, Loop, Sum, in_turn, part_of
 from torchpd._problem import BoundProblem
 from torchpd.methods._base import Method, Steps
 from torchpd.methods._steps import balanced, positive_norm
@@ -64,7 +64,7 @@ class ScheduledSteps(Node):
 
     def advance(self, backend: Backend, done: int, count: int, loop: Loop = in_turn) -> None:
         schedule = part_of(self.schedule, done, count)
-        self.iterate = backend.run(self.method, self.problem, self.iterate, schedule, loop)
+        self.iterate = backend.run(Job(self.method, self.problem, self.iterate, schedule, loop))
 
     def review(self, residuals: Residuals) -> Review:
         x, y = self.iterate.point

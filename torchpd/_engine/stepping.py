@@ -67,27 +67,28 @@ def in_turn(step: Step, iterate: Iterate, schedule: Sequence[Any]) -> Iterate:
     return iterate
 
 
+class Job(NamedTuple):
+    """One step of `method` from `iterate` for each entry of `schedule`, taken by `loop`."""
+
+    method: Method
+    problem: BoundProblem
+    iterate: Iterate
+    schedule: Sequence[Steps]
+    loop: Loop = in_turn
+
+
 class Backend(ABC):
     """A way to run a method's steps."""
 
     compiles = False  # whether a step goes through `torch.compile`
 
     @abstractmethod
-    def objection(
-        self, method: Method, problem: BoundProblem, iterate: Iterate, schedule: Sequence[Steps]
-    ) -> str | None:
+    def objection(self, job: Job) -> str | None:
         """Why it cannot `run` this, or None. It looks at classes and shapes, never at values."""
 
     @abstractmethod
-    def run(
-        self,
-        method: Method,
-        problem: BoundProblem,
-        iterate: Iterate,
-        schedule: Sequence[Steps],
-        loop: Loop = in_turn,
-    ) -> Iterate:
-        """One step for each entry of `schedule`. A kernel's state may hold `x` and `y` alone."""
+    def run(self, job: Job) -> Iterate:
+        """The iterate after `job`. A kernel's state may hold `x` and `y` alone."""
 
     def operator(self, K: Operator) -> Operator:
         """`K`, or a faster operator that gives the same."""
@@ -97,20 +98,12 @@ class Backend(ABC):
 class Eager(Backend):
     """The method's own step in torch operations, which defines the right result."""
 
-    def objection(
-        self, method: Method, problem: BoundProblem, iterate: Iterate, schedule: Sequence[Steps]
-    ) -> str | None:
+    def objection(self, job: Job) -> str | None:
         return None
 
-    def run(
-        self,
-        method: Method,
-        problem: BoundProblem,
-        iterate: Iterate,
-        schedule: Sequence[Steps],
-        loop: Loop = in_turn,
-    ) -> Iterate:
-        return loop(functools.partial(stepped, method, problem), iterate, schedule)
+    def run(self, job: Job) -> Iterate:
+        step = functools.partial(stepped, job.method, job.problem)
+        return job.loop(step, job.iterate, job.schedule)
 
 
 def part_of(schedule: Sequence[Steps], done: int, count: int) -> list[Steps]:

@@ -11,7 +11,7 @@ from torchpd._core.checks import check_choice, check_count
 from torchpd._core.tracing import refuse_export, untraced, without_autocast
 from torchpd._engine.instance import Instance
 from torchpd._engine.loop import Answer, Solver, answer_at, converge, default_tolerance
-from torchpd._engine.stepping import Eager, Iterate
+from torchpd._engine.stepping import Eager, Iterate, Job
 from torchpd._engine.units import natural_rate
 from torchpd._problem import Problem
 from torchpd._result import Result
@@ -118,7 +118,8 @@ class _NodesSolver(Solver):
         self.peaks = torch.stack([x.detach().abs(), torch.zeros_like(x.real)])
 
     def advance(self, done: int, count: int) -> None:
-        self.iterate = Eager().run(self.method, self.problem, self.iterate, [self.steps] * count)
+        job = Job(self.method, self.problem, self.iterate, [self.steps] * count)
+        self.iterate = Eager().run(job)
 
     def review(self, done: int, is_last: bool) -> Answer:
         x, y = self.iterate.point

@@ -1,6 +1,5 @@
 """Eager steps, with kernels for a filter bank and for the projection of its dual."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,11 +8,9 @@ from torch import Tensor
 from torchpd._backends.families import CPU, kernels
 from torchpd._core.batch import Scalar
 from torchpd._core.tracing import plain
-from torchpd._engine.stepping import Eager, Iterate, Loop, in_turn
-from torchpd._problem import BoundProblem
+from torchpd._engine.stepping import Eager, Iterate, Job
 from torchpd.functions._norms import L1
 from torchpd.functions._projections import onto_balls
-from torchpd.methods._base import Method, Steps
 from torchpd.operators._base import Operator
 from torchpd.operators._filter_bank import FilterBank
 
@@ -26,31 +23,22 @@ class FusedFilters(Eager):
     def __init__(self, family: str) -> None:
         self.family = family
 
-    def objection(
-        self, method: Method, problem: BoundProblem, iterate: Iterate, schedule: Sequence[Steps]
-    ) -> str | None:
-        if type(problem.h) is not L1 or not plain(iterate.point[1]):
+    def objection(self, job: Job) -> str | None:
+        if type(job.problem.h) is not L1 or not plain(job.iterate.point[1]):
             return "filter kernels take a weighted sum of absolute values"
         return None
 
     def operator(self, K: Operator) -> Operator:
         return FusedFilterBank(K.filters) if type(K) is FilterBank and self.family == CPU else K
 
-    def run(
-        self,
-        method: Method,
-        problem: BoundProblem,
-        iterate: Iterate,
-        schedule: Sequence[Steps],
-        loop: Loop = in_turn,
-    ) -> Iterate:
-        y, h = iterate.point[1], problem.h
+    def run(self, job: Job) -> Iterate:
+        y, h = job.iterate.point[1], job.problem.h
         assert isinstance(h, L1)
         if _is_ordinary(y):
             weight = h._per_group("weight", y).expand_as(y).contiguous()
             h = FusedL1()._replace(weight=weight, family=self.family)
-        faster = problem._replace(K=self.operator(problem.K), h=h)
-        return super().run(method, faster, iterate, schedule, loop)
+        faster = job.problem._replace(K=self.operator(job.problem.K), h=h)
+        return super().run(job._replace(problem=faster))
 
 
 def _is_ordinary(x: Tensor) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpd._core.batch import constant, flat, per_sample, squared
 from torchpd._core.linalg import LinearFunction
 from torchpd._core.tracing import plain
-from torchpd._core.tree import leaves
+from torchpd._core.tree import needs_gradient
 from torchpd.functions._base import Function
 from torchpd.functions._denoising import SquaredDistance
 from torchpd.functions._quadratic import SquaredL2
@@ -55,7 +55,7 @@ def split_gradient(f: Function, x: Tensor) -> SplitGradient:
         return image if x.is_complex() else image.real
 
     z = weight * pulled_back(f.target.expand(f._output_shape))
-    if type(A) is MRI and A._factors is not None and not _is_learned(A):
+    if type(A) is MRI and A._factors is not None and not needs_gradient(A):
         return SplitGradient(
             z, weight, partial(_self_adjoint, _through_coils(*A._factors, A._axes))
         )
@@ -67,7 +67,7 @@ def split_prox(g: Function, x: Tensor) -> SplitProx:
         return SplitProx(torch.zeros_like(x), x.real.new_zeros(1), lambda v, tau, _: g.prox(v, tau))
     A, target = (Identity(), g.target) if g.operator is None else (g.operator, g._pulled_back)
     z = (per_sample(weight, x) * target).to(x.dtype)
-    if _is_learned((A, weight)):
+    if needs_gradient((A, weight)):
         return SplitProx(z.expand_as(x), weight, lambda b, _, c: A.resolvent(b, c))
     return SplitProx(z.expand_as(x), weight, lambda b, _, c: _resolved(A, b, c))
 
@@ -77,7 +77,7 @@ def normal_gain(g: Function, x: Tensor) -> Gain | None:
     if not _is_least_squares(g) or (weight := _sample_weight(g, x)) is None:
         return None
     A = Identity() if g.operator is None else g.operator
-    if _is_learned((A, weight)):
+    if needs_gradient((A, weight)):
         return None
     if type(A) is Convolution and A._power is not None and (x.ndim, A.dimensions) == (4, 2):
         return Gain(A._power, is_spectral=True)
@@ -87,10 +87,6 @@ def normal_gain(g: Function, x: Tensor) -> Gain | None:
 
 def _is_least_squares(g: Function) -> TypeGuard[SquaredL2]:
     return type(g) in (SquaredL2, SquaredDistance)
-
-
-def _is_learned(tree: object) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves(tree))
 
 
 def _through_coils(coils: Tensor, mask: Tensor, axes: tuple[int, ...]) -> LinearFunction:

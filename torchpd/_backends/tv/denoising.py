@@ -3,7 +3,6 @@
 `torch.compile` keeps the operator whole. Its backward pass runs the iterations again.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -21,12 +20,10 @@ from torchpd._backends.tv.structure import (
     weight_planes,
 )
 from torchpd._core.batch import Pair
-from torchpd._core.tree import leaves
-from torchpd._engine.stepping import Backend, Iterate, Loop, in_turn
-from torchpd._problem import BoundProblem
+from torchpd._core.tree import needs_gradient
+from torchpd._engine.stepping import Backend, Iterate, Job
 from torchpd.functions._denoising import SquaredDistance, TangentProjection
 from torchpd.functions._norms import GroupNorm
-from torchpd.methods._base import Method, Steps
 
 
 class Denoising(Backend):
@@ -35,37 +32,28 @@ class Denoising(Backend):
     def __init__(self, family: str) -> None:
         self.family = family
 
-    def objection(
-        self, method: Method, problem: BoundProblem, iterate: Iterate, schedule: Sequence[Steps]
-    ) -> str | None:
-        x, y = iterate.point
-        if objection := objection_to_tv(method, problem, iterate, or_tangent=True):
+    def objection(self, job: Job) -> str | None:
+        (x, y), problem = job.iterate.point, job.problem
+        if objection := objection_to_tv(job, or_tangent=True):
             return objection
-        if type(problem.g) is not SquaredDistance or not is_on_real_images(problem, x):
+        if type(problem.g) is not SquaredDistance or not is_on_real_images(job):
             return "whole runs denoise real images (B, C, H, W)"
-        if any(step.numel() > 1 for step in schedule[0].values()) or not takes_kernels(x):
+        if any(step.numel() > 1 for step in job.schedule[0].values()) or not takes_kernels(x):
             return "whole runs take ordinary tensors, and the same steps for all samples"
         is_tangent = isinstance(problem.h, TangentProjection)
-        if _needs_gradient((y, x, problem) if is_tangent else y):
+        if needs_gradient((y, x, problem) if is_tangent else y):
             return "whole runs give no gradient to the dual start, or through a tangent"
         return None
 
-    def run(
-        self,
-        method: Method,
-        problem: BoundProblem,
-        iterate: Iterate,
-        schedule: Sequence[Steps],
-        loop: Loop = in_turn,
-    ) -> Iterate:
-        (x, y), g, h = iterate.point, problem.g, problem.h
+    def run(self, job: Job) -> Iterate:
+        (x, y), g, h = job.iterate.point, job.problem.g, job.problem.h
         assert isinstance(g, SquaredDistance) and isinstance(g.target, Tensor)
         if isinstance(h, TangentProjection):
             weight = weight_planes(h.as_maps(), x, 3)
         else:
             assert isinstance(h, GroupNorm)
             weight = weight_planes(h._per_group("weight", y), x, map_count(h))
-        tau, others = table_of(method, schedule)[:, 0].split([1, 4], 1)
+        tau, others = table_of(job)[:, 0].split([1, 4], 1)
         steps = torch.cat([tau / (1 + tau), others], 1)
         z, start = (image.flatten(0, 1)[:, None] for image in (g.target.expand_as(x), x))
         new_x, new_y = self.iterated(z, weight, steps, start, y.flatten(0, 1))
@@ -78,14 +66,10 @@ class Denoising(Backend):
 def denoised(z: Tensor, weight: Tensor, steps: Tensor, x: Tensor, y: Tensor, family: str) -> Pair:
     """`reference.denoise` on the kernels of a `family`. The start `y` gets no gradient."""
     kept = 0
-    if not torch.compiler.is_compiling() and _needs_gradient((z, weight, steps, x)):
+    if not torch.compiler.is_compiling() and needs_gradient((z, weight, steps, x)):
         kept = kernels(f"tv.{family}.planes").checkpoint_count(z, len(steps))
     x, y, *_ = denoise(z, weight, steps, x, y, family, kept)
     return x, y
-
-
-def _needs_gradient(tree: object) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves(tree))
 
 
 @torch.library.custom_op("torchpd::tv_denoise", mutates_args=())

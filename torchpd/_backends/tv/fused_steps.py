@@ -1,7 +1,6 @@
 """TV with any data term. Torch operations run that term, and one kernel the rest of a step."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -15,10 +14,9 @@ from torchpd._backends.tv.reference import Grid, Tensors
 from torchpd._backends.tv.structure import by_plane, objection_to_tv, table_of
 from torchpd._core.batch import Pair, per_sample
 from torchpd._core.tracing import plain
-from torchpd._engine.stepping import Backend, Iterate, Loop, in_turn
+from torchpd._engine.stepping import Backend, Iterate, Job, Loop
 from torchpd._problem import BoundProblem
 from torchpd.functions._norms import GroupNorm
-from torchpd.methods._base import Method, Steps
 from torchpd.operators._differences import Gradient
 
 
@@ -28,23 +26,15 @@ class FusedSteps(Backend):
     def __init__(self, family: str) -> None:
         self.family = family
 
-    def objection(
-        self, method: Method, problem: BoundProblem, iterate: Iterate, schedule: Sequence[Steps]
-    ) -> str | None:
-        if not plain(iterate.point[0]):
+    def objection(self, job: Job) -> str | None:
+        if not plain(job.iterate.point[0]):
             return "fused steps cannot be traced"
-        return objection_to_tv(method, problem, iterate)
+        return objection_to_tv(job)
 
-    def run(
-        self,
-        method: Method,
-        problem: BoundProblem,
-        iterate: Iterate,
-        schedule: Sequence[Steps],
-        loop: Loop = in_turn,
-    ) -> Iterate:
-        data, table = split_prox(problem.g, iterate.point[0]), table_of(method, schedule)
-        x, y = run_steps(self.family, problem, data, iterate.point, table, loop)
+    def run(self, job: Job) -> Iterate:
+        start = job.iterate.point
+        data = split_prox(job.problem.g, start[0])
+        x, y = run_steps(self.family, job.problem, data, start, table_of(job), job.loop)
         return Iterate({"x": x, "y": y})
 
 

@@ -1,6 +1,6 @@
 """TV with a mask or a circular blur, on real images so small that whole runs stay in the cache."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,10 +12,8 @@ from torchpd._backends.tv.fused_steps import FusedSteps, run_steps
 from torchpd._backends.tv.structure import is_on_real_images, map_count, table_of
 from torchpd._core.batch import Pair
 from torchpd._core.tracing import plain
-from torchpd._engine.stepping import Iterate, Loop, in_turn
-from torchpd._problem import BoundProblem
+from torchpd._engine.stepping import Iterate, Job, in_turn
 from torchpd.functions._norms import GroupNorm
-from torchpd.methods._base import Method, Steps
 
 if TYPE_CHECKING:
     from torchpd._backends.tv.cpu.patches import PatchKernels
@@ -30,30 +28,21 @@ class Patches(FusedSteps):
     def __init__(self) -> None:
         super().__init__(CPU)
 
-    def objection(
-        self, method: Method, problem: BoundProblem, iterate: Iterate, schedule: Sequence[Steps]
-    ) -> str | None:
-        if objection := super().objection(method, problem, iterate, schedule):
+    def objection(self, job: Job) -> str | None:
+        if objection := super().objection(job):
             return objection
-        x = iterate.point[0]
-        is_small = is_on_real_images(problem, x) and x.shape[2] * x.shape[3] <= MOST_PIXELS
-        if not is_small or (gain := normal_gain(problem.g, x)) is None:
+        x = job.iterate.point[0]
+        is_small = is_on_real_images(job) and x.shape[2] * x.shape[3] <= MOST_PIXELS
+        if not is_small or (gain := normal_gain(job.problem.g, x)) is None:
             return "patches are small real images under a fixed mask or circular blur"
         if gain.is_spectral and not all(map(_has_small_factors, x.shape[2:])):
             return "the FFT of a patch takes sides with small prime factors"
         return None
 
-    def run(
-        self,
-        method: Method,
-        problem: BoundProblem,
-        iterate: Iterate,
-        schedule: Sequence[Steps],
-        loop: Loop = in_turn,
-    ) -> Iterate:
-        (x, y), h = iterate.point, problem.h
+    def run(self, job: Job) -> Iterate:
+        (x, y), problem, h = job.iterate.point, job.problem, job.problem.h
         assert isinstance(h, GroupNorm)
-        data, table = split_prox(problem.g, x), table_of(method, schedule)
+        data, table = split_prox(problem.g, x), table_of(job)
         patches: PatchKernels = kernels("tv.cpu.patches").PatchKernels.of(
             x, normal_gain(problem.g, x), data.weight, table.shape[1] == 1, map_count(h)
         )
@@ -67,7 +56,7 @@ class Patches(FusedSteps):
             state = _Block.apply(patches, stepwise, torch.is_grad_enabled(), *inputs)
             return Iterate(dict(zip("xy", state, strict=True)))
 
-        return loop(advance, Iterate({"x": x, "y": y}), table.split(patches.block(x)))
+        return job.loop(advance, Iterate({"x": x, "y": y}), table.split(patches.block(x)))
 
 
 def _has_small_factors(side: int) -> bool:

@@ -1,6 +1,5 @@
 """TV denoising before its kernels are compiled: torch operations that keep no graph, as they do."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,10 +10,8 @@ from torchpd._backends.families import CPU
 from torchpd._backends.tv import reference
 from torchpd._backends.tv.denoising import Denoising, denoise_backward
 from torchpd._core.batch import Pair
-from torchpd._engine.stepping import Iterate
-from torchpd._problem import BoundProblem
+from torchpd._engine.stepping import Job
 from torchpd.functions._denoising import TangentProjection
-from torchpd.methods._base import Method, Steps
 
 LOOPS = "tv.cpu.tiles"
 # Tuned, in seconds: an iteration in torch operations, and one pixel of it. A pixel that autograd
@@ -30,12 +27,10 @@ class RecomputedDenoising(Denoising):
     def __init__(self) -> None:
         super().__init__(CPU)
 
-    def objection(
-        self, method: Method, problem: BoundProblem, iterate: Iterate, schedule: Sequence[Steps]
-    ) -> str | None:
-        if isinstance(problem.h, TangentProjection):
+    def objection(self, job: Job) -> str | None:
+        if isinstance(job.problem.h, TangentProjection):
             return "the reference takes no tangent"
-        return super().objection(method, problem, iterate, schedule)
+        return super().objection(job)
 
     def iterated(self, z: Tensor, weight: Tensor, steps: Tensor, x: Tensor, y: Tensor) -> Pair:
         return _Recomputed.apply(z, weight, steps, x, y)

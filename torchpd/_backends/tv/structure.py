@@ -3,26 +3,20 @@
 Kernels stand in for the built-in classes alone, since a subclass may compute something else.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from torchpd._engine.stepping import Iterate
-from torchpd._problem import BoundProblem
+from torchpd._engine.stepping import Job
 from torchpd.functions._denoising import TangentProjection
 from torchpd.functions._norms import L1, L21, GroupNorm
-from torchpd.methods._base import Method, Steps
 from torchpd.methods._gafba import is_gafba, step_table
 from torchpd.operators._differences import Gradient
 
 
-def objection_to_tv(
-    method: Method, problem: BoundProblem, iterate: Iterate, or_tangent: bool = False
-) -> str | None:
+def objection_to_tv(job: Job, or_tangent: bool = False) -> str | None:
     """Why this is not G-AFBA on TV with some data term, or None."""
-    K, h = problem.K, problem.h
-    if not is_gafba(method) or iterate.ergodic is not None or iterate.epoch is not None:
+    K, h, iterate = job.problem.K, job.problem.h, job.iterate
+    if not is_gafba(job.method) or iterate.ergodic is not None or iterate.epoch is not None:
         return "TV kernels run 'gafba' and its special cases, without running means"
     is_norm = type(h) is L1 or (type(h) is L21 and h._axes(iterate.point[1]) == (2,))
     is_norm = is_norm or (or_tangent and type(h) is TangentProjection and h.axes in ((), (2,)))
@@ -34,20 +28,21 @@ def objection_to_tv(
     return None
 
 
-def is_on_real_images(problem: BoundProblem, x: Tensor) -> bool:
+def is_on_real_images(job: Job) -> bool:
     """Whether this TV is on real `(B, C, H, W)` with square pixels, and has no smooth term."""
-    assert isinstance(problem.K, Gradient)
-    return x.ndim == 4 and not x.is_complex() and problem.K.is_plain and problem.f is None
+    x, K = job.iterate.point[0], job.problem.K
+    assert isinstance(K, Gradient)
+    return x.ndim == 4 and not x.is_complex() and K.is_plain and job.problem.f is None
 
 
-def table_of(method: Method, schedule: Sequence[Steps]) -> Tensor:
+def table_of(job: Job) -> Tensor:
     """The `step_table` `(count, 1 or B, 5)`. Most schedules end in one entry, many times over."""
-    assert is_gafba(method)
-    distinct = len(schedule)
+    assert is_gafba(job.method)
+    schedule, distinct = job.schedule, len(job.schedule)
     while distinct > 1 and schedule[distinct - 2] is schedule[-1]:
         distinct -= 1
     stacked = {name: torch.stack([s[name] for s in schedule[:distinct]]) for name in schedule[0]}
-    return step_table(method, stacked, len(schedule))
+    return step_table(job.method, stacked, len(schedule))
 
 
 def by_plane(table: Tensor, x: Tensor) -> Tensor:
