@@ -34,7 +34,10 @@ class Settings:
             values[name] = check_count(name, values[name])
         for name in ("isotropic", "time", "blind", "gated", "consistent"):
             values[name] = bool(values[name])
-        values["stages"] = None if self.stages is None else check_count("stages", self.stages)
+        if self.stages is not None:
+            values["stages"] = check_count("stages", self.stages)
+        elif self.filter_size is not None:
+            values["filter_size"] = check_count("filter_size", self.filter_size, 3)
         values["smoothing"] = float(check_sign("smoothing", self.smoothing))
         values["dimensions"] = check_count("dimensions", self.dimensions, 2)
         values["spacing"] = as_spacing(self.spacing)

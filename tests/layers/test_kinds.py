@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from support import close
@@ -49,6 +50,11 @@ def test_a_changed_setting_is_saved(tmp_path):
     for opened in (LearnedTV.load(tmp_path / "model.pt"), pickle.loads(pickle.dumps(model))):
         assert (opened.views, opened.smoothing) == (1, 0.5)
         assert torch.equal(opened(y), model(y)) and not torch.equal(opened(y), before)
+
+
+def test_a_filter_size_from_numpy_is_saved(tmp_path):
+    LearnedTV(2, width=2, filter_size=np.int64(3)).save(tmp_path / "model.pt")
+    assert LearnedTV.load(tmp_path / "model.pt").settings["filter_size"] == 3
 
 
 @pytest.mark.parametrize(("stages", "views"), [(1, 9), (1, 0), (None, 2)])
