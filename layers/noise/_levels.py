@@ -183,8 +183,9 @@ def _block_quantiles(values: Tensor, counts: Tensor, *parts: float) -> list[Tens
     is_planar = values.ndim > 2 and min(values.shape[-2:]) >= BLOCK
     shape = values.shape[-2:] if is_planar else (1, values.shape[1:].numel())
     block = (BLOCK, BLOCK) if is_planar else (1, min(BLOCK**2, shape[1]))
+    planes = values.shape[1:].numel() // math.prod(shape)  # an empty batch could not infer them
     sums, sizes = (
-        flat(average_pool(v.reshape(v.shape[0], -1, *shape), block))
+        flat(average_pool(v.reshape(v.shape[0], planes, *shape), block))
         for v in (values * counts, counts.to(values.dtype))
     )
     is_filled = sizes > sizes.mean(1, keepdim=True) / 2

@@ -103,6 +103,12 @@ def test_samples_do_not_affect_each_other(name):
     close(result.x[:1], model(y[:1], operator), 1e-9)
 
 
+@pytest.mark.parametrize("name", ["none", "blur"])
+def test_an_empty_batch_needs_no_noise_level(name):
+    y, operator = measured(name, 0)
+    assert staged(blind=True)(y, operator).shape == y.shape
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (5, 3), (17, 23)])
 @pytest.mark.parametrize(("channels", "planes"), [(1, 2), (3, 3)])
 @torch.no_grad()
