@@ -7,7 +7,6 @@ from torch import Tensor
 from torchpd._engine.instance import Instance
 from torchpd._engine.method_plan import MethodPlan
 from torchpd._problem import Problem
-from torchpd._result import Result
 from torchpd.functions._quadratic import SquaredL2
 from torchpd.layers._measurements import Measurements
 from torchpd.layers.learned._basis import Basis
@@ -36,35 +35,13 @@ class AnchoredTV(TVLayer):
     ) -> None:
         super().__init__(iterations, None, isotropic, backend, backward=backward, metric="identity")
 
-    def image(self, given: Measurements, prior: Prior, iterations: int | None = None) -> Tensor:
-        if prior.fidelity is None:
-            planes = self._reconstructed(_denoising(prior), prior.weight, iterations)
-        else:
-            planes = self._unrolled(*self._with_data(given, prior, prior.fidelity), iterations)
-        return given.finished(prior.basis(planes))
-
-    def result(self, given: Measurements, prior: Prior, iterations: int | None) -> Result:
-        if prior.fidelity is None:
-            result = self._result(_denoising(prior), prior.weight, iterations)
-        else:
-            result = self._solved(*self._with_data(given, prior, prior.fidelity), iterations)
-        return result._restated(x=given.finished(prior.basis(result.x)))
-
     def stated(self, given: Measurements, prior: Prior) -> tuple[Instance, MethodPlan]:
+        """The problem on the prior's planes, and the steps to run on it."""
         if prior.fidelity is None:
-            return self._planned(_denoising(prior), prior.weight)
-        return self._with_data(given, prior, prior.fidelity)
-
-    def _with_data(
-        self, given: Measurements, prior: Prior, fidelity: Tensor
-    ) -> tuple[Instance, MethodPlan]:
+            return self._planned(Measurements(prior.anchor, None, None), prior.weight)
         assert given.operator is not None
-        fit = SquaredL2(given.y, fidelity, given.operator @ prior.basis)
+        fit = SquaredL2(given.y, prior.fidelity, given.operator @ prior.basis)
         penalty = self._model._penalty(prior.weight)
         problem = Problem(f=fit, g=SquaredL2(prior.anchor), h=penalty, K=Gradient())
         instance = Instance(problem, prior.anchor)
         return instance, self._plan(instance, 1.0)
-
-
-def _denoising(prior: Prior) -> Measurements:
-    return Measurements(prior.anchor, None, None)

@@ -22,6 +22,7 @@ from torchpd.layers._unrolled import Unrolling
 from torchpd.layers.learned import _checkpoint
 from torchpd.layers.learned._settings import Settings
 from torchpd.layers.learned.kinds import Kind
+from torchpd.layers.noise._consistency import make_consistent
 from torchpd.operators import MRI, Convolution, Downsample, Mask, Radon
 from torchpd.operators._base import space_names
 
@@ -37,7 +38,7 @@ def setting(name: str, may_change: bool = False) -> Any:
         type(model._kind)(model, settings).check()
         model._settings = settings
 
-    def read(model: "Model") -> Any:
+    def read(model: "Model") -> object:
         return getattr(model._settings, name)
 
     return property(read, change if may_change else None, doc=f"The argument `{name}`.")
@@ -47,12 +48,20 @@ class Model(nn.Module, ABC):
     """A network, and the convex problem that it states. Its `Kind` says how."""
 
     _stored_as: ClassVar[str]  # its name in a checkpoint, which a subclass keeps
-    _settings: Settings
+    _arguments: ClassVar[tuple[str, ...]]  # the settings that its constructor takes
     solver: Unrolling
     network: nn.Module
     channels, dimensions, time = setting("channels"), setting("dimensions"), setting("time")
     smoothing, views, blind = setting("smoothing"), setting("views"), setting("blind")
     _only_denoises: str | None = None  # the name of a shipped model that learned no operator
+
+    def __init__(self, settings: Settings, backend: str, backward: str) -> None:
+        super().__init__()
+        self._settings = settings
+        self._kind.check()
+        for name, module in self._kind.modules(backend, backward).items():
+            self.add_module(name, module)
+        self._built_network = type(self.network)  # any other is the user's, and needs their code
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **options: Any) -> Self:
@@ -74,9 +83,9 @@ class Model(nn.Module, ABC):
         _checkpoint.write(path, _checkpoint.contents(self, self.settings))
 
     @property
-    @abstractmethod
     def settings(self) -> dict[str, Any]:
         """The arguments that build this model again."""
+        return {name: getattr(self._settings, name) for name in self._arguments}
 
     @property
     def stages(self) -> int:
@@ -111,7 +120,7 @@ class Model(nn.Module, ABC):
             return self.forward(y[None], operator, noise=noise, iterations=iterations)[0]
         with without_autocast(y):
             x = self._kind.image(self._measured(y, operator), noise, iterations)
-        return self._finished(x, y, operator, noise)
+        return make_consistent(x, y, operator, noise=noise) if self._settings.consistent else x
 
     def solve(
         self,
@@ -165,20 +174,10 @@ class Model(nn.Module, ABC):
         finally:
             self._settings = settings
 
-    def _build(self, backend: str, backward: str) -> None:
-        self._kind.check()
-        for name, module in self._kind.modules(backend, backward).items():
-            self.add_module(name, module)
-        self._built_network = type(self.network)  # any other is the user's, and needs their code
-
-    def _finished(self, x: Tensor, y: Tensor, operator: Any, noise: Scalar | None) -> Tensor:
-        """What a call returns, given the answer `x` to its convex problem."""
-        return x
-
     def _plan(self, y: Tensor, operator: Any) -> MethodPlan:
         return self._kind.plan(self._measured(y, operator))
 
-    def _lacks_batch(self, y: Any, operator: Any) -> bool:
+    def _lacks_batch(self, y: object, operator: object) -> bool:
         """Another operator may give a batch three axes."""
         is_known = operator is None or type(operator) in BETWEEN_IMAGES
         return is_known and isinstance(y, Tensor) and y.ndim == 3 and self._settings.axes == 2

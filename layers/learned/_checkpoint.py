@@ -9,7 +9,7 @@ run "images" (their names), "optimiser" and "losses".
 
 import os
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,6 +21,7 @@ from torchpd.layers import _legacy
 
 FORMAT = 5
 PATHS = ("data", "measured", "init")  # among the options of a run
+FilePath = str | os.PathLike[str]
 Model = TypeVar("Model", bound=nn.Module)
 
 
@@ -29,10 +30,8 @@ def contents(model: nn.Module, settings: Mapping[str, Any]) -> dict[str, Any]:
     checkpoint = {"format": FORMAT, "settings": dict(settings), "model": state}
     if (name := getattr(model, "_stored_as", type(model).__qualname__)) != "LearnedTV":
         checkpoint["class"] = name
-    if (
-        hasattr(model, "_built_network")
-        and type(model.network) is not vars(model)["_built_network"]
-    ):
+    built = getattr(model, "_built_network", None)
+    if built is not None and type(model.network) is not built:
         checkpoint["network"] = type(model.network).__qualname__
     if (run := run_of(model)) is None:
         return checkpoint
@@ -55,12 +54,12 @@ def remember(model: nn.Module, run: Mapping[str, Any] | None) -> None:
     vars(model)["_run"] = None if run is None else dict(run)
 
 
-def write(path: str | os.PathLike[str], checkpoint: Mapping[str, Any]) -> None:
+def write(path: FilePath, checkpoint: Mapping[str, Any]) -> None:
     with atomically(Path(path)) as file:
         torch.save(dict(checkpoint), file)
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read(path: FilePath) -> dict[str, Any]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no checkpoint at {path}")
     try:
@@ -94,10 +93,7 @@ def checked_network(network: object) -> nn.Module:
 
 
 def restore(
-    build: Callable[..., Model],
-    checkpoint: Mapping[str, Any],
-    path: Any,
-    options: Mapping[str, Any],
+    build: type[Model], checkpoint: Mapping[str, Any], path: FilePath, options: Mapping[str, Any]
 ) -> Model:
     options = dict(options)
     network = options.pop("network", None)
@@ -129,8 +125,7 @@ def restore(
         cause = " ".join(str(error).split())[:200]
         if network is not None:
             raise ValueError(f"the weights in {path} do not fit this network ({cause})") from None
-        hint = ". If it was saved with your own network, give one as network" * (
-            "network." in cause
-        )
+        hint = ". If it was saved with your own network, give one as network"
+        hint = hint if "network." in cause else ""
         raise ValueError(f"{path} is damaged: its model does not load ({cause}){hint}") from None
     return model

@@ -16,7 +16,6 @@ from torchpd.layers.learned._settings import Settings
 from torchpd.layers.learned.kinds import KINDS, Kind
 
 PRETRAINED = ("camera", "restore-gray", "restore-color", "denoise-gray", "denoise-color")
-ARGUMENTS = [field.name for field in dataclasses.fields(Settings) if field.name != "consistent"]
 
 
 class LearnedTV(Model):
@@ -69,6 +68,7 @@ class LearnedTV(Model):
     """
 
     _stored_as = "LearnedTV"
+    _arguments = tuple(f.name for f in dataclasses.fields(Settings) if f.name != "consistent")
     smoothing = setting("smoothing", may_change=True)
     views, blind = setting("views", may_change=True), setting("blind", may_change=True)
 
@@ -93,10 +93,9 @@ class LearnedTV(Model):
         metric: str = "auto",
         network: nn.Module | None = None,
     ) -> None:
-        super().__init__()
         arguments = locals()
-        self._settings = Settings(**{name: arguments[name] for name in ARGUMENTS})
-        self._build(backend, backward)
+        settings = Settings(**{name: arguments[name] for name in self._arguments})
+        super().__init__(settings, backend, backward)
         if network is not None:
             if stages is not None:
                 raise ValueError("network is for a model without stages")
@@ -116,17 +115,11 @@ class LearnedTV(Model):
             **options: `backend` and `backward`.
         """
         check_choice("name", name, PRETRAINED)
-        with resources.as_file(
-            resources.files("torchpd.layers") / "weights" / f"{name}.pt"
-        ) as path:
+        weights = resources.files("torchpd.layers") / "weights" / f"{name}.pt"
+        with resources.as_file(weights) as path:
             model = cls.load(path, **options).float()  # some are stored in half precision
         model._only_denoises = None if name.startswith("restore") else name
         return model
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The arguments that build this model again."""
-        return {name: getattr(self._settings, name) for name in ARGUMENTS}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_settings" not in state:

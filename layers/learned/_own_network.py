@@ -17,10 +17,8 @@ def weight_maps(
 
     It gets as many of the arguments as it takes. Only those of the first releases take `legacy`.
     """
-    maps: Tensor
     if isinstance(network, WeightNet):
-        maps = network(image, responses, noise, legacy)
-        return maps
+        return network(image, responses, noise, legacy)
     dtype = next((p.dtype for p in network.parameters() if p.is_floating_point()), image.dtype)
     arguments = *(value.to(dtype) for value in (image, responses.abs(), noise)), legacy
     maps = network(*arguments[: _positional_arguments(network)])

@@ -1,18 +1,13 @@
 """A learned primal-dual method that ends in a convex problem."""
 
-from typing import Any
-
 from torch import Tensor
 
-from torchpd._core.batch import Scalar
 from torchpd._core.checks import check_count, check_tensor
 from torchpd.layers.learned._base import Model, setting
 from torchpd.layers.learned._settings import Settings
-from torchpd.layers.learned.kinds._primal_dual import PrimalDual
-from torchpd.layers.noise._consistency import make_consistent
+from torchpd.layers.learned.kinds._staged import PrimalDual
 
 SMOOTHING = 0.01  # tuned: of the start, as in `LearnedTV`
-ARGUMENTS = "iterations", "stages", "width", "dimensions", "consistent"
 
 
 class LearnedPrimalDual(Model):
@@ -48,6 +43,7 @@ class LearnedPrimalDual(Model):
     """
 
     _stored_as = "LearnedPrimalDual"
+    _arguments = "iterations", "stages", "width", "dimensions", "consistent"
     consistent = setting("consistent", may_change=True)
 
     def __init__(
@@ -61,10 +57,9 @@ class LearnedPrimalDual(Model):
         backend: str = "auto",
         backward: str = "unroll",
     ) -> None:
-        super().__init__()
         if dimensions not in (2, 3):
             raise ValueError(f"dimensions must be 2 or 3, got {dimensions!r}")
-        self._settings = Settings(
+        settings = Settings(
             iterations,
             channels=1,
             width=width,
@@ -75,19 +70,11 @@ class LearnedPrimalDual(Model):
             stages=check_count("stages", stages),
             consistent=consistent,
         )
-        self._build(backend, backward)
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The arguments that build this model again."""
-        return {name: getattr(self._settings, name) for name in ARGUMENTS}
+        super().__init__(settings, backend, backward)
 
     @property
     def _kind(self) -> PrimalDual:
         return PrimalDual(self, self._settings)
-
-    def _finished(self, x: Tensor, y: Tensor, operator: Any, noise: Scalar | None) -> Tensor:
-        return make_consistent(x, y, operator, noise=noise) if self.consistent else x
 
     def _check_layout(self, name: str, x: Tensor) -> None:
         layout = "(B, C, H, W) or " * (self.dimensions == 2) + "(B, C, D, H, W)"

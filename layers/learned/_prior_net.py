@@ -115,8 +115,7 @@ class PriorNet(Marked):
         middle = self.middle_before(self.down[0](fine))
         coarse = self.coarse(self.down[1](middle) + self.coarse_input(broad))
         middle = self.middle_after(middle + self.up[1](coarse))
-        maps: Tensor = self.head(self.fine_after(fine + self.up[0](middle)))
-        return maps
+        return self.head(self.fine_after(fine + self.up[0](middle)))
 
 
 class _Block(nn.Module):

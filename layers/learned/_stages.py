@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -29,13 +28,6 @@ LOG_RANGE = 4.0  # of the learned factors
 NETWORK_UNIT = 8.0  # levels; any number would do that keeps features near 1
 
 
-class Predictor(NamedTuple):
-    """A model's network, and the settings that say how it is applied."""
-
-    network: PriorNet
-    settings: Settings
-
-
 class Stages(nn.Module):
     """Half-quadratic splitting, with levels that fall from the image's spread to its noise.
 
@@ -50,18 +42,18 @@ class Stages(nn.Module):
         self.log_pulls = nn.Parameter(torch.zeros(count))
 
     def forward(
-        self, predictor: Predictor, solver: AnchoredTV, given: Measurements, noise: Tensor
+        self,
+        network: PriorNet,
+        settings: Settings,
+        solver: AnchoredTV,
+        given: Measurements,
+        noise: Tensor,
     ) -> Prior:
         """The last stage's problem, for `noise` `(B,)` in the units of each real plane."""
         x = finite_part(given.start)
         if given.operator is None:
-            prior = _predicted(
-                predictor,
-                x,
-                noise,
-                _finest_level(predictor, x, noise),
-                range(predictor.settings.views),
-            )
+            cue = _finest_level(network, x, noise) if settings.blind else torch.zeros_like(noise)
+            prior = _predicted(network, settings, x, noise, cue, range(settings.views))
             # A sample with a NaN stays marked.
             return prior._replace(anchor=prior.anchor + per_sample(zero_or_nan(given.y), x))
         spread = spread_of(x).hypot(noise)
@@ -71,46 +63,39 @@ class Stages(nn.Module):
         for stage in range(count):
             level = gains[stage] * last * (spread / last) ** (1 - (stage + 1) / count)
             slack = (noise / level).square() / (DATA_WEIGHT * trusts[stage])
-            views = range(stage, stage + (predictor.settings.views if stage == count - 1 else 1))
-            prior = _predicted(predictor, x, level, (level * last).sqrt(), views)
+            views = range(stage, stage + (settings.views if stage == count - 1 else 1))
+            prior = _predicted(network, settings, x, level, (level * last).sqrt(), views)
             if stage < count - 1:
                 solution = prior.basis(solver(prior.anchor, None, prior.weight))
                 change = fitted(solution, 1 / (slack + 1 / LARGEST_PULL), change)
                 x = solution + change
-        return prior._replace(
-            fidelity=given.norm**-2 / (LAST_DISCOUNT * slack + 1 / LARGEST_FIDELITY)
-        )
+        fidelity = given.norm**-2 / (LAST_DISCOUNT * slack + 1 / LARGEST_FIDELITY)
+        return prior._replace(fidelity=fidelity)
 
 
-def _finest_level(predictor: Predictor, image: Tensor, level: Tensor) -> Tensor:
-    """A denoiser's cue. With the `level`, it tells a blind one how white the noise is."""
-    if not predictor.settings.blind:
-        return torch.zeros_like(level)
-    if not predictor.network.limits_contrast:
+def _finest_level(network: PriorNet, image: Tensor, level: Tensor) -> Tensor:
+    """A blind denoiser's cue. With the `level`, it tells how white the noise is."""
+    if not network.limits_contrast:
         return estimate_noise(brightness(image))
     return robust_noise(brightness(image), most_flat=1).minimum(2 * level)
 
 
 def _predicted(
-    predictor: Predictor, image: Tensor, level: Tensor, cue: Tensor, views: range
+    network: PriorNet, settings: Settings, image: Tensor, level: Tensor, cue: Tensor, views: range
 ) -> Prior:
-    basis = Basis(image, predictor.settings.channels == image.shape[1] == 3)
+    basis = Basis(image, settings.channels == image.shape[1] == 3)
     planes = basis.adjoint(image)
     # A blind colour model takes each plane of any other image as a grey picture.
-    is_grey = image.shape[1] != predictor.settings.channels == 3
-    size = 1 if is_grey else predictor.settings.channels
+    is_grey = image.shape[1] != settings.channels == 3
+    size = 1 if is_grey else settings.channels
     groups = planes.shape[1] // size
     # The network has no units, and these keep it within the range of any precision.
-    unit = (
-        NETWORK_UNIT * level
-        if predictor.network.limits_contrast
-        else spread_of(planes).hypot(level)
-    )
+    unit = NETWORK_UNIT * level if network.limits_contrast else spread_of(planes).hypot(level)
     unit = unit.detach().repeat_interleave(groups)
     inputs = planes.unflatten(1, (groups, size)).flatten(0, 1)
     inputs = inputs / per_sample(unit, inputs)
     level, cue = (value.repeat_interleave(groups) / unit for value in (level, cue))
-    most = level * (LARGEST_BLIND_CORRECTION if predictor.settings.blind else LARGEST_CORRECTION)
+    most = level * (LARGEST_BLIND_CORRECTION if settings.blind else LARGEST_CORRECTION)
     if is_grey:
         inputs, level, cue = (math.sqrt(3) * value for value in (inputs, level, cue))
         inputs = nn.functional.pad(inputs, (0, 0, 0, 0, 0, 2))
@@ -121,9 +106,9 @@ def _predicted(
         maps = maps * (1 + (maps / per_sample(most, maps)) ** 2).rsqrt()
         return (maps * per_sample(unit, maps)).unflatten(0, (image.shape[0], groups)).flatten(1, 2)
 
-    correction, weight = predictor.network(inputs, level, cue, views[0] % 8)
+    correction, weight = network(inputs, level, cue, views[0] % 8)
     for view in views[1:]:
-        more = predictor.network(inputs, level, cue, view % 8)
+        more = network(inputs, level, cue, view % 8)
         correction, weight = correction + more[0], weight + more[1]
     return Prior(basis, planes - finished(correction / len(views)), finished(weight / len(views)))
 
@@ -140,8 +125,7 @@ def _fitting(given: Measurements) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
     def fitted(u: Tensor, pull: Tensor, guess: Tensor) -> Tensor:
         c = per_sample(pull * given.norm**-2, u)
         if is_exact:
-            change: Tensor = A.resolvent(c * back(y - A(u), u), c)
-            return change
+            return A.resolvent(c * back(y - A(u), u), c)
 
         def normal(d: Tensor) -> Tensor:
             return (d + c * back(A(d), d)) / per_sample(1 + pull, d)

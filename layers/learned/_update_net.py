@@ -1,7 +1,6 @@
 """The network that corrects the iterates of a `LearnedPrimalDual`."""
 
 import contextlib
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,21 +19,18 @@ class UpdateNet(nn.Module):
 
     def __init__(self, stages: int, inputs: int, width: int, axes: int) -> None:
         super().__init__()
-        kind: Any = nn.Conv2d if axes == 2 else nn.Conv3d
+        convolution = nn.Conv2d if axes == 2 else nn.Conv3d
 
         def layers(before: int, after: int, bias: bool = True) -> nn.ModuleList:
-            made = nn.ModuleList(
-                kind(before, after, 3, padding=1, bias=bias) for _ in range(stages)
-            )
-            for layer in made if bias else ():
-                nn.init.zeros_(layer.get_parameter("bias"))
-            return made
+            made = [convolution(before, after, 3, padding=1, bias=bias) for _ in range(stages)]
+            return nn.ModuleList(made)
 
         self.axes = axes
         self.inputs, self.middles = layers(inputs + MEMORY, width), layers(width, width)
         self.heads = layers(width, MAPS + MEMORY, bias=False)
-        for parameter in self.heads.parameters():
-            nn.init.zeros_(parameter)
+        for name, parameter in self.named_parameters():
+            if name.startswith("heads.") or name.endswith(".bias"):
+                nn.init.zeros_(parameter)
 
     def forward(self, stage: int, features: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         """Two maps `(B, 2, *space)` and the new memory, from `features` `(B, inputs, *space)`."""

@@ -1,7 +1,7 @@
 """The network that predicts a regulariser's weights."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -72,12 +72,7 @@ class WeightNet(Marked):
         return first.lerp(second, (1 + (down[:, None] + across).sign()) / 2)
 
     def _padded(
-        self,
-        image: Tensor,
-        responses: Tensor,
-        noise: Tensor,
-        level: Tensor,
-        margins: tuple[int, ...],
+        self, image: Tensor, responses: Tensor, noise: Tensor, level: Tensor, margins: Sequence[int]
     ) -> Tensor:
         planes = F.pad(image.flatten(1, -3), margins, "replicate")
         image, unit = planes.unflatten(1, image.shape[1:-2]), per_sample(noise, image)

@@ -1,21 +1,18 @@
 """Models whose network predicts the weights of a regulariser once, from the measurements."""
 
 from collections.abc import Callable
-from typing import ClassVar, cast
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from torchpd._backends.selection import IMAGE_BACKENDS
 from torchpd._core.batch import Scalar, finite_part, per_sample, squared
-from torchpd._core.checks import check_choice, check_count
-from torchpd._engine.method_plan import MethodPlan
-from torchpd._result import Result
+from torchpd._core.checks import check_choice
 from torchpd._solve import UNROLLED
 from torchpd.functions._projections import magnitude
 from torchpd.layers._filter_solver import FilterSolver
 from torchpd.layers._measurements import Measurements
-from torchpd.layers._regulariser import Regulariser
 from torchpd.layers.learned._own_network import weight_maps
 from torchpd.layers.learned._settings import Settings
 from torchpd.layers.learned._weight_net import WeightNet
@@ -29,25 +26,10 @@ PLAUSIBLE_PEAKS = 1e-2, 1e3  # between these, a model of format 1 takes the peak
 # Tuned. TV that is stopped early scores better than its limit, so its stepsizes would learn to
 # stand still. On every third step, the distance from the limit therefore counts 20 times.
 SETTLING_PERIOD, SETTLING = 3, 20.0
-# Tuned. Maps that follow the responses instead train at these multiples of their depth, in turn.
-DEPTHS = 1, 4, 4, 10
 
 
 class OnePrediction(Kind):
-    """`½‖Ax − y‖² + Σ w·|Dx|`, where the solver owns `D`."""
-
-    @property
-    def solver(self) -> Regulariser:
-        return cast(Regulariser, self.model.solver)
-
-    def image(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Tensor:
-        return self.solver._reconstructed(given, self.weights(given, noise), iterations)
-
-    def result(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Result:
-        return self.solver._result(given, self.weights(given, noise), iterations)
-
-    def plan(self, given: Measurements) -> MethodPlan:
-        return self.solver._planned(given, self.weights(given, None))[1]
+    """A kind whose network sees the start, and the responses of the solver's `D` to it."""
 
     def weights(self, given: Measurements, noise: Scalar | None) -> Tensor:
         # The network takes the image's channels in groups of its own number.
@@ -60,9 +42,8 @@ class OnePrediction(Kind):
             images, responses = magnitude(images), magnitude(responses)
         network = cast(nn.Module, self.model.network)
         count = size * (1 + self.settings.time) if self.settings.isotropic else responses.shape[1]
-        maps = weight_maps(
-            network, count, images, responses, level, not self.solver.steps.unit_free
-        )
+        sees_level = not self.solver.steps.unit_free
+        maps = weight_maps(network, count, images, responses, level, sees_level)
         if given.operator is not None:
             level = level * given.norm.expand(batch).repeat_interleave(groups) ** 2
         weight = (maps * (per_sample(level, images) * unit)).unflatten(0, (batch, groups))
@@ -79,8 +60,6 @@ class OnePrediction(Kind):
 
 class WeightedTV(OnePrediction):
     """`D` takes differences along each axis."""
-
-    deeper: ClassVar = {3: 10}  # tuned: TV converges more slowly than filters, and costs less
 
     @staticmethod
     def claims(settings: Settings) -> bool:
@@ -106,10 +85,10 @@ class WeightedTV(OnePrediction):
     def follows_responses(self) -> bool:
         return getattr(self.model.network, "follows_responses", False)
 
-    def depth(self, step: int) -> int:
-        if not self.follows_responses:
-            return super().depth(step)
-        return self.settings.iterations * DEPTHS[step % len(DEPTHS)]
+    def depth_factors(self) -> tuple[int, ...]:
+        # TV converges more slowly than filters, and costs less. Maps that follow the responses
+        # have no penalty, so they train deep on most steps.
+        return (1, 4, 4, 10) if self.follows_responses else (1, 1, 10)
 
     def penalty(self, step: int, x: Tensor, solve: Callable[[int], Tensor]) -> Tensor | float:
         if step % SETTLING_PERIOD or self.follows_responses:
@@ -126,21 +105,18 @@ class WeightedFilters(OnePrediction):
     def claims(settings: Settings) -> bool:
         return settings.filter_size is not None
 
-    @property
-    def size(self) -> int:
-        return check_count("filter_size", self.settings.filter_size, 3)
-
     def check(self) -> None:
         if not self.settings.is_planar:
             raise ValueError("filter_size is for images: no dimensions=3, time or spacing")
         super().check()
-        if self.size % 2 == 0 or self.settings.isotropic:
-            raise ValueError(f"filter_size must be odd, and not isotropic; got {self.size}")
+        size = cast(int, self.settings.filter_size)
+        if size % 2 == 0 or self.settings.isotropic:
+            raise ValueError(f"filter_size must be odd, and not isotropic; got {size}")
 
     def modules(self, backend: str, backward: str) -> dict[str, nn.Module]:
         check_choice("backend", backend, IMAGE_BACKENDS)
         check_choice("backward", backward, UNROLLED)
         s = self.settings
-        solver = FilterSolver(s.iterations, s.channels, self.size, backward, backend)
+        solver = FilterSolver(s.iterations, s.channels, cast(int, s.filter_size), backward, backend)
         filters = len(solver.filters)
         return {"solver": solver, "network": WeightNet(s.channels, filters, filters, s.width)}

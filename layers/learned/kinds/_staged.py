@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from typing import cast
 
+import torch
 from torch import Tensor, nn
 
 from torchpd._core.batch import Scalar, safe_sqrt
@@ -11,17 +12,14 @@ from torchpd._engine.method_plan import MethodPlan
 from torchpd._result import Result
 from torchpd.layers._measurements import Measurements
 from torchpd.layers.learned._anchored_tv import AnchoredTV, Prior
+from torchpd.layers.learned._corrected_steps import CorrectedSteps
 from torchpd.layers.learned._prior_net import PriorNet
 from torchpd.layers.learned._settings import Settings
-from torchpd.layers.learned._stages import Predictor, Stages
+from torchpd.layers.learned._stages import Stages
+from torchpd.layers.learned._update_net import UpdateNet
 from torchpd.layers.learned.kinds._base import SCALAR_BOOST, Kind
 from torchpd.layers.learned.kinds._recipe import ParameterGroups
-from torchpd.layers.noise._levels import (
-    estimate_noise,
-    grain_of,
-    noise_in_measurements,
-    robust_noise,
-)
+from torchpd.layers.noise import _levels
 
 HEAD_BOOST = 0.25  # tuned: the network's last layer starts small, and a low rate keeps it so
 
@@ -40,10 +38,14 @@ class Anchored(Kind):
         """Run the stages, and give the convex problem that the last one states."""
 
     def image(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Tensor:
-        return self.solver.image(given, self.prior(given, noise), iterations)
+        prior = self.prior(given, noise)
+        planes = self.solver._unrolled(*self.solver.stated(given, prior), iterations)
+        return given.finished(prior.basis(planes))
 
     def result(self, given: Measurements, noise: Scalar | None, iterations: int | None) -> Result:
-        return self.solver.result(given, self.prior(given, noise), iterations)
+        prior = self.prior(given, noise)
+        result = self.solver._solved(*self.solver.stated(given, prior), iterations)
+        return result._restated(x=given.finished(prior.basis(result.x)))
 
     def weights(self, given: Measurements, noise: Scalar | None) -> Tensor:
         return self.prior(given, noise).weight
@@ -51,10 +53,15 @@ class Anchored(Kind):
     def plan(self, given: Measurements) -> MethodPlan:
         return self.solver.stated(given, self.prior(given, None))[1]
 
+    def level(self, given: Measurements, noise: Scalar | None, floor: float = 1e-5) -> Tensor:
+        """In each real plane, of which a complex image has two for each channel."""
+        level = super().level(given, noise, floor)
+        return level / math.sqrt(2) if noise is not None and given.y.is_complex() else level
+
     def assumed_level(self, given: Measurements, start: Tensor) -> Tensor:
         if given.operator is None:
-            return robust_noise(start)
-        return noise_in_measurements(given) / given.norm
+            return _levels.robust_noise(start)
+        return _levels.noise_in_measurements(given) / given.norm
 
     def decay(self, progress: float) -> float:
         return 1 - progress
@@ -92,18 +99,16 @@ class Staged(Anchored):
 
     def prior(self, given: Measurements, noise: Scalar | None) -> Prior:
         level = self.level(given, noise, 1e-12 if self.network.limits_contrast else 1e-5)
-        if noise is not None and given.y.is_complex():
-            level = level / math.sqrt(2)  # in each part
-        predictor = Predictor(self.network, self.settings)
-        prior: Prior = cast(Stages, self.model.schedule)(predictor, self.solver, given, level)
-        return prior
+        stages = cast(Stages, self.model.schedule)
+        return stages(self.network, self.settings, self.solver, given, level)
 
     def assumed_level(self, given: Measurements, start: Tensor) -> Tensor:
         if given.operator is not None:
             return super().assumed_level(given, start)
         if self.settings.blind:
-            return grain_of(start, self.network.limits_contrast).level
-        return robust_noise(start) if self.network.limits_contrast else estimate_noise(start)
+            return _levels.grain_of(start, self.network.limits_contrast).level
+        estimate = _levels.robust_noise if self.network.limits_contrast else _levels.estimate_noise
+        return estimate(start)
 
     @property
     def trains_on_high_range(self) -> bool:
@@ -118,3 +123,38 @@ class Staged(Anchored):
         kernels = [parameter for parameter in named.values() if parameter.ndim == 4]
         scalars = [parameter for parameter in named.values() if parameter.ndim < 4]
         return ParameterGroups(kernels, [([head], HEAD_BOOST), (scalars, SCALAR_BOOST)])
+
+
+class PrimalDual(Anchored):
+    """`½‖Ax − y‖²/‖A‖² + ½‖x − z‖² + Σ w·|∇x|`, where `z` is the last corrected iterate."""
+
+    pairs_bring_noise = False
+
+    def modules(self, backend: str, backward: str) -> dict[str, nn.Module]:
+        s, stages = self.settings, cast(int, self.settings.stages)
+        return {
+            "solver": AnchoredTV(s.iterations, backend, backward, isotropic=True),
+            "network": UpdateNet(stages, s.axes + 2, s.width, s.axes),
+            "schedule": CorrectedSteps(stages),
+        }
+
+    def prior(self, given: Measurements, noise: Scalar | None) -> Prior:
+        steps = cast(CorrectedSteps, self.model.schedule)
+        return steps(self.model.network, given, self.level(given, noise))
+
+    def depth_factors(self) -> tuple[int, ...]:
+        return (1,) * 15 + (4,)  # its last problem moves the image little
+
+    def loss(self, errors: Tensor, noise: Tensor, is_denoising: bool) -> Tensor:
+        return (errors + torch.finfo(errors.dtype).tiny).log().mean()  # the PSNR, up to a factor
+
+    def parameter_groups(self) -> ParameterGroups:
+        kernels, heads, others, steps = (list[nn.Parameter]() for _ in range(4))
+        for name, parameter in self.model.named_parameters():
+            if not name.startswith("network."):
+                steps.append(parameter)
+            elif name.startswith("network.heads."):
+                heads.append(parameter)
+            else:
+                (kernels if name.endswith(".weight") else others).append(parameter)
+        return ParameterGroups(kernels, [(heads, HEAD_BOOST), (others, 1), (steps, SCALAR_BOOST)])
