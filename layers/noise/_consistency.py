@@ -120,28 +120,18 @@ def projected(
     y, is_broken = finite_part(given.y), nonfinite(given.y) | nonfinite(x)
     start = finite_part(working_precision(x))
     start = start.to(y.dtype) if operator is None and y.is_complex() else start
-    with torch.no_grad():
-        level, correlation = _noise_in(given, start, noise, correlation)
-        level = _planes(level, y)
-        unit = or_else(largest(level), 1)  # so that squares neither overflow nor underflow
-        tests = NoiseTests(level / per_sample(unit, level), correlation)
-    fit = _Fit(given, y, tests, unit, ~is_broken)
+    fit = _Fit(given, y, ~is_broken, *_noise_in(given, y, start, noise, correlation))
     moved, agrees = fit.denoised(start) if operator is None else fit.inverted(start)
-    with torch.no_grad():
-        change = fit.planes(fit.forward(moved - start)) * (level > 0)
-        energies = [
-            _block_means(part.square()) for part in (change, level / per_sample(unit, level))
-        ]
-        correction = largest(ratio(*energies)).sqrt()
+    correction = fit.correction(start, moved)
     moved = choose(is_broken, x, moved)
     return Consistent(moved if moved.is_complex() else moved.to(x.dtype), correction, agrees)
 
 
+@torch.no_grad()
 def _noise_in(
-    given: Measurements, x: Tensor, noise: Scalar | None, correlation: Scalar
+    given: Measurements, y: Tensor, x: Tensor, noise: Scalar | None, correlation: Scalar
 ) -> tuple[Tensor, Tensor]:
     """The deviation of each measurement, or of each of its two parts, and the correlation."""
-    y = finite_part(given.y)
     if noise is not None:
         level = per_sample(finite_part(constant(check_sign("noise", noise), y)), y)
         level = level / math.sqrt(2) if y.is_complex() else level
@@ -165,38 +155,40 @@ def _noise_in(
     return level, constant(correlation, y).reshape(-1)
 
 
-def _planes(values: Tensor, y: Tensor) -> Tensor:
-    """Values like `y` as real planes `(B, P, H, W)`. A real value serves both complex parts."""
-    if y.is_complex():
-        values = torch.stack([values.real, values.imag] if values.is_complex() else [values] * 2, 1)
-    size = y.shape[-2:] if y.ndim > 2 else (1, y.shape[1])
-    return flat(values).unflatten(1, (values.shape[1:].numel() // math.prod(size), *size))
+class _Fit:
+    """Moves the `valid` samples towards `y`, whose noise has this `level` and `correlation`."""
 
-
-def _block_means(planes: Tensor) -> Tensor:
-    return F.avg_pool2d(planes, [min(BLOCK, side) for side in planes.shape[2:]], ceil_mode=True)
-
-
-class _Fit(NamedTuple):
-    """Residuals are in `unit`s `(B,)`. Only the samples that are `valid` move."""
-
-    given: Measurements
-    y: Tensor
-    tests: NoiseTests
-    unit: Tensor
-    valid: Tensor
+    def __init__(
+        self, given: Measurements, y: Tensor, valid: Tensor, level: Tensor, correlation: Tensor
+    ) -> None:
+        self.given, self.y, self.valid = given, y, valid
+        self.unit = or_else(largest(level), 1)  # so that squares neither overflow nor underflow
+        self.level = self.planes(torch.complex(level, level) if y.is_complex() else level)
+        self.tests = NoiseTests(self.level, correlation)
 
     def forward(self, x: Tensor) -> Tensor:
         return x if self.given.operator is None else self.given.finite_operator(x)
 
-    def planes(self, residual: Tensor) -> Tensor:
-        planes = _planes(residual.to(self.y.dtype), self.y)
+    def planes(self, values: Tensor) -> Tensor:
+        """Values like `y` as real planes `(B, P, H, W)`, in the `unit` of each sample."""
+        values = values.to(self.y.dtype)
+        size = values.shape[-2:] if values.ndim > 2 else (1, values.shape[1])
+        parts = torch.stack([values.real, values.imag], 1) if values.is_complex() else values
+        planes = flat(parts).unflatten(1, (parts.shape[1:].numel() // math.prod(size), *size))
         return choose(self.valid, planes / per_sample(self.unit, planes), 0)
 
     def like_y(self, planes: Tensor) -> Tensor:
         planes = planes * per_sample(self.unit, planes)
         parts = torch.complex(*planes.chunk(2, 1)) if self.y.is_complex() else planes
         return parts.reshape(self.y.shape)
+
+    @torch.no_grad()
+    def correction(self, start: Tensor, moved: Tensor) -> Tensor:
+        """The largest root mean square `(B,)` of the move over a block, in deviations."""
+        change = self.planes(self.forward(moved - start)) * (self.level > 0)
+        block = [min(BLOCK, side) for side in change.shape[2:]]
+        energies = (F.avg_pool2d(v.square(), block, ceil_mode=True) for v in (change, self.level))
+        return largest(ratio(*energies)).sqrt()
 
     def denoised(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Projections in turn. `y` passes every test with room to spare, so they end."""

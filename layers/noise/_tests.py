@@ -1,10 +1,9 @@
 """The tests that white or correlated noise passes, and the projection of a residual onto each."""
 
 import itertools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -15,8 +14,20 @@ BLOCK = 16  # the side of the windows whose energy is tested
 # In deviations. Noise exceeds the first in one window of 1.7 million. A window fails beyond the
 # second and is then taken back to the first: the gap lets the projections end after finitely many.
 BOUND, TOLERATED = 5.0, 5.25
-Size = tuple[int, int]
-Grid = tuple[slice, ...]
+
+
+class _Grid(NamedTuple):
+    """Disjoint windows of `height` × `width` pixels. The first begins at `top` and `left`."""
+
+    height: int
+    width: int
+    top: int
+    left: int
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Each window's value on all of its pixels."""
+        pixels = values.repeat_interleave(self.height, -2).repeat_interleave(self.width, -1)
+        return F.pad(pixels, (self.left, self.left, self.top, self.top))
 
 
 class NoiseTests:
@@ -45,78 +56,67 @@ class NoiseTests:
         padded = F.pad(residual, self.margins)
         sums = _Sums(padded * self.is_noisy)
         travelled = total((padded - sums.image).square())
-        for window in itertools.product(SIDES, SIDES):
-            cell = _cell_of(window)
-            for grid, summed in _grids(window, sums[cell].shape[-2:]):
-                found = summed(sums[cell])
-                variance = summed(self.variances[cell]) * self._shared(window)
-                if (fails := found.square() > TOLERATED**2 * variance).any():
-                    excess = (found - found.sign() * BOUND * safe_sqrt(variance)) * fails
-                    step = ratio(excess, summed(self.counts[cell]))
-                    travelled = travelled + total(step * excess)
-                    sums = _Sums(sums.image - self._spread(step, window, grid) * self.is_noisy)
-        image, window = sums.image, (BLOCK, BLOCK)
-        cell, energies = _cell_of(window), _Sums(image.square())
-        for grid, summed in _grids(window, energies[cell].shape[-2:]):
-            length = safe_sqrt(summed(energies[cell]))
-            expected = safe_sqrt(summed(self.variances[cell]))
+        for grid in _grids(SIDES):
+            found, variance = sums.over(grid), self.variances.over(grid) * self._shared(grid)
+            if (fails := found.square() > TOLERATED**2 * variance).any():
+                excess = (found - found.sign() * BOUND * safe_sqrt(variance)) * fails
+                step = ratio(excess, self.counts.over(grid))
+                travelled = travelled + total(step * excess)
+                sums = _Sums(sums.image - grid.spread(step) * self.is_noisy)
+        image, energies = sums.image, _Sums(sums.image.square())
+        for grid in _grids([BLOCK]):
+            length, expected = safe_sqrt(energies.over(grid)), safe_sqrt(self.variances.over(grid))
             # The relative deviation of the length of a vector of independent normal samples.
-            scatter = (2 * summed(self.counts[cell]) / self._shared(window)).clamp(min=2).rsqrt()
+            scatter = (2 * self.counts.over(grid) / self._shared(grid)).clamp(min=2).rsqrt()
             if (fails := length > expected * (1 + TOLERATED * scatter)).any():
                 excess = (length - expected * (1 + BOUND * scatter)) * fails
                 travelled = travelled + total(excess.square())
-                image = image * (1 - self._spread(excess / length, window, grid))
+                image = image * (1 - grid.spread(excess / length))
                 energies = _Sums(image.square())
         return image[self.inside], travelled
 
-    def _shared(self, window: Size) -> Tensor:
+    def _shared(self, grid: _Grid) -> Tensor:
         """How many pixels of a window count as one."""
-        return self.correlation.clamp(max=window[0]) * self.correlation.clamp(max=window[1])
-
-    def _spread(self, values: Tensor, window: Size, grid: Grid) -> Tensor:
-        """Each window's value on all of its pixels."""
-        top, left = (part.start * side for part, side in zip(grid, _cell_of(window), strict=True))
-        pixels = values.repeat_interleave(window[0], -2).repeat_interleave(window[1], -1)
-        return F.pad(pixels, (left, left, top, top))
+        return self.correlation.clamp(max=grid.height) * self.correlation.clamp(max=grid.width)
 
 
 class _Sums:
-    """The sums of an image over cells whose sides are powers of two, each made once."""
+    """The sums of an image over windows whose sides are powers of two.
+
+    A window is shifted by half of its sides, so it is made of up to 2 × 2 aligned cells. The sums
+    over each size of cell are made once.
+    """
 
     def __init__(self, image: Tensor) -> None:
         self.image, self.known = image, {(1, 1): image}
 
-    def __getitem__(self, cell: Size) -> Tensor:
-        if cell not in self.known:
-            height, width = cell
-            finer, pairs = (
-                ((height, width // 2), (1, 2)) if width > 1 else ((height // 2, 1), (2, 1))
-            )
-            self.known[cell] = _added(self[finer], pairs)
-        return self.known[cell]
+    def over(self, grid: _Grid) -> Tensor:
+        sums = self._cells(max(1, grid.height // 2), max(1, grid.width // 2))
+        if grid.height > 1:
+            sums = _paired_rows(sums[..., 1:-1, :] if grid.top else sums)
+        if grid.width > 1:
+            sums = _paired_columns(sums[..., 1:-1] if grid.left else sums)
+        return sums
+
+    def _cells(self, height: int, width: int) -> Tensor:
+        if (height, width) not in self.known:
+            if width > 1:
+                self.known[height, width] = _paired_columns(self._cells(height, width // 2))
+            else:
+                self.known[height, width] = _paired_rows(self._cells(height // 2, 1))
+        return self.known[height, width]
 
 
-def _cell_of(window: Size) -> Size:
-    """Windows are shifted by half of their sides, so each is made of up to 2 × 2 such cells."""
-    return math.ceil(window[0] / 2), math.ceil(window[1] / 2)
+def _grids(sides: Sequence[int]) -> Iterator[_Grid]:
+    """For every pairing of the `sides`, its windows as they lie and shifted by half."""
+    for height, width in itertools.product(sides, sides):
+        for top, left in itertools.product(sorted({0, height // 2}), sorted({0, width // 2})):
+            yield _Grid(height, width, top, left)
 
 
-def _grids(window: Size, cells: torch.Size) -> Iterator[tuple[Grid, Callable[[Tensor], Tensor]]]:
-    """Each grid of disjoint windows, and the function that sums cells over its windows."""
-    pairs = min(window[0], 2), min(window[1], 2)
-    for shifts in itertools.product(*map(range, pairs)):
-        grid = tuple(
-            slice(shift, count - shift) for shift, count in zip(shifts, cells, strict=True)
-        )
-
-        def summed(values: Tensor, grid: Grid = grid) -> Tensor:
-            return _added(values[:, :, grid[0], grid[1]], pairs)
-
-        yield grid, summed
+def _paired_rows(values: Tensor) -> Tensor:
+    return values[..., ::2, :] + values[..., 1::2, :]
 
 
-def _added(values: Tensor, pairs: Size) -> Tensor:
-    """With neighbours added in pairs, along the axes where `pairs` is 2."""
-    if pairs[0] == 2:
-        values = values[..., ::2, :] + values[..., 1::2, :]
-    return values[..., ::2] + values[..., 1::2] if pairs[1] == 2 else values
+def _paired_columns(values: Tensor) -> Tensor:
+    return values[..., ::2] + values[..., 1::2]
