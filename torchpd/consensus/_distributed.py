@@ -23,6 +23,8 @@ class ProcessNetwork(Network):
         timeout: A neighbour that is silent for this many seconds raises `NodeFailure`.
     """
 
+    _local_nodes = 1
+
     def __init__(self, network: Network, timeout: float = 60.0) -> None:
         if not dist.is_initialized():
             raise RuntimeError("call torch.distributed.init_process_group() first, under torchrun")
@@ -39,10 +41,6 @@ class ProcessNetwork(Network):
         while not reach.all():
             self._diameter, reach = self._diameter + 1, reach.double() @ self.laplacian.abs() > 0
 
-    @property
-    def _local_nodes(self) -> int:
-        return 1
-
     def disagreement(self, x: Tensor) -> Tensor:
         self.exchanges += 1
         x = x.detach()
@@ -51,9 +49,8 @@ class ProcessNetwork(Network):
 
     def _largest(self, values: Tensor) -> Tensor:
         for _ in range(self._diameter):
-            values = torch.cat([values, *self._swap(values.detach()).values()]).amax(
-                0, keepdim=True
-            )
+            others = self._swap(values.detach()).values()
+            values = torch.cat([values, *others]).amax(0, keepdim=True)
         return values
 
     def _swap(self, value: Tensor) -> dict[int, Tensor]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, Scalar, constant, finite_part, per_sample, real_dtype
-from torchpd._core.checks import as_point, as_weight
+from torchpd._core.checks import as_point, as_weight, check_sign
 from torchpd._core.term import Term
 from torchpd._core.tree import leaves, map_tensors
 from torchpd.operators._base import Operator
@@ -258,6 +258,15 @@ class Function(Term):
         return getattr(type(self), method) is not getattr(Function, method)
 
 
+class Weighted(Function):
+    """A function with a non-negative `weight`."""
+
+    _weights: tuple[str, ...] = ("weight",)
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        self.weight = check_sign("weight", weight)
+
+
 class Zero(Function):
     """`f(x) = 0`. `x` is `(B, ...)`."""
 
@@ -293,12 +302,3 @@ def check_function(name: str, function: object) -> Function:
             "Smooth or Proximable"
         )
     return function
-
-
-def __getattr__(name: str) -> Any:
-    """Pickles of the first release look for these here."""
-    if name not in ("Scaled", "Shifted", "SmoothSum"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from torchpd.functions import _combinations
-
-    return getattr(_combinations, name)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpd._core.batch import Pair, Scalar, constant, per_sample, real_dtype
 from torchpd._core.checks import as_point, as_sample_weight, check_sign, check_value
 from torchpd._core.devices import widest
+from torchpd.functions import _base
 from torchpd.functions._base import Function, QuadraticForm, Sizes, check_function
 from torchpd.functions._sets import Box
 from torchpd.operators._base import Operator
@@ -329,3 +330,7 @@ def sum_of_forms(first: QuadraticForm, second: QuadraticForm) -> QuadraticForm |
     pairs = zip(first[1:], second[1:], strict=True)
     rest = (b if a is None else a if b is None else a + b for a, b in pairs)
     return QuadraticForm(first.linear + second.linear, *rest)
+
+
+# Pickles of the first release look for these in `_base`.
+vars(_base).update(Scaled=Scaled, Shifted=Shifted, SmoothSum=SmoothSum)

@@ -1,18 +1,18 @@
 """Entropy, the Kullback–Leibler divergence and log-sum-exp, for real tensors."""
 
 import math
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, Scalar, flat, per_sample, ratio, smallest_square, total
-from torchpd._core.checks import as_point, as_sample_weight, as_weight, check_real, check_sign
-from torchpd.functions._base import Function, Sizes
+from torchpd._core.checks import as_sample_weight, check_real, check_sign
+from torchpd.functions._base import Sizes, Weighted
+from torchpd.functions._losses import Loss
 from torchpd.functions._roots import omega, root_of
 
 
-class KullbackLeibler(Function):
+class KullbackLeibler(Loss):
     """`Σ weight·(x·log(x/reference) − x + reference)` on `x ≥ 0`, for `x` `(B, ...)`.
 
     For the divergence with the variable in second place, use `Poisson`.
@@ -22,12 +22,11 @@ class KullbackLeibler(Function):
         weight: A non-negative number, `(B,)`, or a map that broadcasts against `x`.
     """
 
-    _weights, _points = ("weight",), ("reference",)
+    _points = ("reference",)
     batch_fields, is_entrywise = ("weight", "reference"), True
 
     def __init__(self, reference: Scalar, weight: Scalar = 1.0) -> None:
-        self.reference = check_sign("reference", reference)
-        self.weight = check_sign("weight", weight)
+        super().__init__(check_sign("reference", reference), weight)
 
     def __call__(self, x: Tensor) -> Tensor:
         reference, weight = self._fitted(x)
@@ -44,13 +43,6 @@ class KullbackLeibler(Function):
 
     def project_domain(self, x: Tensor) -> Tensor:
         return torch.where(self._fitted(x)[0] > 0, x.relu(), 0)
-
-    def typical_sizes(self, x: Tensor) -> Sizes:
-        return Sizes(*self._fitted(x))
-
-    def _fitted(self, x: Tensor) -> Pair:
-        check_real(type(self).__name__, x)
-        return as_point("reference", self.reference, x), as_weight("weight", self.weight, x)
 
 
 class Entropy(KullbackLeibler):
@@ -71,17 +63,14 @@ class Entropy(KullbackLeibler):
         return Sizes(slope=self._fitted(x)[1])
 
 
-class LogSumExp(Function):
+class LogSumExp(Weighted):
     """`weight·log Σ exp(x)` over each sample of `x` `(B, ...)`. It is smooth, and has a prox.
 
     Args:
         weight: A non-negative number, or `(B,)`.
     """
 
-    batch_fields = _weights = ("weight",)
-
-    def __init__(self, weight: Scalar = 1.0) -> None:
-        self.weight = check_sign("weight", weight)
+    batch_fields = ("weight",)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._weight(x).flatten() * flat(x).logsumexp(1)
@@ -108,9 +97,6 @@ class LogSumExp(Function):
 
     def typical_sizes(self, x: Tensor) -> Sizes:
         return Sizes(torch.ones_like(self._weight(x)), self._weight(x) / flat(x).shape[1])
-
-    def fitted_to(self, x: Tensor) -> Self:
-        return self._replace(weight=self._weight(x))
 
     def _weight(self, x: Tensor) -> Tensor:
         check_real("LogSumExp", x)

@@ -4,16 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._core.batch import (
-    Scalar,
-    largest,
-    norm,
-    or_else,
-    per_sample,
-    ratio,
-    safe_sqrt,
-    total,
-)
+from torchpd._core.batch import Scalar, largest, norm, or_else, per_sample, ratio, safe_sqrt, total
 from torchpd._core.checks import as_point, as_weight, check_real, check_sign, check_value
 from torchpd._core.tracing import readable
 from torchpd.functions._base import Function, Sizes
@@ -23,20 +14,22 @@ NEWTON_STEPS = 32  # tuned: from the inflection point, each step gains at least 
 
 
 class Loss(Function):
-    """`Σ weight·loss(x, data)`."""
+    """`Σ weight·loss(x, data)`. The first of `_points` names the field that holds the data."""
 
     _weights: tuple[str, ...] = ("weight",)
     _points: tuple[str, ...] = ("data",)
 
     def __init__(self, data: Scalar, weight: Scalar) -> None:
-        self.data, self.weight = data, check_sign("weight", weight)
+        setattr(self, self._points[0], data)
+        self.weight = check_sign("weight", weight)
 
     def typical_sizes(self, x: Tensor) -> Sizes:
         return Sizes(*self._fitted(x))
 
     def _fitted(self, x: Tensor) -> tuple[Tensor, Tensor]:
         check_real(type(self).__name__, x)
-        return as_point("data", self.data, x), as_weight("weight", self.weight, x)
+        name = self._points[0]
+        return as_point(name, getattr(self, name), x), as_weight("weight", self.weight, x)
 
 
 class Poisson(Loss):

@@ -7,17 +7,12 @@ from torch import Tensor
 
 from torchpd._core.batch import Scalar, flat, largest, per_sample, squared, total
 from torchpd._core.checks import as_sample_weight, as_weight, check_sign
-from torchpd.functions._base import Function, Sizes
+from torchpd.functions._base import Function, Sizes, Weighted
 from torchpd.functions._projections import Axes, onto_balls, onto_l1_ball, sample_axes
 
 
-class Grouped(Function):
+class Grouped(Weighted):
     """A weighted function of the Euclidean norms of groups of entries."""
-
-    _weights: tuple[str, ...] = ("weight",)
-
-    def __init__(self, weight: Scalar = 1.0) -> None:
-        self.weight = check_sign("weight", weight)
 
     def _axes(self, x: Tensor) -> Axes:
         return ()
@@ -149,17 +144,14 @@ class Huber(Grouped):
         return () if self.dim is None else _resolve(self.dim, x)
 
 
-class LInf(Function):
+class LInf(Weighted):
     """`weight·max|x|`, over each sample of `x` `(B, ...)`.
 
     Args:
         weight: A non-negative number, or `(B,)`.
     """
 
-    batch_fields = _weights = ("weight",)
-
-    def __init__(self, weight: Scalar = 1.0) -> None:
-        self.weight = check_sign("weight", weight)
+    batch_fields = ("weight",)
 
     def __call__(self, x: Tensor) -> Tensor:
         return as_sample_weight("weight", self.weight, x).flatten() * largest(x)

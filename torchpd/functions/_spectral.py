@@ -10,23 +10,20 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Scalar, finite_part, per_sample, ratio, total
-from torchpd._core.checks import as_sample_weight, check_sign, check_tensor
+from torchpd._core.checks import as_sample_weight, check_tensor
 from torchpd._core.devices import matmul
-from torchpd.functions._base import Function, Sizes
+from torchpd.functions._base import Sizes, Weighted
 from torchpd.functions._sets import Indicator
 
 
-class Nuclear(Function):
+class Nuclear(Weighted):
     """`weight · Σ singular values` of the matrices in the last two axes of `(B, ..., m, n)`.
 
     Args:
         weight: A non-negative number, or `(B,)`.
     """
 
-    batch_fields = _weights = ("weight",)
-
-    def __init__(self, weight: Scalar = 1.0) -> None:
-        self.weight = check_sign("weight", weight)
+    batch_fields = ("weight",)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._weight(x).flatten() * total(torch.linalg.svdvals(x))
@@ -63,9 +60,17 @@ def positive_slopes(values: Tensor) -> Tensor:
     return ratio(kept + kept.mT, magnitude + magnitude.mT)
 
 
-class _PositivePart(torch.autograd.Function):
+class _SpectralMap(torch.autograd.Function):
+    """It saves only its inputs, and decomposes them again in the backward pass."""
+
     generate_vmap_rule = True
 
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+
+class _PositivePart(_SpectralMap):
     @staticmethod
     def forward(x: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(finite_part(x))
@@ -74,28 +79,18 @@ class _PositivePart(torch.autograd.Function):
         return torch.where((values >= 0).all(-1)[..., None, None], x, part)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-
-    @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(finite_part(ctx.saved_tensors[0]))
         inner = matmul(matmul(vectors.mH, gradient), vectors)
         return matmul(matmul(vectors, positive_slopes(values.unsqueeze(-2)) * inner), vectors.mH)
 
 
-class _ShrinkSingularValues(torch.autograd.Function):
-    generate_vmap_rule = True
-
+class _ShrinkSingularValues(_SpectralMap):
     @staticmethod
     def forward(x: Tensor, threshold: Tensor) -> Tensor:
         # A NaN would make the decomposition fail for the whole batch; `0 * x` puts it back.
         U, values, Vh = torch.linalg.svd(finite_part(x), full_matrices=False)
         return matmul(U * (values.unsqueeze(-2) - threshold).relu(), Vh) + 0 * x
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
