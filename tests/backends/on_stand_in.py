@@ -108,7 +108,7 @@ def test_a_default_device_changes_nothing(name):
 
 def test_nor_does_it_spoil_the_inputs_on_which_triton_is_tried(monkeypatch):
     pytest.importorskip("triton")
-    monkeypatch.setattr("torchpd._backends.ct.gpu.line_sums", ct._line_sums.in_torch)
+    monkeypatch.setattr("torchpd._backends.ct.gpu.ray_sums", ct.in_torch)
     with stand_in.running(), torch.device(DEVICE):
         trials = trial._cases(torch.empty(0))
         assert {tensor.device for *_, given in trials for tensor in given} == {DEVICE}

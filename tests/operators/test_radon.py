@@ -11,7 +11,7 @@ from support import close, dense, rand, randn, tensor
 
 from torchpd import Problem, Status, solve
 from torchpd.functions import SquaredL2
-from torchpd.operators import Radon, _line_sums, check_adjoint, estimate_centre
+from torchpd.operators import Radon, _ray_sums, check_adjoint, estimate_centre
 
 FAN = {"source_distance": 60.0, "detector_distance": 25.0}
 GEOMETRIES = {
@@ -126,8 +126,8 @@ def test_nothing_large_is_saved(learns_angles):
 
 
 def test_the_norm_is_computed_once_for_a_geometry_and_follows_a_change(monkeypatch):
-    calls, apply = [], _line_sums.operator
-    monkeypatch.setattr(_line_sums, "operator", lambda *a: calls.append(1) or apply(*a))
+    calls, apply = [], _ray_sums.operator
+    monkeypatch.setattr(_ray_sums, "operator", lambda *a: calls.append(1) or apply(*a))
     angles, x = rand(6), rand(1, 1, 8, 8)
     scanner = Radon(8, angles)
     before, y = scanner.norm_bound(x), scanner(x)

@@ -2,17 +2,16 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._core.batch import constant, ratio
-from torchpd._core.tracing import compiled_graph, plain
 from torchpd.operators._beam import Beam
-from torchpd.operators._line_sums import MARGIN, located, neighbours, passes
+from torchpd.operators._line_sums import SAMPLES_PER_PASS, SMEAR, pixels
+from torchpd.operators._ray_sums import ray_sums
 
 TURN = 2 * math.pi
 TAPER = 0.1  # tuned: a ray's weight fades out over this share of the arc, and of the detector
@@ -29,29 +28,34 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def backprojection_tables(beam: Beam, like: Tensor) -> list[Tensor]:
-    """Each ray's weight, the views of the filtered lines, and the squared radius that is seen."""
+    """The views of the filtered lines, which pixels `(G, 1, H, W)` are seen, and each ray's weight.
+
+    What some view misses on both sides is not measured, and stays zero.
+    """
     t = beam.crossings()
     secant = (1 + (beam.bend * t) ** 2).sqrt()
     weights = _shares(beam) / (secant * beam.pitch * beam.depths() ** 2)
     views = beam._replace(centre=beam.centre + beam.detectors).views()
-    reach = (t / secant).square().amax(2, keepdim=True) + OFF_AXIS
-    return [constant(table, like) for table in (weights[:, None], views, reach[:, None])]
+    reach = constant((t / secant).square().amax(2, keepdim=True) + OFF_AXIS, like)
+    across, down = pixels(*beam.size, like)
+    squares = ((across + beam.offset[1]) ** 2 + (down + beam.offset[0]) ** 2).reshape(beam.size)
+    return [constant(views, like), squares <= reach[:, None], constant(weights[:, None], like)]
 
 
 def filtered_backprojection(
-    y: Tensor, tables: list[Tensor], size: tuple[int, int], window: str
+    y: Tensor, tables: list[Tensor], size: Sequence[int], window: str
 ) -> Tensor:
-    """`(B, P, A, D)` to `(B, P, H, W)`, by the formula for a flat detector (Kak, Slaney)."""
-    if y.numel() == 0:
-        return y.sum((2, 3), keepdim=True).expand(-1, -1, *size)
-    weights, views, reach = tables
-    return _smeared(ramp_filtered(y * weights, window), views, size) * is_seen(reach, size)
-
-
-def is_seen(reach: Tensor, size: tuple[int, int], offset: tuple[float, float] = (0, 0)) -> Tensor:
-    """`(G, 1, H, W)`. What some view misses on both sides is not measured, and stays zero."""
-    across, down = pixels(*size, reach)
-    return ((across + offset[1]) ** 2 + (down + offset[0]) ** 2).reshape(size) <= reach
+    """`(B, P, A, ...)` to `(B, P, *size)`, by the formula for a flat detector (Kak, Slaney)."""
+    views, seen, *weights = tables
+    no_rays = views.new_zeros(len(views), 3, views.shape[1], 1)
+    # The filter pads the views fourfold, so it takes no more than fill a volume.
+    count = max(SAMPLES_PER_PASS, math.prod(size)) // (4 * math.prod(y.shape[3:])) + 1
+    total = y.new_zeros(())
+    for part in (slice(first, first + count) for first in range(0, views.shape[1], count)):
+        lines = functools.reduce(torch.mul, [factor[:, :, part] for factor in (y, *weights)])
+        lines = _ramp_filtered(lines, window)
+        total = total + ray_sums(lines, no_rays[:, :, part], views[:, part], size, SMEAR)
+    return total * seen
 
 
 def _shares(beam: Beam) -> Tensor:
@@ -84,9 +88,9 @@ def _faded(position: Tensor) -> Tensor:
     return (math.pi / 2 * (position.minimum(1 - position) / TAPER).clamp(0, 1)).sin() ** 2
 
 
-def ramp_filtered(y: Tensor, window: str) -> Tensor:
+def _ramp_filtered(y: Tensor, window: str) -> Tensor:
     """With a detector's width more on each side, which an axis off the centre needs."""
-    count = y.shape[3]
+    count = y.shape[-1]
     length = 1 << (4 * count - 1).bit_length()
     index = torch.arange(length, dtype=y.dtype, device=y.device)
     lag = index.minimum(length - index)
@@ -95,56 +99,3 @@ def ramp_filtered(y: Tensor, window: str) -> Tensor:
     gain = torch.fft.rfft(kernel).real * WINDOWS[window](index[: length // 2 + 1] / length)
     spectrum = torch.fft.rfft(F.pad(y, (count, 0)), length)
     return torch.fft.irfft(spectrum * gain, length)[..., : 3 * count]
-
-
-def pixels(height: int, width: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """How far across and down from the centre each pixel is: `(H·W,)`."""
-    down, across = (
-        torch.arange(n, dtype=like.dtype, device=like.device) - (n - 1) / 2 for n in (height, width)
-    )
-    return across.repeat(height), down[:, None].expand(height, width).flatten()
-
-
-def _smeared(lines: Tensor, views: Tensor, size: tuple[int, int]) -> Tensor:
-    is_opaque = compiled_graph() or plain(lines)
-    return (smear if is_opaque else smear_in_torch)(F.pad(lines, (MARGIN, MARGIN)), views, *size)
-
-
-def smear_in_torch(lines: Tensor, views: Tensor, height: int, width: int) -> Tensor:
-    """For each pixel, the sum over views of the line at its shadow, times its magnification²."""
-    total = lines.new_zeros(())
-    for part in passes(views.shape[1], height * width, lines):
-        total = total + _smear_part(lines[:, :, part], views[:, part], height, width)
-    return total
-
-
-def _smear_part(lines: Tensor, views: Tensor, height: int, width: int) -> Tensor:
-    across, down = pixels(height, width, lines)
-    a, b, c, d, centre = views[:, None, :, :, None].unbind(3)
-    zoom = 1 / (1 + c * across + d * down)
-    index, share = located(centre + (a * across + b * down) * zoom, lines.shape[3] - 2 * MARGIN)
-    values = torch.lerp(*neighbours(lines, index), share)
-    return (values * zoom**2).sum(2).unflatten(2, (height, width))
-
-
-smear = torch.library.custom_op("torchpd::smear", smear_in_torch, mutates_args=())
-smear.register_fake(lambda lines, views, *size: lines.new_empty(*lines.shape[:2], *size))
-
-
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:2])
-
-
-def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    """A few views at a time, since autograd would hold every shadow of every pixel."""
-    (lines, views), (height, width) = ctx.saved_tensors, gradient.shape[2:]
-    smear_part = functools.partial(_smear_part, height=height, width=width)
-    parts = [
-        torch.func.vjp(smear_part, lines[:, :, part], views[:, part])[1](gradient)
-        for part in passes(views.shape[1], height * width, lines)
-    ]
-    to_lines, to_views = zip(*parts, strict=True)
-    return torch.cat(to_lines, 2), torch.cat(to_views, 1), None, None
-
-
-smear.register_autograd(_backward, setup_context=_save)

@@ -50,7 +50,7 @@ class Beam(NamedTuple):
         return (index - self.centre) * self.pitch
 
     def rays(self) -> tuple[Tensor, Tensor]:
-        """The table `(G, 3, A, D)` of `line_sums`, and each ray's step `(G, 1, A, D)`."""
+        """The table `(G, 3, A, D)` of `ray_sums`, and each ray's step `(G, 1, A, D)`."""
         t, cos, sin = self.crossings(), self.angles.cos(), self.angles.sin()
         # The ray is the line `⟨normal, p⟩ = t`.
         across, down = cos - self.bend * t * sin, -sin - self.bend * t * cos

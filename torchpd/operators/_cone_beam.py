@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torchpd._core.batch import Scalar, constant
 from torchpd._core.checks import check_count
-from torchpd.operators._backprojection import backprojection_tables, is_seen, ramp_filtered
+from torchpd.operators._backprojection import backprojection_tables
 from torchpd.operators._beam import Beam
-from torchpd.operators._cone_sums import PROJECT, SMEAR, SPREAD, cone_sums
-from torchpd.operators._line_sums import SAMPLES_PER_PASS
+from torchpd.operators._line_sums import numbers
 from torchpd.operators._scanner import Scanner, as_length
 
 Entry = TypeVar("Entry")
@@ -98,28 +97,6 @@ class ConeBeam(Scanner):
     def _level(self) -> float:
         return (self.detectors[0] - 1) / 2 if self.centre_row is None else self.centre_row
 
-    def _project(self, planes: Tensor) -> Tensor:
-        rays, views, steps, tilts = self._stored(self._tables, planes)
-        return cone_sums(planes, rays, views, self._sinogram_size, PROJECT) * steps * tilts
-
-    def _spread(self, planes: Tensor) -> Tensor:
-        rays, views, steps, tilts = self._stored(self._tables, planes)
-        return cone_sums(planes * steps * tilts, rays, views, self.size, SPREAD)
-
-    def _invert(self, planes: Tensor, window: str) -> Tensor:
-        if planes.numel() == 0:
-            return self._spread(planes)
-        rays, _, _, tilts = self._stored(self._tables, planes)
-        weights, views, seen = self._stored(self._backprojection_tables, planes)
-        # The filter pads the views fourfold, so it takes no more than fill a volume.
-        count = max(SAMPLES_PER_PASS, math.prod(self.size)) // (4 * math.prod(self.detectors)) + 1
-        total = planes.new_zeros(())
-        for part in (slice(first, first + count) for first in range(0, views.shape[1], count)):
-            lines = (planes[:, :, part] * weights[:, :, part] / tilts).flatten(2, 3)
-            filtered = ramp_filtered(lines, window).unflatten(2, (-1, self.detectors[0]))
-            total = total + cone_sums(filtered, rays[:, :, part], views[:, part], self.size, SMEAR)
-        return total * seen
-
     def _pitches(self) -> list[float]:
         """The `spacing` as the rays see it at the rotation axis."""
         magnification = 1 + self.detector_distance / self.source_distance
@@ -139,22 +116,25 @@ class ConeBeam(Scanner):
         more = [rise, torch.full_like(rise, self._level), torch.full_like(rise, middle)]
         return torch.cat([views, constant(torch.cat(more, 2), views)], 2)
 
-    def _tables(self, like: Tensor) -> list[Tensor]:
-        """Those of `cone_sums`, each ray's step in the fan, and what its tilt makes of a step."""
-        beam = self._beam()
-        (rays, steps), t = beam.rays(), beam.crossings()
-        rows = torch.arange(self.detectors[0], dtype=t.dtype, device=t.device)[:, None]
+    def _tilts(self, beam: Beam) -> Tensor:
+        """What each ray's tilt makes of a step in the fan: `(G, 1, 1, rows, columns)`."""
+        t = beam.crossings()
+        rows = numbers(self.detectors[0], t)
         slopes = (rows - self._level) * (self._pitches()[0] / self.source_distance)
         tilts = self.voxel_size[2] * (1 + slopes**2 / (1 + (beam.bend * t) ** 2)).sqrt()
-        views = self._with_rows(beam.views(), beam)
-        tables = rays, views, steps[:, :, :, None], tilts[:, None, None]
+        return tilts[:, None, None]
+
+    def _tables(self, like: Tensor) -> list[Tensor]:
+        beam = self._beam()
+        rays, steps = beam.rays()
+        tables = rays, self._with_rows(beam.views(), beam), steps[:, :, :, None], self._tilts(beam)
         return [constant(table, like) for table in tables]
 
     def _backprojection_tables(self, like: Tensor) -> list[Tensor]:
         beam = self._beam()
-        weights, views, reach = backprojection_tables(beam, like)
-        seen = is_seen(reach, beam.size, beam.offset)
-        return [weights[:, :, :, None], self._with_rows(views, beam), seen[:, :, None]]
+        views, seen, weights = backprojection_tables(beam, like)
+        cosines = constant(1 / self._tilts(beam), like).expand(-1, -1, views.shape[1], -1, -1)
+        return [self._with_rows(views, beam), seen[:, :, None], weights[:, :, :, None], cosines]
 
 
 def _each(

@@ -9,9 +9,8 @@ from torch import Tensor
 from torchpd._core.batch import Pair, Scalar, constant
 from torchpd._core.checks import check_count
 from torchpd._core.devices import matmul
-from torchpd.operators._backprojection import backprojection_tables, filtered_backprojection
+from torchpd.operators._backprojection import backprojection_tables
 from torchpd.operators._beam import Beam
-from torchpd.operators._line_sums import line_sums
 from torchpd.operators._scanner import Scanner, as_length
 from torchpd.operators._scanner import _Store as _Store  # stored pickles look for it here
 
@@ -102,21 +101,10 @@ class Radon(Scanner):
     def _beam(self) -> Beam:
         return Beam(self.size, *self._orbit(), self.detectors, *self._optics())
 
-    def _project(self, planes: Tensor) -> Tensor:
-        rays, steps, views = self._stored(self._tables, planes)
-        return line_sums(planes, rays, views, self.size, adjoint=False) * steps
-
-    def _spread(self, planes: Tensor) -> Tensor:
-        rays, steps, views = self._stored(self._tables, planes)
-        return line_sums(planes * steps, rays, views, self.size, adjoint=True)
-
-    def _invert(self, planes: Tensor, window: str) -> Tensor:
-        tables = self._stored(self._backprojection_tables, planes)
-        return filtered_backprojection(planes, tables, self.size, window)
-
     def _tables(self, like: Tensor) -> list[Tensor]:
         beam = self._beam()
-        return [constant(table, like) for table in (*beam.rays(), beam.views().detach())]
+        rays, steps = beam.rays()
+        return [constant(table, like) for table in (rays, beam.views().detach(), steps)]
 
     def _backprojection_tables(self, like: Tensor) -> list[Tensor]:
         return backprojection_tables(self._beam(), like)

@@ -23,9 +23,11 @@ from torchpd._core.checks import check_choice, check_real, check_sign, check_ten
 from torchpd._core.devices import capturing, kept_for_replay, widest
 from torchpd._core.ranks import on_any_rank
 from torchpd._core.tracing import cheap_to_read, plain
-from torchpd.operators._backprojection import WINDOWS
+from torchpd.operators._backprojection import WINDOWS, filtered_backprojection
 from torchpd.operators._base import Operator
 from torchpd.operators._beam import as_angles
+from torchpd.operators._line_sums import PROJECT, SPREAD
+from torchpd.operators._ray_sums import ray_sums
 from torchpd.operators._symbols import certified_symbol
 
 LARGEST_SHARED_SYMBOL = 1 << 22  # chosen: a symbol with more entries is freed with its scanner
@@ -35,7 +37,7 @@ Built = TypeVar("Built")
 class Scanner(Operator):
     """Maps `(B, C, *size)` to `(B, C, *_sinogram_size)`, with an optional axis after `C`.
 
-    A subclass defines the members that raise here. Its maps take `(B, P, ...)`, already checked.
+    A subclass defines the members that raise here.
     """
 
     size: tuple[int, ...]
@@ -52,11 +54,16 @@ class Scanner(Operator):
         return ("angles",) * (self.angles.ndim == 2) + ("centre",) * has_centres
 
     def __call__(self, x: Tensor) -> Tensor:
-        return _like(self._project(self._planes("the input of {}", x, self.size)), x, self.size)
+        planes = self._planes("the input of {}", x, self.size)
+        rays, views, *steps = self._stored(self._tables, planes)
+        sums = ray_sums(planes, rays, views, self._sinogram_size, PROJECT)
+        return self._like(functools.reduce(torch.mul, steps, sums), x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         planes = self._planes("the input of {}.adjoint", y, self._sinogram_size)
-        return _like(self._spread(planes), y, self.size)
+        rays, views, *steps = self._stored(self._tables, planes)
+        sums = functools.reduce(torch.mul, steps, planes)
+        return self._like(ray_sums(sums, rays, views, self.size, SPREAD), y)
 
     def output_like(self, x: Tensor) -> Tensor:
         self._planes("the input of {}", x, self.size)
@@ -76,7 +83,11 @@ class Scanner(Operator):
                 "hann".
         """
         check_choice("filter", filter, WINDOWS)
-        return _like(self._invert(self._planes("y", y, self._sinogram_size), filter), y, self.size)
+        planes = self._planes("y", y, self._sinogram_size)
+        if planes.numel() == 0:  # which the FFT would refuse
+            return self.adjoint(y)
+        tables = self._stored(self._backprojection_tables, planes)
+        return self._like(filtered_backprojection(planes, tables, self.size, filter), y)
 
     def approximate_inverse(self, y: Tensor) -> Tensor:
         return self.filtered_backprojection(y)
@@ -101,14 +112,11 @@ class Scanner(Operator):
         """What sets the geometry, besides the sizes, `angles` and `centre`."""
         raise NotImplementedError
 
-    def _project(self, planes: Tensor) -> Tensor:
+    def _tables(self, like: Tensor) -> list[Tensor]:
+        """The `rays` and `views` of `ray_sums`, and then the factors of each ray's step."""
         raise NotImplementedError
 
-    def _spread(self, planes: Tensor) -> Tensor:
-        """The transpose of `_project`."""
-        raise NotImplementedError
-
-    def _invert(self, planes: Tensor, window: str) -> Tensor:
+    def _backprojection_tables(self, like: Tensor) -> list[Tensor]:
         raise NotImplementedError
 
     @property
@@ -180,6 +188,10 @@ class Scanner(Operator):
         if self._samples not in (1, x.shape[0]):
             raise ValueError(f"this {kind} has {self._samples} geometries, for a batch of {len(x)}")
         return working_precision(x).flatten(1, -len(size) - 1)
+
+    def _like(self, planes: Tensor, original: Tensor) -> Tensor:
+        """`planes` `(B, P, ...)` with the leading axes and the dtype of `original`."""
+        return planes.unflatten(1, original.shape[1 : -len(self.size)]).to(original.dtype)
 
     def _orbit(self) -> Pair:
         """The `angles` and `centre` of a `Beam`.
@@ -256,8 +268,3 @@ def as_length(name: str, value: Any, positive: bool = False) -> float:
     if isinstance(value, Tensor) and (value.requires_grad or value.numel() != 1):
         raise TypeError(f"{name} must be one constant number, got a tensor {tuple(value.shape)}")
     return float(check_sign(name, value, positive))
-
-
-def _like(planes: Tensor, original: Tensor, size: tuple[int, ...]) -> Tensor:
-    """`planes` `(B, P, ...)` with the leading axes and the dtype of `original`."""
-    return planes.unflatten(1, original.shape[1 : -len(size)]).to(original.dtype)

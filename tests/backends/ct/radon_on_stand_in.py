@@ -9,7 +9,7 @@ from stand_in import DEVICE
 from support import close
 
 from torchpd.layers import LearnedTV, TVLayer
-from torchpd.operators import ConeBeam, Radon, _line_sums
+from torchpd.operators import ConeBeam, Radon, _ray_sums
 
 
 @pytest.mark.parametrize(
@@ -51,8 +51,8 @@ def test_so_is_a_model_whose_geometry_is_fitted():
 
 
 def test_the_norm_is_kept_until_the_angles_change(monkeypatch):
-    calls, apply = [], _line_sums.operator
-    monkeypatch.setattr(_line_sums, "operator", lambda *a: calls.append(1) or apply(*a))
+    calls, apply = [], _ray_sums.operator
+    monkeypatch.setattr(_ray_sums, "operator", lambda *a: calls.append(1) or apply(*a))
     with stand_in.running():
         angles, x = torch.rand(6).to(DEVICE), torch.rand(1, 1, 8, 8).to(DEVICE)
         scanner = Radon(8, angles)

@@ -25,7 +25,7 @@ def expect_long_job() -> None:
 
 
 def is_repaid(loops: str, seconds: float = 0.0) -> bool:
-    """Whether a module such as "ct.cpu_loops" should do work that takes torch these `seconds`.
+    """Whether a module such as "ct.cone_cpu" should do work that takes torch these `seconds`.
 
     Once true, it stays true. It is never true if the kernels do not build.
     """

@@ -21,18 +21,15 @@ from torchpd._backends.cpu.simd import (
     store,
 )
 from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
-from torchpd._backends.ct.cpu_loops import _neighbours, _whole_part
-from torchpd.operators._cone_sums import PROJECT, SMEAR
-from torchpd.operators._line_sums import MARGIN
+from torchpd._backends.ct.cpu import _neighbours, _whole_part
+from torchpd.operators._line_sums import MARGIN, PROJECT, SMEAR, image_and_scan
 
 TILE = 12  # tuned: a square of so many columns of voxels stays in the cache through all views
 
 
-def cone_sums(value: Tensor, rays: Tensor, views: Tensor, size: list[int], job: int) -> Tensor:
+def ray_sums(value: Tensor, rays: Tensor, views: Tensor, size: list[int], job: int) -> Tensor:
     projects, planes = job == PROJECT, value.shape[:2].numel()
-    (slices, height, width), (count, rows, columns) = (
-        (value.shape[2:], size) if projects else (size, value.shape[2:])
-    )
+    (slices, height, width), (count, rows, columns) = image_and_scan(value, size, job)
     voxels = value.new_zeros(planes, height, width, _padded(slices))
     detectors = value.new_zeros(planes, count, columns, _padded(rows))
     volume, scan = voxels[..., :slices].movedim(3, 1), detectors[..., :rows].mT

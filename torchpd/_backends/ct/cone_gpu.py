@@ -9,14 +9,14 @@ import triton.language as tl
 from torch import Tensor
 
 from torchpd._backends.gpu import on_device_of
-from torchpd.operators._cone_sums import PROJECT, SMEAR
+from torchpd.operators._line_sums import PROJECT, SMEAR, image_and_scan
 
 BLOCK = 128  # the most entries of one program, which is one warp: not tuned on a GPU
 
 
-def cone_sums(value: Tensor, rays: Tensor, views: Tensor, size: list[int], job: int) -> Tensor:
+def ray_sums(value: Tensor, rays: Tensor, views: Tensor, size: list[int], job: int) -> Tensor:
     projects = job == PROJECT
-    volume, scan = (value.shape[2:], size) if projects else (size, value.shape[2:])
+    volume, scan = image_and_scan(value, size, job)
     before, after = (2, 3) if projects else (3, 2)  # where the rotation axis is
     shape = [*value.shape[:2], *size]
     length = shape.pop(after)

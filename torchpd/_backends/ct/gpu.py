@@ -8,22 +8,20 @@ import triton.language as tl
 from torch import Tensor
 
 from torchpd._backends.gpu import on_device_of
+from torchpd.operators._line_sums import PROJECT, image_and_scan
 
 BLOCK = 128  # the entries of one program: a common size, not tuned on a GPU
 
 
-def line_sums(
-    value: Tensor, rays: Tensor, views: Tensor, height: int, width: int, adjoint: bool
-) -> Tensor:
-    result = value.new_empty(*value.shape[:2], *((height, width) if adjoint else rays.shape[2:]))
+def ray_sums(value: Tensor, rays: Tensor, views: Tensor, size: list[int], job: int) -> Tensor:
+    image, scan = image_and_scan(value, size, job)
+    result = value.new_empty(*value.shape[:2], *size)
     planes, blocks = value.shape[:2].numel(), triton.cdiv(result.shape[2:].numel(), BLOCK)
     # Flat rays read a transposed copy, in which neighbours in a block are neighbours in memory.
-    kernel, second = (spread, views) if adjoint else (project, value.mT)
+    kernel, second = (project, value.mT) if job == PROJECT else (spread, views)
     operands = (tensor.contiguous() for tensor in (value, second, rays))
     with on_device_of(value):
-        kernel[(planes * blocks,)](
-            *operands, result, planes // len(rays), height, width, *rays.shape[2:], BLOCK
-        )
+        kernel[(planes * blocks,)](*operands, result, planes // len(rays), *image, *scan, BLOCK)
     return result
 
 
