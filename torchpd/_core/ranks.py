@@ -28,23 +28,21 @@ class NodeFailure(RuntimeError):
 class Ranks:
     """The processes of `group`, which must all make the same calls in the same order."""
 
-    def __init__(self, group: Any, timeout: float) -> None:
+    def __init__(self, group: dist.ProcessGroup | None, timeout: float) -> None:
         self.group, self.timeout = group, timeout
 
-    def __deepcopy__(self, memo: Any) -> "Ranks":
+    def __deepcopy__(self, memo: object) -> "Ranks":
         return self
 
     def total(self, own: Tensor) -> Tensor:
         """The sum over the ranks."""
-        summed: Tensor = untraced(_Crossing.apply, self, own, True)
-        return summed
+        return untraced(_Crossing.apply, self, own, True)
 
     def shared(self, value: Tensor) -> Tensor:
         """`value` for this rank's own use, so that its gradient is summed over the ranks."""
         if not (transformed() or (value.requires_grad and torch.is_grad_enabled())):
             return value
-        marked: Tensor = untraced(_Crossing.apply, self, value, False)
-        return marked
+        return untraced(_Crossing.apply, self, value, False)
 
     def listed(self, number: int) -> list[int]:
         """The `number` of each rank."""
@@ -122,7 +120,7 @@ class _Crossing(torch.autograd.Function):
         return ranks.summed(value) if sums else value.view_as(value)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Ranks, Tensor, bool], output: Tensor) -> None:
         ctx.ranks, _, ctx.sums = inputs
 
     @staticmethod
@@ -131,11 +129,10 @@ class _Crossing(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _ranks: None, tangent: Tensor, _sums: None) -> Tensor:
-        pushed: Tensor = _Crossing.apply(ctx.ranks, tangent, ctx.sums)
-        return pushed
+        return _Crossing.apply(ctx.ranks, tangent, ctx.sums)
 
     @staticmethod
-    def vmap(info: Any, axes: Any, ranks: Ranks, value: Tensor, sums: bool) -> tuple[Tensor, int]:
+    def vmap(_: object, axes: Any, ranks: Ranks, value: Tensor, sums: bool) -> tuple[Tensor, int]:
         return _Crossing.apply(ranks, value.movedim(axes[1], 0), sums), 0
 
 

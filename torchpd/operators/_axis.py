@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from numbers import Number
 from typing import NamedTuple
 
 import torch
@@ -61,15 +60,12 @@ def estimate_centre(
     """
     check_tensor("sinogram", sinogram, "(B, C, A, D) or (B, C, Z, A, D)", (4, 5))
     check_real("estimate_centre", sinogram)
-    planes, turns = sinogram.flatten(1, -3).cpu(), as_angles(angles).cpu().double()
-    reach = None
+    turns = as_angles(angles, source_distance, detector_distance).cpu().double()
+    planes, reach = sinogram.flatten(1, -3).cpu(), None
     if source_distance is not None:
         reach = as_length("source_distance", source_distance, positive=True)
         reach += as_length("detector_distance", detector_distance)
         reach /= as_length("spacing", spacing, positive=True)
-        turns = 2 * turns if isinstance(angles, Number) else turns
-    elif detector_distance:
-        raise ValueError("detector_distance is for a fan beam, so give source_distance too")
     if turns.shape[-1] != planes.shape[2] or planes.shape[2] < 3:
         raise ValueError(
             f"a sinogram of shape {tuple(sinogram.shape)} has {planes.shape[2]} views, and needs "
@@ -216,8 +212,7 @@ def _mismatch(first: Tensor, second: Tensor) -> Tensor:
 
     def convolved(a: Tensor, b: Tensor) -> Tensor:
         spectrum = (torch.fft.rfft(a, length) * torch.fft.rfft(b, length)).sum(0)
-        total: Tensor = torch.fft.irfft(spectrum, length)
-        return total
+        return torch.fft.irfft(spectrum, length)
 
     squares = convolved(first**2 + second**2, ones)
     variation = squares - convolved(first + second, ones) ** 2 / (2 * convolved(ones, ones))

@@ -1,5 +1,6 @@
 """The operator interface and its algebra."""
 
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -13,7 +14,7 @@ from torchpd._core.term import Term
 from torchpd._core.tracing import readable
 from torchpd._core.tree import map_tensors
 from torchpd.operators._gaps import interpolated, trusted
-from torchpd.operators._probing import ESTIMATE_INFLATION, estimated_norm, power_iteration
+from torchpd.operators._probing import ESTIMATE_INFLATION, one_signed_square, power_iteration
 from torchpd.operators._probing import probe as probe
 from torchpd.operators._symbols import flat_symbol, probed_symbol
 
@@ -73,7 +74,7 @@ class Operator(Term):
         Args:
             x: An input. The bound holds for all inputs of its shape.
         """
-        estimate = estimated_norm(self, x)
+        estimate = ESTIMATE_INFLATION * power_iteration(self, x)
         _warn_of_estimate(self)
         return estimate
 
@@ -85,7 +86,7 @@ class Operator(Term):
     def __matmul__(self, inner: "Operator") -> "Operator":
         return Composition(self, inner) if isinstance(inner, Operator) else NotImplemented
 
-    def __rmatmul__(self, outer: Any) -> "Operator":
+    def __rmatmul__(self, outer: object) -> "Operator":
         """For a deepinv physics on the left."""
         from torchpd.operators._custom import as_operator
 
@@ -115,7 +116,7 @@ class Operator(Term):
         """
         return self.adjoint(y)
 
-    def update(self, **parameters: Any) -> None:
+    def update(self, **parameters: object) -> None:
         """deepinv's `Trainer` calls this before each batch.
 
         Args:
@@ -218,7 +219,7 @@ class Operator(Term):
             return general
         inherited = cls.norm_bound
 
-        def norm_bound(self: Any, x: Any) -> Tensor:
+        def norm_bound(self: Self, x: Any) -> Tensor:
             """The parent's bound, unless power iteration shows that it does not hold here."""
             bound, reached = inherited(self, x), power_iteration(self, x)
             broken = reached > bound * 1.0001  # the margin allows for rounding
@@ -253,15 +254,13 @@ class Identity(Operator):
     """`x ↦ x`, for any shape `(B, ...)`."""
 
     batch_fields = ()
+    normal_symbol = flat_symbol
 
     def __call__(self, x: Tensor) -> Tensor:
         return x
 
     def adjoint(self, y: Tensor) -> Tensor:
         return y
-
-    def normal_symbol(self, x: Tensor) -> Tensor:
-        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return constant(1.0, x)
@@ -357,30 +356,24 @@ class Composition(Operator):
 
     def normal_symbol(self, x: Tensor) -> Tensor:
         image = self.inner.output_like(x)
-        if (factors := _diagonal(self.outer, image)) is not None:
+        if (factors := _diagonal(_chain(self.outer), image)) is not None:
             return per_sample(largest(factors).square(), x) * self.inner.normal_symbol(x)
         return super().normal_symbol(x)
 
     def norm_bound(self, x: Any) -> Tensor:
-        rows, scanner = self._weighted_rows()
+        scanner, *rows = _chain(self)
         if scanner.has_one_sign() and _diagonal(rows, scanner.output_like(x)) is not None:
-            return one_signed_norm(self, torch.ones_like(x))
+            return safe_sqrt(one_signed_square(self, torch.ones_like(x)))
         return self.outer.norm_bound(self.inner(x)) * self.inner.norm_bound(x)
 
     def approximate_inverse(self, y: Any) -> Tensor | None:
-        rows, scanner = self._weighted_rows()
+        scanner, *rows = _chain(self)
         has_inverse = type(scanner).approximate_inverse is not Operator.approximate_inverse
         if not has_inverse or (factors := _diagonal(rows, y)) is None:
             return None
         return scanner.approximate_inverse(
             interpolated(ratio(y, factors), trusted(squared(factors)))
         )
-
-    def _weighted_rows(self) -> tuple[Operator, Operator]:
-        """All but the operator that acts first, and that one."""
-        if not isinstance(self.inner, Composition):
-            return self.outer, self.inner
-        return Composition(self.outer @ self.inner.outer, self.inner.inner)._weighted_rows()
 
     def fitted_to(self, x: Any) -> Self:
         inner = self.inner.fitted_to(x)
@@ -393,25 +386,21 @@ class Composition(Operator):
         return self.inner.adjoint(self.outer.resolvent(self.inner(b), c))
 
 
-def _diagonal(operator: Operator, x: Any) -> Tensor | None:
-    """`as_diagonal`, of a product of diagonal operators too."""
-    if not isinstance(operator, Composition):
-        return operator.as_diagonal(x) if isinstance(x, Tensor) else None
-    if (inner := _diagonal(operator.inner, x)) is None:
-        return None
-    return None if (outer := _diagonal(operator.outer, x)) is None else outer * inner
+def _chain(operator: Operator) -> list[Operator]:
+    """The operators in a product, in the order in which they act."""
+    if isinstance(operator, Composition):
+        return _chain(operator.inner) + _chain(operator.outer)
+    return [operator]
 
 
-def one_signed_norm(K: Operator, ones: Tensor) -> Tensor:
-    """A tight bound on `‖K‖`, where `K*K` has no negative entry.
-
-    By Collatz and Wielandt, `max (K*Kv)/v` bounds `‖K‖²` for any `v > 0`.
-    """
-    v = K.adjoint(K(ones)).abs()
-    for _ in range(3):
-        previous = ratio(v, per_sample(largest(v), v))
-        v = K.adjoint(K(previous)).abs()
-    return (safe_sqrt(largest(ratio(v, previous))) * 1.0001).squeeze(0)
+def _diagonal(chain: list[Operator], x: Any) -> Tensor | None:
+    """`as_diagonal`, of the product of these operators."""
+    factors = []
+    for operator in chain:
+        if not isinstance(x, Tensor) or (factor := operator.as_diagonal(x)) is None:
+            return None
+        factors.append(factor)
+    return functools.reduce(torch.mul, factors)
 
 
 class Sum(Operator):

@@ -7,7 +7,7 @@ the ray through the pixel crosses `s = 0` at `t/(1 + bend·s)`. A parallel beam 
 
 import math
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,11 +16,16 @@ from torchpd._core.batch import as_tensor
 from torchpd._core.checks import check_count, check_real, check_tensor, check_value
 
 
-def as_angles(angles: Any) -> Tensor:
-    """Radians `(A,)` or `(B, A)`, from those or from a count of views over half a turn."""
+def as_angles(
+    angles: int | Tensor, source_distance: float | None, detector_distance: float
+) -> Tensor:
+    """Radians `(A,)` or `(B, A)`. A count of views is spread over half a turn, or a fan's whole."""
+    if source_distance is None and detector_distance:
+        raise ValueError("detector_distance is for a fan beam, so give source_distance too")
     if isinstance(angles, Number):
         count = check_count("angles", angles)
-        return torch.arange(count, dtype=torch.float64, device="cpu") * math.pi / count
+        arc = math.pi if source_distance is None else 2 * math.pi
+        return torch.arange(count, dtype=torch.float64, device="cpu") * arc / count
     radians = as_tensor(check_value("angles", angles))
     check_tensor("angles", radians, "(A,) or (B, A)", (1, 2))
     check_real("angles", radians)

@@ -1,7 +1,7 @@
 """Operators between tuples of tensors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -12,6 +12,8 @@ from torchpd._core.checks import check_tensor
 from torchpd._core.tree import leaves
 from torchpd.operators._base import Operator
 from torchpd.operators._custom import as_blocks, as_operator, bind_operator
+
+Line = tuple[Operator | None, ...]  # a row or a column of blocks
 
 
 class Block(Operator):
@@ -36,19 +38,10 @@ class Block(Operator):
             raise ValueError("every row and column of a block operator needs an operator")
 
     def __call__(self, x: Any) -> Any:
-        blocks = _split(x, len(self.rows[0]))
-        return _combine(
-            [[K(v) for K, v in zip(row, blocks, strict=True) if K is not None] for row in self.rows]
-        )
+        return _product(self.rows, x, lambda K, block: K(block))
 
     def adjoint(self, y: Any) -> Any:
-        blocks = _split(y, len(self.rows))
-        return _combine(
-            [
-                [K.adjoint(v) for K, v in zip(column, blocks, strict=True) if K is not None]
-                for column in self._columns()
-            ]
-        )
+        return _product(self._columns(), y, lambda K, block: K.adjoint(block))
 
     def norm_bound(self, x: Any) -> Tensor:
         first, *rest = Block.column_squares(self, x)
@@ -61,7 +54,7 @@ class Block(Operator):
             squares.append(sum(rest, first))
         return squares
 
-    def _columns(self) -> list[tuple[Operator | None, ...]]:
+    def _columns(self) -> list[Line]:
         return list(zip(*self.rows, strict=True))
 
     def fitted_to(self, x: Any) -> Self:
@@ -107,7 +100,7 @@ class Concatenation(Operator):
         self.shapes = tuple(tuple(block.shape[1:]) for block in blocks)
         self.are_complex = tuple(block.is_complex() for block in blocks)
 
-    def __call__(self, x: Any) -> Tensor:
+    def __call__(self, x: Sequence[Tensor]) -> Tensor:
         if (shapes := tuple(tuple(block.shape[1:]) for block in leaves(x))) != self.shapes:
             raise ValueError(f"the operator gives samples of shapes {shapes}, not {self.shapes}")
         return torch.cat([flat(block) for block in leaves(x)], 1)
@@ -119,7 +112,7 @@ class Concatenation(Operator):
             for part, shape, is_complex in zip(parts, self.shapes, self.are_complex, strict=True)
         )
 
-    def norm_bound(self, x: Any) -> Tensor:
+    def norm_bound(self, x: tuple[Tensor, ...]) -> Tensor:
         return constant(1.0, x)
 
 
@@ -138,17 +131,21 @@ def joined(y: Any, operator: Any) -> tuple[Any, Any]:
     return concatenation(blocks), concatenation @ as_operator("operator", operator)
 
 
-def _split(value: Any, count: int) -> tuple[Tensor, ...]:
+def _split(value: object, count: int) -> tuple[Tensor, ...]:
     blocks = tuple(value) if isinstance(value, tuple | list) else (value,)
     if len(blocks) != count:
         raise ValueError(f"this block operator needs {count} tensor(s), got {len(blocks)}")
     return blocks
 
 
-def _combine(terms: list[list[Tensor]]) -> Any:
-    for line in terms:
-        if any(term.shape != line[0].shape for term in line):
-            shapes = [tuple(term.shape) for term in line]
+def _product(
+    rows: Sequence[Line], value: object, apply: Callable[[Operator, Tensor], Tensor]
+) -> Tensor | tuple[Tensor, ...]:
+    blocks, sums = _split(value, len(rows[0])), []
+    for row in rows:
+        terms = [apply(K, block) for K, block in zip(row, blocks, strict=True) if K is not None]
+        if any(term.shape != terms[0].shape for term in terms):
+            shapes = [tuple(term.shape) for term in terms]
             raise ValueError(f"blocks that are added must give one shape, got {shapes}")
-    sums = tuple(sum(rest, first) for first, *rest in terms)
-    return sums if len(sums) > 1 else sums[0]
+        sums.append(sum(terms[1:], terms[0]))
+    return tuple(sums) if len(sums) > 1 else sums[0]

@@ -9,7 +9,7 @@ from torchpd._core.batch import Scalar, constant
 from torchpd._core.checks import check_tensor
 from torchpd.operators._base import Operator
 from torchpd.operators._custom import PhysicsMap, as_operator
-from torchpd.operators._probing import estimated_norm
+from torchpd.operators._probing import ESTIMATE_INFLATION, power_iteration
 
 
 def with_estimated_norm(operator: object, x: Tensor) -> Operator:
@@ -30,7 +30,8 @@ def with_estimated_norm(operator: object, x: Tensor) -> Operator:
     # Fitting would cut a physics off from its later updates.
     kept = given if any(isinstance(part, PhysicsMap) for part in given._parts()) else fitted
     with torch.no_grad():
-        return Bounded(kept, estimated_norm(whole_operator(fitted), x).amax(), tuple(x.shape[1:]))
+        norm = ESTIMATE_INFLATION * power_iteration(whole_operator(fitted), x).amax()
+    return Bounded(kept, norm, tuple(x.shape[1:]))
 
 
 class Bounded(Operator):

@@ -138,7 +138,7 @@ class ConeBeam(Scanner):
 
 
 def _each(
-    name: str, value: Any, axes: str, check: Callable[[str, Any], Entry]
+    name: str, value: Any, axes: str, check: Callable[[str, object], Entry]
 ) -> tuple[Entry, ...]:
     """An entry for each of the `axes`, from those or from one number for all."""
     count = len(axes.split())
@@ -151,11 +151,11 @@ def _each(
     return tuple(check(name, entry) for entry in entries)
 
 
-def _positive(name: str, value: Any) -> float:
+def _positive(name: str, value: object) -> float:
     return as_length(name, value, positive=True)
 
 
-def _finite(name: str, value: Any) -> float:
+def _finite(name: str, value: object) -> float:
     if not isinstance(value, Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, got {value!r}")
     return float(value)

@@ -110,7 +110,7 @@ class Convolution(Operator):
             power = squared(self._symbol_on(self._space(b), b))
         c = self._planes(c) if isinstance(c, Tensor) and c.ndim == b.ndim else c
         if b.numel() == 0 or b.is_complex() or self.kernel.is_complex() or self.dimensions != 2:
-            return self._like(self._multiply(planes, 1 / (1 + c * power)), b)
+            return self._like(convolved(planes, 1 / (1 + c * power), self.kernel.is_complex()), b)
         return self._like(with_gain(planes, 1 / (1 + c * power[..., : b.shape[-1] // 2 + 1])), b)
 
     @property
@@ -201,16 +201,21 @@ class Convolution(Operator):
 
     def _filter(self, x: Tensor, conjugate: bool) -> Tensor:
         symbol = self._symbol_on(self._space(x), x)
-        return self._multiply(x, symbol.conj() if conjugate else symbol)
+        return convolved(x, symbol.conj() if conjugate else symbol, self.kernel.is_complex())
 
-    def _multiply(self, x: Tensor, spectrum: Tensor) -> Tensor:
-        axes = self._axes
-        if x.numel() == 0:
-            return x
-        if x.is_complex() or self.kernel.is_complex():
-            return torch.fft.ifftn(torch.fft.fftn(x, dim=axes) * spectrum, dim=axes)
-        half = spectrum[..., : x.shape[-1] // 2 + 1]
-        return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * half, self._space(x), axes)
+
+def convolved(x: Tensor, symbol: Tensor, is_complex: bool = False) -> Tensor:
+    """`x` `(B, C, *space)` convolved circularly with the kernel whose FFT is `symbol`.
+
+    That kernel must be real, unless it `is_complex`.
+    """
+    axes = tuple(range(2 - x.ndim, 0))
+    if x.numel() == 0:
+        return x
+    if x.is_complex() or is_complex:
+        return torch.fft.ifftn(torch.fft.fftn(x, dim=axes) * symbol, dim=axes)
+    half = symbol[..., : x.shape[-1] // 2 + 1]
+    return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * half, x.shape[2:], axes)
 
 
 def _padded(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:

@@ -10,12 +10,11 @@ from torch import Tensor
 from torchpd._core.batch import Scalar, constant
 from torchpd._core.checks import check_sign
 from torchpd._core.tree import leaves
-from torchpd.operators._autograd_adjoint import adjoint_by_autograd
+from torchpd.operators._autograd import adjoint_by_autograd, rereading
 from torchpd.operators._base import Operator, RealInput
 from torchpd.operators._deepinv import own_operator
 from torchpd.operators._matrix import Matrix
 from torchpd.operators._probing import adjoint_error, wrong_adjoint
-from torchpd.operators._rereading import rereading
 from torchpd.operators._snapshot import snapshot
 
 

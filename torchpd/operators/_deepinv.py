@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpd._core.batch import Scalar, constant, largest, safe_sqrt, squared
 from torchpd._core.tracing import cheap_to_read
 from torchpd.operators._base import Composition, Operator
-from torchpd.operators._convolution import Convolution
+from torchpd.operators._convolution import Convolution, convolved
 from torchpd.operators._fourier import FFT, MRI
 from torchpd.operators._sampling import Downsample, Mask
 from torchpd.operators._symbols import flat_symbol
@@ -24,7 +24,7 @@ ROUNDING = 1.00001  # derived: the margin of a norm that comes from an FFT in fl
 FACTORS = "U", "U_adjoint", "V", "V_adjoint"  # of a `DecomposablePhysics`
 
 
-def own_operator(physics: Any, x: Any) -> Operator | None:
+def own_operator(physics: object, x: object) -> Operator | None:
     """The operator that equals `physics.A`. A subclass may compute something else, so has none."""
     kind = type(physics)
     if not kind.__module__.startswith("deepinv.physics.") or kind.__name__ not in KNOWN:
@@ -43,7 +43,7 @@ def _masking(physics: Any, x: Tensor) -> Operator | None:
     return _mask(physics.mask, x.shape)
 
 
-def _mask(mask: Any, shape: tuple[int, ...]) -> Operator | None:
+def _mask(mask: object, shape: tuple[int, ...]) -> Operator | None:
     if not isinstance(mask, Tensor) or mask.is_complex() or mask.ndim > len(shape):
         return None
     mask = mask[(None,) * (len(shape) - mask.ndim)]
@@ -74,13 +74,9 @@ def _blur_by_fft(physics: Any, x: Tensor) -> Operator | None:
     kernels = torch.fft.irfft2(symbol, size)
     # It repeats a filter for each channel, so only the values tell whether there is just one.
     may_compare = cheap_to_read(symbol) and not symbol.requires_grad
-    if symbol.shape[1] == 1 or (may_compare and _has_equal_channels(physics.filter)):
+    if symbol.shape[1] == 1 or (may_compare and (physics.filter == physics.filter[:, :1]).all()):
         return Convolution(torch.fft.fftshift(kernels[:, 0], (-2, -1)))
     return ChannelFilters(torch.fft.fft2(kernels))
-
-
-def _has_equal_channels(kernel: Tensor) -> bool:
-    return bool((kernel == kernel[:, :1]).all())
 
 
 def _downsampling(physics: Any, x: Tensor) -> Operator | None:
@@ -137,10 +133,10 @@ class ChannelFilters(Operator):
         self.symbol = symbol
 
     def __call__(self, x: Tensor) -> Tensor:
-        return _filtered(x, self.symbol)
+        return convolved(x, self.symbol)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _filtered(y, self.symbol.conj())
+        return convolved(y, self.symbol.conj())
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return ROUNDING * largest(self.symbol).squeeze(0)
@@ -155,7 +151,7 @@ class ChannelFilters(Operator):
         return True
 
     def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
-        return _filtered(b, 1 / (1 + c * squared(self.symbol)))
+        return convolved(b, 1 / (1 + c * squared(self.symbol)))
 
 
 class DecimatedBlur(Composition):
@@ -176,7 +172,7 @@ class DecimatedBlur(Composition):
     def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
         """By Woodbury's formula."""
         power = self._aliased_power(tuple(b.shape[2:]), b)
-        return b - self.adjoint(_filtered(self(b), c / (1 + c * power)))
+        return b - self.adjoint(convolved(self(b), c / (1 + c * power)))
 
     def _aliased_power(self, grid: tuple[int, ...], like: Tensor) -> Tensor:
         """The symbol of `KK*`: the blur's power, averaged over the frequencies that coincide."""
@@ -184,18 +180,11 @@ class DecimatedBlur(Composition):
         return power.unflatten(3, (n, -1)).unflatten(2, (n, -1)).mean((2, 4))
 
 
-def _filtered(x: Tensor, symbol: Tensor) -> Tensor:
-    if x.numel() == 0:
-        return x
-    if x.is_complex():
-        return torch.fft.ifft2(torch.fft.fft2(x) * symbol)
-    return torch.fft.irfft2(torch.fft.rfft2(x) * symbol[..., : x.shape[3] // 2 + 1], x.shape[2:])
-
-
 class OnChannels(Operator):
     """A complex operator on real tensors `(B, 2, ...)`, whose channels are the two parts."""
 
     batch_fields = ()
+    normal_symbol = flat_symbol
 
     def __init__(self, operator: Operator, has_coils: bool = False) -> None:
         self.operator, self.has_coils = operator, has_coils
@@ -210,9 +199,6 @@ class OnChannels(Operator):
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return self.operator.norm_bound(self._image(x))
-
-    def normal_symbol(self, x: Tensor) -> Tensor:
-        return flat_symbol(self, x)
 
     def fitted_to(self, x: Tensor) -> Self:
         return self._replace(operator=self.operator.fitted_to(self._image(x)))

@@ -196,6 +196,7 @@ class SymmetrisedGradient(Operator):
     """
 
     batch_fields = ()
+    normal_symbol = flat_symbol
     spacing: Spacing | None = None
 
     def __init__(self, spacing: Sequence[float] | None = None) -> None:
@@ -211,9 +212,6 @@ class SymmetrisedGradient(Operator):
         rows = (-0.5 * (y + y.transpose(2, 3))).unbind(2)
         first, *rest = (difference(row, *directions[d]) for d, row in enumerate(rows))
         return sum(rest, first)
-
-    def normal_symbol(self, x: Tensor) -> Tensor:
-        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return _gradient_norm(x, self._directions(x))

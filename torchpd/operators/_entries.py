@@ -44,7 +44,7 @@ class Entries(Operator):
 
     def pattern(self) -> Pair:
         """The rows and columns at which any block is not zero."""
-        raise NotImplementedError
+        return self.sparse().pattern()
 
     def shared(self) -> Self:
         """One block, if they are all the same."""
@@ -143,10 +143,6 @@ class Diagonal(Entries):
 
     def diagonal(self) -> Tensor:
         return self.values
-
-    def pattern(self) -> Pair:
-        index = self.values.any(0).nonzero()[:, 0]
-        return index, index
 
     def norm_bound(self, x: Tensor | None = None) -> Tensor:
         return largest(self.values)

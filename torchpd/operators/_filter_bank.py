@@ -29,6 +29,7 @@ class FilterBank(Operator):
     """
 
     batch_fields = ()
+    normal_symbol = flat_symbol
 
     def __init__(self, filters: Tensor) -> None:
         check_tensor("filters", filters, "(F, C, kh, kw)", (4,))
@@ -58,9 +59,6 @@ class FilterBank(Operator):
             return planes.reshape(y.shape[0], -1, *y.shape[2:])
         filters, groups = self._grouped(y, axis=0)
         return F.conv_transpose2d(y, filters, padding=self._padding(), groups=groups)
-
-    def normal_symbol(self, x: Tensor) -> Tensor:
-        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         filters = self._fitted(x, axis=1)

@@ -23,6 +23,7 @@ class FFT(Operator):
     """
 
     batch_fields = ()
+    normal_symbol = flat_symbol
 
     def __init__(self, dim: tuple[int, ...] = (-2, -1)) -> None:
         self.dim = tuple(dim)
@@ -32,9 +33,6 @@ class FFT(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._centred(y, inverse=True)
-
-    def normal_symbol(self, x: Tensor) -> Tensor:
-        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return constant(1.0, x)
@@ -72,6 +70,7 @@ class MRI(Operator):
     """
 
     batch_fields = ("coils", "_factors")
+    normal_symbol = flat_symbol
     dimensions, _is_fitted = 2, False
     _factors: Pair | None = None
 
@@ -85,7 +84,7 @@ class MRI(Operator):
 
     def __call__(self, x: Tensor) -> Tensor:
         if self._factors is None or x.numel() == 0:
-            return self.sampling(self._coil_images(x))
+            return self.sampling(x if self.coils is None else self._fitted(x) * x)
         before, after = self._factors
         return after * torch.fft.fftn(before * x, dim=self._axes)
 
@@ -98,9 +97,6 @@ class MRI(Operator):
             coils, after = self._factors
             images = torch.fft.ifftn(after.conj() * y, dim=self._axes, norm="forward")
         return (coils.conj() * images).sum(1, keepdim=True)
-
-    def normal_symbol(self, x: Tensor) -> Tensor:
-        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         bound = self.sampling.norm_bound(self._like_kspace(x))
@@ -141,9 +137,6 @@ class MRI(Operator):
     @property
     def _axes(self) -> tuple[int, ...]:
         return tuple(range(-self.dimensions, 0))
-
-    def _coil_images(self, x: Tensor) -> Tensor:
-        return x if self.coils is None else self._fitted(x) * x
 
     def _like_kspace(self, x: Tensor) -> Tensor:
         return x if self.coils is None else x.expand(-1, self._fitted(x).shape[1], *x.shape[2:])

@@ -1,16 +1,19 @@
-"""What calls on random inputs tell of an operator: its norm, and whether its adjoint is right."""
+"""What calls on chosen inputs tell of an operator: its norm, and whether its adjoint is right."""
 
 import functools
 import math
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import dot, norm, per_sample, ratio, real_dtype
+from torchpd._core.batch import dot, largest, norm, per_sample, ratio, real_dtype
 from torchpd._core.devices import fails, kept_for_replay, may_round_products
 from torchpd._core.tracing import plain
 from torchpd._core.tree import filled, leaves, map_tensors
+
+if TYPE_CHECKING:
+    from torchpd.operators._base import Operator
 
 POWER_ITERATIONS = 60  # tuned, together with the inflation
 ESTIMATE_INFLATION = 1.05  # tuned: power iteration approaches the norm from below
@@ -19,17 +22,19 @@ CACHED_PROBES = 16  # tuned: a layer takes one for each block of its variable, a
 ADJOINT_TOLERANCE, ROUNDED_ADJOINT_TOLERANCE = 1e-3, 1e-2
 
 
-class Map(Protocol):
-    def __call__(self, x: Any) -> Any: ...
+def one_signed_square(operator: "Operator", ones: Tensor) -> Tensor:
+    """A tight bound on `‖K‖²`, where `K*K` has no negative entry.
 
-    def adjoint(self, y: Any) -> Any: ...
+    By Collatz and Wielandt, `max (K*Kv)/v` is such a bound for any `v > 0`.
+    """
+    v = operator.adjoint(operator(ones)).abs()
+    for _ in range(3):
+        previous = ratio(v, per_sample(largest(v), v))
+        v = operator.adjoint(operator(previous)).abs()
+    return largest(ratio(v, previous)).squeeze(0) * 1.0001**2
 
 
-def estimated_norm(operator: Map, x: Any) -> Tensor:
-    return ESTIMATE_INFLATION * power_iteration(operator, x)
-
-
-def power_iteration(operator: Map, x: Any) -> Tensor:
+def power_iteration(operator: "Operator", x: Any) -> Tensor:
     """A lower bound `(B,)` on the norm, and a close one. It means nothing with a wrong adjoint."""
 
     def unit(value: Any) -> Any:
@@ -53,7 +58,7 @@ def power_iteration(operator: Map, x: Any) -> Tensor:
 
 
 @torch.no_grad()
-def adjoint_error(operator: Map, x: Any) -> Tensor:
+def adjoint_error(operator: "Operator", x: Any) -> Tensor:
     """How far `⟨Ku, v⟩` is from `⟨u, K*v⟩`, relative and `(B,)`, for a few fixed random pairs."""
 
     def drawn(like: Any, seed: int) -> Any:

@@ -19,6 +19,7 @@ class Mask(Operator):
     """
 
     batch_fields = ("mask",)
+    normal_symbol = flat_symbol
 
     def __init__(self, mask: Tensor) -> None:
         self.mask = check_value("mask", mask)
@@ -28,9 +29,6 @@ class Mask(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return as_point("mask", self.mask, y).conj() * y
-
-    def normal_symbol(self, x: Tensor) -> Tensor:
-        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return largest(as_point("mask", self.mask, x)).squeeze(0)

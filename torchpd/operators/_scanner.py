@@ -3,22 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Hashable
-from numbers import Number
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import (
-    Pair,
-    Scalar,
-    as_tensor,
-    constant,
-    largest,
-    per_sample,
-    ratio,
-    working_precision,
-)
+from torchpd._core.batch import Pair, Scalar, as_tensor, constant, working_precision
 from torchpd._core.checks import check_choice, check_real, check_sign, check_tensor, check_value
 from torchpd._core.devices import capturing, kept_for_replay, widest
 from torchpd._core.ranks import on_any_rank
@@ -27,6 +17,7 @@ from torchpd.operators._backprojection import WINDOWS, filtered_backprojection
 from torchpd.operators._base import Operator
 from torchpd.operators._beam import as_angles
 from torchpd.operators._line_sums import PROJECT, SPREAD
+from torchpd.operators._probing import one_signed_square
 from torchpd.operators._ray_sums import ray_sums
 from torchpd.operators._symbols import certified_symbol
 
@@ -143,8 +134,8 @@ class Scanner(Operator):
         clearance: float,
     ) -> None:
         """The source must be further from the axis than `clearance`."""
-        self.angles = as_angles(angles)
         self.detector_distance = as_length("detector_distance", detector_distance)
+        self.angles = as_angles(angles, source_distance, detector_distance)
         if source_distance is not None:
             self.source_distance = as_length("source_distance", source_distance)
             if self.source_distance <= clearance:
@@ -152,29 +143,21 @@ class Scanner(Operator):
                     f"source_distance must put the source outside the image, over "
                     f"{clearance:.4g} from the axis; got {source_distance}"
                 )
-            self.angles = 2 * self.angles if isinstance(angles, Number) else self.angles
-        elif detector_distance:
-            raise ValueError("detector_distance is for a fan beam, so give source_distance too")
         self.centre = None if centre is None else check_value("centre", centre)
         self._check_geometry()
         self._store = _Store()
 
     def _check_geometry(self) -> None:
-        centre = as_tensor(self.centre if self.centre is not None else 0.0)
-        if centre.ndim > 1 or any(
-            len(getattr(self, name)) not in (1, self._samples) for name in self.batch_fields
-        ):
+        centre = as_tensor(0.0 if self.centre is None else self.centre)
+        counts = [len(getattr(self, name)) for name in self.batch_fields]
+        if centre.ndim > 1 or any(count not in (1, self._samples) for count in counts):
             raise ValueError(
                 f"centre must be a number or one for each sample, got shape "
                 f"{tuple(centre.shape)} with angles of shape {tuple(self.angles.shape)}"
             )
         for name, value in (("angles", self.angles), ("centre", centre)):
-            # A NaN of one sample is left to that sample's status.
-            if (
-                name not in self.batch_fields
-                and cheap_to_read(value)
-                and not value.isfinite().all()
-            ):
+            is_shared = name not in self.batch_fields  # one sample's NaN is left to its status
+            if is_shared and cheap_to_read(value) and not value.isfinite().all():
                 raise ValueError(f"{name} must be finite")
 
     def _planes(self, name: str, x: Tensor, size: tuple[int, ...]) -> Tensor:
@@ -207,16 +190,8 @@ class Scanner(Operator):
         )
 
     def _norm(self, like: Tensor) -> Tensor:
-        K = self._sharded or self
-
-        def normal(v: Tensor) -> Tensor:
-            return K.adjoint(K(v))
-
-        # Collatz–Wielandt: K*K has no negative entry, so max (K*Kv)/v bounds it for any v > 0.
-        v = normal(like.new_ones(self._samples, 1, *self.size))
-        for _ in range(2):
-            v = normal(ratio(v, per_sample(largest(v), v)))
-        return (largest(ratio(normal(v), v)).sqrt() * 1.0001).squeeze(0)
+        ones = like.new_ones(self._samples, 1, *self.size)
+        return one_signed_square(self._sharded or self, ones).sqrt()
 
     def _symbol(self, like: Tensor) -> Tensor:
         return certified_symbol(self._sharded or self, like.new_empty(self._samples, 1, *self.size))
@@ -238,8 +213,7 @@ class Scanner(Operator):
                 return build(like)
             with torch.inference_mode(False), torch.no_grad():
                 entry = store[name] = key, build(like)
-        built: Built = entry[1]
-        return kept_for_replay(built, like.device)
+        return kept_for_replay(entry[1], like.device)
 
 
 class _Store(dict[Hashable, tuple[Hashable, Any]]):
@@ -264,7 +238,7 @@ def _mark(tensor: Tensor) -> Hashable:
     return id(tensor), tensor._version, tensor
 
 
-def as_length(name: str, value: Any, positive: bool = False) -> float:
+def as_length(name: str, value: object, positive: bool = False) -> float:
     if isinstance(value, Tensor) and (value.requires_grad or value.numel() != 1):
         raise TypeError(f"{name} must be one constant number, got a tensor {tuple(value.shape)}")
     return float(check_sign(name, value, positive))

@@ -60,12 +60,12 @@ class Shard:
             return value
         return self.gathered(value) if any(self.ranks.listed(varies)) else value
 
-    def own(self, whole: Tensor, axis: int | None = None) -> Tensor:
+    def own(self, whole: Tensor) -> Tensor:
         """This rank's part of the measurements, or of what broadcasts against them."""
-        whole, axis = self.ranks.shared(whole), self.axis if axis is None else axis
-        if whole.shape[axis] != self.length:
+        whole = self.ranks.shared(whole)
+        if whole.shape[self.axis] != self.length:
             return whole if self.shape is None else whole.reshape(-1, *(1,) * len(self.shape))
-        part = whole.index_select(axis, self.indices.to(whole.device))
+        part = whole.index_select(self.axis, self.indices.to(whole.device))
         return part if self.shape is None else part.unflatten(1, self.shape)
 
     def _checked(self, own: Tensor) -> Tensor:

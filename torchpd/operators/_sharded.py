@@ -20,7 +20,7 @@ from torchpd._core.checks import as_weight, check_sign, check_tensor
 from torchpd._core.ranks import Ranks, ranks_of
 from torchpd._core.term import scrubbed
 from torchpd._core.tracing import untraced
-from torchpd._core.tree import Tree, map_tensors
+from torchpd._core.tree import Node, map_tensors
 from torchpd.operators._base import Composition, Multiple, Operator, RealInput
 from torchpd.operators._block import Block
 from torchpd.operators._bounded import Bounded
@@ -64,8 +64,8 @@ class Sharded(Operator):
 
     def __init__(
         self,
-        operator: Any,
-        group: Any = None,
+        operator: object,
+        group: dist.ProcessGroup | None = None,
         *,
         indices: Sequence[int] | Tensor | None = None,
         timeout: float = 60.0,
@@ -104,7 +104,7 @@ class Sharded(Operator):
         spoilt = scrubbed(operator, x.new_zeros(len(x), dtype=torch.bool))[1]
         return fitted._replace(_marks=self._ranks.total(torch.where(spoilt, torch.nan, 0.0)))
 
-    def output_like(self, x: Tensor) -> Any:
+    def output_like(self, x: Tensor) -> Tensor:
         return self.operator.output_like(x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
@@ -125,8 +125,8 @@ class Sharded(Operator):
 
     def _local(self) -> Operator:
         """`operator`, with the tensors that all ranks' scanners have in common marked as shared."""
-        K: Any = self.operator
-        if isinstance(K, Scanner) and self._field and isinstance(K.centre, Tensor):
+        K = self.operator
+        if self._field == "angles" and isinstance(K.centre, Tensor):
             return K._replace(centre=self._ranks.shared(K.centre))
         if self._field == "coils" and K.sampling.outer.mask.requires_grad:
             return K._replace(sampling=map_tensors(self._ranks.shared, K.sampling), _factors=None)
@@ -139,7 +139,7 @@ class Sharded(Operator):
             assert shape is not None
             return Gathered(self, Shard(self._ranks, 1, math.prod(shape), shape=shape))
         indices = None if self._indices is None else torch.tensor(self._indices, device="cpu")
-        whole = (GatheredViews if self._field == "angles" else GatheredCoils).of(self, indices)
+        whole = self._all_views(indices) if self._field == "angles" else self._all_coils(indices)
         name = type(self.operator).__name__
         self._ranks.check_same(
             whole.scanner,
@@ -148,6 +148,25 @@ class Sharded(Operator):
             repr(whole.scanner),
         )
         return whole
+
+    def _all_views(self, indices: Tensor | None) -> "GatheredScan":
+        K = self.operator
+        # On the CPU a geometry is known by its values, and so its bounds are found only once.
+        angles = K.angles.cpu()
+        shard = Shard(self._ranks, -len(K.size), angles.shape[-1], indices)
+        first = angles.detach().reshape(-1, shard.count)[0]
+        if all(self._ranks.listed(indices is None and bool((first.diff() >= 0).all()))):
+            shard.indices = shard.gathered(first, 0).argsort(stable=True).argsort()[shard.indices]
+        scanner = K._replace(angles=shard.gathered(angles, -1), _store=self._store)
+        return GatheredViews(self, shard, scanner)
+
+    def _all_coils(self, indices: Tensor | None) -> "GatheredScan":
+        """MRI's bounds need only the root of the coils' summed squares, which acts as one coil."""
+        K = self.operator
+        axis = int(K.coils.ndim > K.dimensions + 1)
+        shard = Shard(self._ranks, 1, K.coils.shape[axis], indices)
+        squares = self._ranks.total(squared(K.coils).sum(axis, keepdim=True))
+        return GatheredScan(self, shard, K._replace(coils=safe_sqrt(squares), _factors=None))
 
 
 class Gathered(Operator):
@@ -181,67 +200,33 @@ class Gathered(Operator):
 class GatheredScan(Gathered):
     """Takes its bounds from a `scanner` that stands for the whole one."""
 
-    scanner: Any
+    def __init__(self, own: Sharded, shard: Shard, scanner: Operator) -> None:
+        self.own, self.shard, self.scanner = own, shard, scanner
 
     def fitted_to(self, x: Tensor) -> Self:
         return self._replace(own=self.own.fitted_to(x), scanner=self.scanner.fitted_to(x))
 
     def norm_bound(self, x: Tensor) -> Tensor:
-        bound: Tensor = self._bounding().norm_bound(x)
-        return bound
+        return self.scanner._replace(_sharded=self.own).norm_bound(x)
 
     def normal_symbol(self, x: Tensor) -> Tensor:
-        symbol: Tensor = self._bounding().normal_symbol(x)
-        return symbol
-
-    def _bounding(self) -> Any:
-        return self.scanner
-
-
-class GatheredCoils(GatheredScan):
-    """The bounds of MRI need only the root of the coils' summed squares, which acts as one coil."""
-
-    @classmethod
-    def of(cls, own: Sharded, indices: Tensor | None) -> GatheredScan:
-        K: Any = own.operator
-        axis = int(K.coils.ndim > K.dimensions + 1)
-        whole = cls(own, Shard(own._ranks, 1, K.coils.shape[axis], indices))
-        squares = own._ranks.total(squared(K.coils).sum(axis, keepdim=True))
-        whole.scanner = K._replace(coils=safe_sqrt(squares), _factors=None)
-        return whole
+        return self.scanner._replace(_sharded=self.own).normal_symbol(x)
 
 
 class GatheredViews(GatheredScan):
     """Its `scanner` has all the angles."""
 
-    @classmethod
-    def of(cls, own: Sharded, indices: Tensor | None) -> GatheredScan:
-        K: Any = own.operator
-        # On the CPU a geometry is known by its values, and so its bounds are found only once.
-        angles, axis = K.angles.cpu(), -len(K.size)
-        shard = Shard(own._ranks, axis, angles.shape[-1], indices)
-        first = angles.detach().reshape(-1, shard.count)[0]
-        if all(own._ranks.listed(indices is None and bool((first.diff() >= 0).all()))):
-            shard.indices = shard.gathered(first, 0).argsort(stable=True).argsort()[shard.indices]
-        whole = cls(own, shard)
-        whole.scanner = K._replace(angles=shard.gathered(angles, -1), _store=own._store)
-        return whole
-
-    def _bounding(self) -> Any:
-        return self.scanner._replace(_sharded=self.own)
-
-    def approximate_inverse(self, y: Tensor) -> Tensor:
+    def approximate_inverse(self, y: Tensor) -> Tensor | None:
         return self.scanner.approximate_inverse(y)
 
     def has_one_sign(self) -> bool:
-        return bool(self.scanner.has_one_sign())
+        return True
 
     def has_resolvent(self) -> bool:
-        return bool(self.scanner.has_resolvent())
+        return self.scanner.has_resolvent()
 
     def resolvent(self, b: Tensor, c: Scalar) -> Tensor:
-        x: Tensor = self.scanner.resolvent(b, c)  # there are few rays
-        return x
+        return self.scanner.resolvent(b, c)  # there are few rays
 
 
 def gathered(operator: Any, y: Tensor | None = None) -> tuple[Any, Shard | None]:
@@ -262,7 +247,7 @@ def gathered(operator: Any, y: Tensor | None = None) -> tuple[Any, Shard | None]
     return _at_output(operator, lambda part: gathered(part, y))
 
 
-def gathered_rows(K: Any) -> tuple[Any, list[Shard | None]]:
+def gathered_rows(K: Operator) -> tuple[Operator, list[Shard | None]]:
     """`K` made whole, and the shard of each block of its output."""
     if type(K) is RealInput:
         inner, shards = gathered_rows(K.operator)
@@ -294,7 +279,7 @@ def whole_scan(y: Any, operator: Any, **maps: Scalar | None) -> tuple[Any, ...]:
     check_tensor("y", y, "(B, ...), this rank's measurements in one tensor")
     operator, shard = gathered(operator, y)
     shared_part(operator)
-    if shard is None:
+    if shard is None:  # it was whole already
         return y, operator, *maps.values()
     like = working_precision(y)
     widened = [
@@ -311,14 +296,12 @@ def whole_operator(operator: Operator) -> Operator:
     return operator
 
 
-def shared_part(tree: Tree) -> Tree:
+def shared_part(tree: Node) -> Node:
     """A whole problem or operator, without what each rank has of its own."""
-    root: Any = tree
-    rest = root._rebuilt(lambda K: K._replace(own=None) if isinstance(K, Gathered) else K)
+    rest = tree._rebuilt(lambda K: K._replace(own=None) if isinstance(K, Gathered) else K)
     if ranks_of(rest) is not None:
         raise TypeError(MISPLACED)
-    shared: Tree = rest
-    return shared
+    return rest
 
 
 def _at_output(

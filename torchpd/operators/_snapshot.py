@@ -23,8 +23,7 @@ def snapshot(value: Value) -> Value:
     """
     if torch.compiler.is_compiling() or not torch.is_grad_enabled():
         return value
-    result: Value = _Copier().copy(value)
-    return result
+    return _Copier().copy(value)
 
 
 class _Copier:
@@ -110,7 +109,7 @@ def _globals_read(function: types.FunctionType) -> list[str]:
     ]
 
 
-def _may_copy(item: Any) -> bool:
+def _may_copy(item: object) -> bool:
     """Whether `item` may hold tensors, and has no state beyond its attributes."""
     kind = type(item)
     if kind.__new__ is not object.__new__ or hasattr(kind, "__del__"):

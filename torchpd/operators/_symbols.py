@@ -7,7 +7,7 @@ A symbol is real, has the rank of the images `(B, C, *space)`, and broadcasts ag
 import hashlib
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -16,7 +16,10 @@ from torchpd._core.batch import flat, largest, norm, or_else, per_sample, safe_s
 from torchpd._core.linalg import LinearFunction
 from torchpd._core.ranks import on_any_rank
 from torchpd._core.tracing import cheap_to_read
-from torchpd.operators._probing import Map, _hashed
+from torchpd.operators._probing import _hashed
+
+if TYPE_CHECKING:
+    from torchpd.operators._base import Operator
 
 FITTING_ROUNDS = 8  # tuned: they only decide how tight the bound is
 FITTED_NORM = 1.2  # tuned: about where those rounds leave the norm of S^-½ K*K S^-½
@@ -30,10 +33,9 @@ CACHED_SYMBOLS = 8
 _cache: dict[Hashable, Tensor] = {}
 
 
-def flat_symbol(operator: Any, x: Tensor) -> Tensor:
-    """`‖K‖²` at every frequency, for an operator that favours none by much."""
-    bound: Tensor = operator.norm_bound(x)
-    return per_sample(bound.square().reshape(-1), x)
+def flat_symbol(self: "Operator", x: Tensor) -> Tensor:
+    # The method `normal_symbol` of an operator that favours no frequency by much: `‖K‖²` at each.
+    return per_sample(self.norm_bound(x).square().reshape(-1), x)
 
 
 def symmetrised(symbol: Tensor) -> Tensor:
@@ -57,7 +59,7 @@ def filtered(x: Tensor, gain: Tensor) -> Tensor:
     return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * gain, [x.shape[a] for a in axes], axes)
 
 
-def probed_symbol(operator: Map, x: Tensor) -> Tensor:
+def probed_symbol(operator: "Operator", x: Tensor) -> Tensor:
     """`certified_symbol`, which on the CPU is computed once for each linear map.
 
     A map is known by the bytes of `K*Kz` for a random image `z`, so that no edit goes unnoticed.
@@ -78,11 +80,11 @@ def probed_symbol(operator: Map, x: Tensor) -> Tensor:
     return symbol.clone()
 
 
-def certified_symbol(operator: Map, x: Tensor) -> Tensor:
+def certified_symbol(operator: "Operator", x: Tensor) -> Tensor:
     """A symbol `S` with `K*K ⪯ S`, except with `FAILURE_PROBABILITY`. It reads no values."""
 
     def normal(v: Tensor) -> Tensor:
-        back: Tensor = operator.adjoint(operator(v))
+        back = operator.adjoint(operator(v))
         return back if v.is_complex() else torch.real(back)
 
     v = _random_like(x, 0)

@@ -20,6 +20,7 @@ class Wavelet(Operator):
     """
 
     batch_fields = ()
+    normal_symbol = flat_symbol
 
     def __init__(self, wavelet: str = "haar", levels: int = 3) -> None:
         try:
@@ -37,9 +38,6 @@ class Wavelet(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._transform(self._checked(y), self.levels, inverse=True)
-
-    def normal_symbol(self, x: Tensor) -> Tensor:
-        return flat_symbol(self, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return constant(1.000001, x)

@@ -1,13 +1,28 @@
-"""The adjoint of a linear function, from autograd."""
+"""Autograd on a user's linear function: its adjoint, and its calls within a checkpoint."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpd._core.tracing import exportable
+from torchpd._core.tracing import _HOOKS, exportable, has_saved_tensor_hooks, transformed
 from torchpd._core.tree import leaves
+
+
+def rereading(function: Callable[[Any], Any], value: object) -> Any:
+    """`function(value)`, whose backward pass may read its saved tensors more than once.
+
+    A checkpoint hands out each saved tensor once, and torchkbnufft asks for its own several times.
+    """
+    if not has_saved_tensor_hooks() or transformed():
+        return function(value)
+    pack, unpack = _HOOKS(False)
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda tensor: functools.cache(functools.partial(unpack, pack(tensor))), lambda read: read()
+    ):
+        return function(value)
 
 
 def adjoint_by_autograd(forward: Callable[[Tensor], Any], origin: Tensor, y: Any) -> Tensor:
