@@ -151,6 +151,13 @@ def test_it_compiles_as_one_graph():
         close(*pair, rtol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
+def test_filtered_backprojection_can_be_traced():
+    scanner, (example, y) = Radon(6, 4, 9), rand(2, 1, 1, 4, 9)
+    traced = torch.jit.trace(lambda y: scanner.filtered_backprojection(y), example)
+    close(traced(y), scanner.filtered_backprojection(y), 1e-12)
+
+
 def test_half_precision_and_an_empty_batch():
     scanner, x = Radon(8, 5), torch.rand(1, 1, 8, 8)
     close(scanner(x.half()), scanner(x), 0.01)

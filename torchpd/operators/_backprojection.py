@@ -90,7 +90,7 @@ def _faded(position: Tensor) -> Tensor:
 
 def _ramp_filtered(y: Tensor, window: str) -> Tensor:
     """With a detector's width more on each side, which an axis off the centre needs."""
-    count = y.shape[-1]
+    count = int(y.shape[-1])  # `torch.jit.trace` gives sizes as tensors
     length = 1 << (4 * count - 1).bit_length()
     index = torch.arange(length, dtype=y.dtype, device=y.device)
     lag = index.minimum(length - index)
