@@ -52,7 +52,7 @@ def _groups(
 
 
 def _part(value: Tensor, rays: Tensor, views: Tensor, size: list[int], job: int) -> Tensor:
-    """What one of those groups gives."""
+    """What one of those groups gives. In a plane, only `SMEAR` goes by groups of views."""
     if len(size) == 2:
         return _line_sums.smear(value, views, *size)
     return cone_sums(value, rays, views, size, job)
