@@ -162,7 +162,7 @@ def test_a_batch_too_large_to_polish_is_still_solved(monkeypatch):
     expected = with_gradients(QPLayer(), data)
     for module in (program, step_policy):
         monkeypatch.setattr(module, "MOST_FACTORED", 0)
-    monkeypatch.setattr(active_system, "_DenseFactors", None)
+    monkeypatch.setattr(active_system, "_dense_solver", None)
     many = [value if i in (0, 2) else value.repeat(2, 1) for i, value in enumerate(data)]
     found = with_gradients(QPLayer(1e-9), many)
     for i in (0, 1, 4):
@@ -192,7 +192,7 @@ def test_the_backend_is_chosen_and_falls_back_as_the_others_do(monkeypatch):
     assert type(choose("auto", x)) is ProgramKernels
     assert type(choose("eager", x)) is type(choose("auto", x.to("meta"))) is ProgramBackend
     monkeypatch.setattr(cpu, "is_available", lambda: False)
-    monkeypatch.setattr("torchpd._backends.programs.small_qp._arrays", None)
+    monkeypatch.setattr("torchpd._backends.programs.small_qp.arrays", None)
     close(QPLayer()(torch.eye(2), -torch.ones(1, 2), torch.eye(2), None, 0.5), [[0.5, 0.5]], 1e-5)
     with pytest.raises(ValueError, match="backend"):
         QPLayer(backend="numba")

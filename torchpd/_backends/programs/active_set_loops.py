@@ -7,20 +7,19 @@ Cholesky factor of `G` on the rows that are `held` at a bound.
 
 import math
 
-from torchpd._backends.cpu.arrays import Array
+from torchpd._backends.cpu.arrays import Array, Arrays
 from torchpd._backends.cpu.simd import kernel
-from torchpd._backends.programs.dense_algebra import add, assign, dot, routine
+from torchpd._backends.programs.dense_algebra import add, assign, clear, dot, routine
 
-Arrays = tuple[Array, ...]
 # Both are tuned.
 LEAST_PIVOT = 1e-9  # a row with a smaller pivot depends on the others
 NOISE = 1e-14  # of a row's terms: a smaller violation is rounding
 
 
 @kernel
-def search(gram: Arrays, data: Arrays, y: Array, steps: Array, most: int, scratch: Arrays) -> None:
+def search(gram: Arrays, data: Arrays, most: int, scratch: Arrays) -> None:
     """From the multipliers `y`, in place. `steps` gets their count, which is at `most` that."""
-    (G, rows, lengths), (image, lower, upper), (L, held, work) = gram, data, scratch
+    (G, rows, lengths), (image, lower, upper, y, steps), (L, held, work) = gram, data, scratch
     low, high, dual, side = work[0], work[1], work[2], work[3]
     for b in range(len(y)):
         below, above, count = lower[b % len(lower)], upper[b % len(upper)], 0
@@ -33,16 +32,15 @@ def search(gram: Arrays, data: Arrays, y: Array, steps: Array, most: int, scratc
             if is_bound and _appended(G, L, held, count, i):
                 dual[i], side[i], count = y[b, r] * lengths[i], math.copysign(1, y[b, r]), count + 1
         steps[b] = _search(G, L, held, count, work, most)
-        for r in range(y.shape[1]):
-            y[b, r] = 0.0
+        clear(y[b])
         for i in range(len(rows)):
             y[b, rows[i]] = dual[i] / lengths[i]
 
 
 @kernel
-def hold(gram: Arrays, active: Array, excess: Array, y: Array, scratch: Arrays) -> None:
+def hold(gram: Arrays, data: Arrays, scratch: Arrays) -> None:
     """The multipliers `y` of the `active` rows that remove their `excess`."""
-    (G, rows, lengths), (L, held, work) = gram, scratch
+    (G, rows, lengths), (active, excess, y), (L, held, work) = gram, data, scratch
     for b in range(len(y)):
         count = 0
         for i in range(len(rows)):

@@ -3,14 +3,14 @@
 import weakref
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torchpd._backends.cpu.arrays import Arrays, arrays
 from torchpd._backends.cpu.payback import is_repaid
-from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
 from torchpd._backends.programs import small_qp
 from torchpd._backends.programs.cones import FusedCones
 from torchpd._backends.programs.interior_point import by_clarabel
+from torchpd._backends.programs.parts import in_parts
 from torchpd._core.batch import Pair
 from torchpd._engine.programs.backend import ProgramBackend, Proposal
 from torchpd._engine.programs.program import Program
@@ -20,7 +20,7 @@ from torchpd.functions._cone_product import ProductCone
 WORTH_LANES = 4  # tuned: QDLDL is faster for fewer matrices than this
 # Tuned: QDLDL's seconds for a matrix with its solves, and for each multiplication of a factoring.
 SPARSE_MATRIX, SPARSE_PRODUCT = 1e-3, 5e-9
-_PATTERNS: weakref.WeakKeyDictionary[Analysis, tuple[np.ndarray, ...]] = weakref.WeakKeyDictionary()
+_PATTERNS: weakref.WeakKeyDictionary[Analysis, Arrays] = weakref.WeakKeyDictionary()
 
 
 class ProgramKernels(ProgramBackend):
@@ -46,31 +46,31 @@ class _LaneFactor(Factor):
         from torchpd._backends.cpu.simd import LANES
         from torchpd._backends.programs import ldl_loops
 
-        self.samples = torch.arange(len(values), device="cpu")
+        super().__init__(analysis, values)
         self.pattern = _PATTERNS.get(analysis) or _PATTERNS.setdefault(analysis, _pattern(analysis))
         self.factors = np.empty((-(-len(values) // LANES), analysis.fill, LANES))
-        given, lanes = values.contiguous().numpy(), self._lanes()
+        (given,) = arrays(values)
 
-        def task(_: int, part: slice) -> None:
-            places = np.empty(analysis.size, np.int64)
-            for samples, result in zip(lanes[part], self.factors[part], strict=True):
+        def task(part: Arrays) -> None:
+            places = np.empty(self.size, np.int64)
+            for samples, result in zip(*part, strict=True):
                 ldl_loops.factor(self.pattern, given, samples, result, places)
 
-        in_parallel(task, len(lanes), worthwhile_threads(int(len(values) * analysis.work / 4)))
+        in_parts(task, (self._lanes(), self.factors), work=int(len(values) * analysis.work / 4))
 
     def solve(self, rhs: Tensor) -> Tensor:
         from torchpd._backends.programs import ldl_loops
 
         solution, lanes = rhs.new_empty(rhs.shape), self._lanes()
-        given, found = rhs.contiguous().numpy(), solution.numpy()
+        given, found = arrays(rhs, solution)
         used = np.flatnonzero(lanes.max(1) >= 0)
 
-        def task(_: int, part: slice) -> None:
-            work = np.empty((given.shape[1], lanes.shape[1]))
-            for i in used[part]:
+        def task(part: Arrays) -> None:
+            work = np.empty((self.size, lanes.shape[1]))
+            for i in part[0]:
                 ldl_loops.solve(self.pattern, self.factors[i], lanes[i], given, found, work)
 
-        in_parallel(task, len(used), worthwhile_threads(len(used) * self.factors[0].size // 4))
+        in_parts(task, (used,), work=len(used) * self.factors[0].size // 4)
         return solution
 
     def _lanes(self) -> np.ndarray:
@@ -80,7 +80,7 @@ class _LaneFactor(Factor):
         return lanes
 
 
-def _pattern(analysis: Analysis) -> tuple[np.ndarray, ...]:
+def _pattern(analysis: Analysis) -> Arrays:
     """`L` by columns, the order, each given entry's slot in a factor, and `L` by rows."""
     size, index = analysis.size, np.arange(analysis.size)
     rows, columns = analysis.factor_rows, index.repeat(np.diff(analysis.factor_starts))

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpd._backends.cpu.arrays import Array, Arrays
 from torchpd._backends.cpu.payback import PATIENCE, is_repaid
-from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
+from torchpd._backends.programs.parts import in_parts
 from torchpd._engine.programs.condensing import column_scales, eliminated
 from torchpd._engine.programs.exactness import ExactResidual, on_host, product
 from torchpd._engine.programs.polishing import EXACT
 
-Array = np.ndarray
 # All of these are tuned.
 LARGEST = 4096  # variables and rows together: the factors are dense, and take seconds beyond this
 # Equalities with a singular value below the first repeat each other. The second is safe.
@@ -58,7 +58,7 @@ class CondensedQP:
         self.residual = ExactResidual(*arrays, is_kept=True)
 
     def solve(
-        self, data: tuple[Array, ...], y: Array, max_iter: int, precision: float
+        self, data: Arrays, y: Array, max_iter: int, precision: float
     ) -> tuple[Array, Array, Array, Array, int]:
         """`x`, `y`, their residual, the steps of the search, and the refinements that were needed.
 
@@ -69,13 +69,8 @@ class CondensedQP:
         (q, lower, upper), steps = data, np.empty(len(y), np.int64)
         force, most = -q, min(max_iter, STEPS_PER_ROW * (y.shape[1] + 1))
         free = self._free(force, lower)
-        image = self.residual.K(free)
-
-        def task(_: int, part: slice) -> None:
-            own = image[part], *(side if len(side) == 1 else side[part] for side in (lower, upper))
-            loops.search(self.gram, own, y[part], steps[part], most, self._scratch())
-
-        self._in_parallel(task, len(y))
+        given = self.residual.K(free), lower, upper, y, steps
+        self._in_parts(loops.search, given, most)
         x, y = self._completed(free, force, y)
         residual, refinements = self.residual(data, x, y, precision), 0
         while refinements < REFINEMENTS and (rough := residual > EXACT).any():
@@ -92,12 +87,8 @@ class CondensedQP:
         from torchpd._backends.programs import active_set_loops as loops
 
         free, y = self._free(first, second), np.zeros(active.shape)
-        excess = self.residual.K(free) - second
-
-        def task(_: int, part: slice) -> None:
-            loops.hold(self.gram, active[part], excess[part], y[part], self._scratch())
-
-        self._in_parallel(task, len(y))
+        given = active, self.residual.K(free) - second, y
+        self._in_parts(loops.hold, given)
         x, y = self._completed(free, first, y)
         for _ in range(refinements):
             dx, dy = self._correction(active, first, second, x, y)
@@ -123,11 +114,11 @@ class CondensedQP:
             y[:, self.equalities] = self.E_adjoint(force - pull - self.residual.P(x))
         return x, y
 
-    def _scratch(self) -> tuple[Array, ...]:
-        size = self.most_held + 1
-        return np.empty((size, size)), np.empty(size, np.int64), np.empty((6, len(self.gram[0])))
+    def _in_parts(self, kernel: Callable[..., None], given: Arrays, *limits: int) -> None:
+        size, rows = self.most_held + 1, len(self.gram[0])
 
-    def _in_parallel(self, task: Callable[[int, slice], None], batch: int) -> None:
-        if batch == 1:
-            return task(0, slice(1))
-        in_parallel(task, batch, min(batch, worthwhile_threads(batch * self.gram[0].size)))
+        def task(part: Arrays) -> None:
+            scratch = np.empty((size, size)), np.empty(size, np.int64), np.empty((6, rows))
+            kernel(self.gram, part, *limits, scratch)
+
+        in_parts(task, given, work=len(given[0]) * rows * rows)

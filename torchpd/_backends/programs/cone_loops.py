@@ -116,7 +116,7 @@ def _surface(v: Triple, alpha: float) -> tuple[int, Triple, Triple, Triple]:
 
 
 @kernel
-def project(v: Array, zero: int, single: int, lengths: Array, alphas: Array, result: Array) -> None:
+def project(v: Array, result: Array, zero: int, single: int, lengths: Array, alphas: Array) -> None:
     """All but the semidefinite cones. Those of three entries come last, each with its `alpha`."""
     for b in range(len(v)):
         given, found = v[b], result[b]
@@ -148,7 +148,7 @@ def project(v: Array, zero: int, single: int, lengths: Array, alphas: Array, res
 
 
 @kernel
-def spectra(v: Array, alphas: Array, values: Array, vectors: Array) -> None:
+def spectra(v: Array, values: Array, vectors: Array, alphas: Array) -> None:
     """For `v` `(B, cones, 3)`: the ray, the direction across it and the normal; or the axes."""
     for b in range(len(v)):
         for k in range(len(alphas)):
@@ -160,9 +160,9 @@ def spectra(v: Array, alphas: Array, values: Array, vectors: Array) -> None:
             else:
                 u, t, n = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
                 same = 1.0 if case == INSIDE else 0.0
-                slopes = (
-                    (1.0, 0.0, 1.0 if point[2] > 0 else 0.0) if case == FACE else (same, same, same)
-                )
+                slopes = same, same, same
+                if case == FACE:
+                    slopes = 1.0, 0.0, 1.0 if point[2] > 0 else 0.0
             for i in range(3):
                 values[b, k, i] = slopes[i]
                 vectors[b, k, i, 0], vectors[b, k, i, 1], vectors[b, k, i, 2] = u[i], t[i], n[i]

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpd._backends.cpu.arrays import arrays
 from torchpd._backends.cpu.payback import is_repaid
-from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
+from torchpd._backends.programs.parts import in_parts
 from torchpd._core.batch import Pair
 from torchpd._core.tracing import cheap_to_read
 from torchpd.functions._cone_product import ProductCone, Spectrum, Triangles
@@ -47,13 +48,9 @@ class FusedCones(ProductCone):
         from torchpd._backends.programs import cone_loops
 
         result = v.new_empty(v.shape)
-        given, found = v.detach().contiguous().numpy(), result.numpy()
         cones = self.zero, self.zero + self.nonnegative, self._lengths, self._alphas
-        in_parallel(
-            lambda _, part: cone_loops.project(given[part], *cones, found[part]),
-            len(v),
-            worthwhile_threads(len(v) * (v.shape[1] + ROOT_WORK * len(self._alphas))),
-        )
+        work = len(v) * (v.shape[1] + ROOT_WORK * len(self._alphas))
+        in_parts(lambda part: cone_loops.project(*part, *cones), arrays(v, result), work=work)
         for cone, entries in self._layout_for(v).groups if self.semidefinite else ():
             if isinstance(cone, Triangles):
                 result[:, entries] = cone.project(v[:, entries])
@@ -66,7 +63,7 @@ class FusedCones(ProductCone):
             return super()._spectrum(cone, v)
         alphas = np.split(self._alphas, [self.exponential])[isinstance(cone, PowerCone)]
         values, vectors = v.new_empty(v.shape), v.new_empty(*v.shape, 3)
-        cone_loops.spectra(v.detach().contiguous().numpy(), alphas, values.numpy(), vectors.numpy())
+        cone_loops.spectra(*arrays(v, values, vectors), alphas)
         return values, vectors
 
 

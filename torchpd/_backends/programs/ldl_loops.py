@@ -4,19 +4,15 @@ A factor is `(fill, LANES)`: the diagonal `D`, and then the columns of `L`. `sam
 lane's row of the batch, or −1.
 """
 
-from torchpd._backends.cpu.arrays import Array
+from torchpd._backends.cpu.arrays import Array, Arrays
 from torchpd._backends.cpu.simd import LANES, kernel, load, store
 
 
 @kernel
-def factor(
-    pattern: tuple[Array, ...], values: Array, samples: Array, result: Array, places: Array
-) -> None:
+def factor(pattern: Arrays, values: Array, samples: Array, result: Array, places: Array) -> None:
     """Column by column, each less the multiples of those to its left."""
     starts, rows, _, slots, row_starts, row_columns, row_slots = pattern
-    for slot in range(len(result)):
-        for lane in range(LANES):
-            result[slot, lane] = 0.0
+    result.fill(0.0)
     for entry in range(len(slots)):
         for lane in range(LANES):
             result[slots[entry], lane] = values[max(samples[lane], 0), entry]
@@ -39,7 +35,7 @@ def factor(
 
 @kernel
 def solve(
-    pattern: tuple[Array, ...], L: Array, samples: Array, rhs: Array, result: Array, work: Array
+    pattern: Arrays, L: Array, samples: Array, rhs: Array, result: Array, work: Array
 ) -> None:
     starts, rows, order = pattern[:3]
     size = len(order)

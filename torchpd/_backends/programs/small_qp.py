@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpd._backends.cpu.arrays import Arrays, arrays
 from torchpd._backends.cpu.payback import is_repaid
-from torchpd._backends.cpu.threads import in_parallel, worthwhile_threads
+from torchpd._backends.programs.parts import in_parts
 from torchpd._core.batch import Pair
 from torchpd._engine.programs import tuning
 from torchpd._engine.programs.backend import Proposal
@@ -24,49 +25,40 @@ def propose(program: Program, start: Pair) -> Proposal | None:
     assert program.objective and program.P and program.box
     P, K = program.P.dense(), program.K.dense()
     (batch, n), m, blocks = start[0].shape, K.shape[1], max(len(P), len(K))
-    if n * (n + m) > (LARGEST_SHARED if blocks == 1 and batch > FEW else LARGEST):
+    entries = n * (n + m)
+    if entries > (LARGEST_SHARED if blocks == 1 and batch > FEW else LARGEST):
         return None
-    if not is_repaid("programs.small_qp_loops", SOLVE + ENTRY * batch * n * (n + m)):
+    if not is_repaid("programs.small_qp_loops", SOLVE + ENTRY * batch * entries):
         return None
     from torchpd._backends.programs import small_qp_loops as loops
 
+    whitened = _padded(blocks, n, n + m), _padded(blocks, m, n), np.empty((blocks, m + 1))
+    matrices = *arrays(P, K), *whitened
+    in_parts(lambda part: loops.whiten(part, np.empty(n)), matrices, work=blocks * entries)
+
     most = min(m, 2 * n)  # active rows, some of which may repeat others
-    given = _arrays(P, K)
-    matrices = *given, _padded(blocks, n, n + m), _padded(blocks, m, n), np.empty((blocks, m + 1))
+    data = arrays(program.objective.q, *(bound.double().expand(-1, m) for bound in program.box))
+    point = (np.array(part.numpy(), order="C") for part in start)
+    results = *point, np.zeros(batch, np.int64), np.zeros(batch)
+    factors = np.zeros((batch, most + 1), np.int64), _padded(batch, most, most)
 
-    def whiten(_: int, part: slice) -> None:
-        loops.whiten(*(a if len(a) < blocks else a[part] for a in matrices), np.empty(n))
+    def solve(*groups: Arrays) -> None:
+        vectors = np.empty((5, n)), np.empty((9, m)), np.empty((4, n + m))
+        loops.solve(*groups, SHARED, (_padded(n, n), _padded(n, most), *vectors))
 
-    in_parallel(whiten, blocks, min(blocks, worthwhile_threads(blocks * n * (n + m))))
-    data = _arrays(program.objective.q, *(bound.expand(-1, m) for bound in program.box))
-    x, y = (np.array(part.numpy(), order="C") for part in start)
-    active, R = np.zeros((batch, most + 1), np.int64), _padded(batch, most, most)
-    report = np.zeros((2, batch))
-
-    def solve(_: int, part: slice) -> None:
-        squares = _padded(n, n), _padded(n, most)
-        scratch = *squares, np.empty((5, n)), np.empty((9, m)), np.empty((4, n + m))
-        results = x, y, active, R, report
-        loops.solve(matrices, data, SHARED, results, scratch, part.start, part.stop)
-
-    in_parallel(solve, batch, min(batch, worthwhile_threads(10 * batch * n * (n + m))))
+    in_parts(solve, matrices, data, results, factors, work=10 * batch * entries)
 
     def solve_active(rhs: Tensor) -> Tensor:
-        (given,), found = _arrays(rhs), np.empty(rhs.shape)
+        sides = *arrays(rhs), np.empty(rhs.shape)
 
-        def task(_: int, part: slice) -> None:
-            work = np.empty((4, n + m))
-            loops.solve_active(matrices, active, R, given, found, work, part.start, part.stop)
+        def task(*groups: Arrays) -> None:
+            loops.solve_active(*groups, np.empty((4, n + m)))
 
-        in_parallel(task, batch, min(batch, worthwhile_threads(batch * n * (n + m))))
-        return torch.from_numpy(found)
+        in_parts(task, matrices, factors, sides, work=batch * entries)
+        return torch.from_numpy(sides[1])
 
-    iterations, scale = torch.from_numpy(report[0].astype(np.int64)), torch.from_numpy(report[1])
-    return Proposal(torch.from_numpy(x), torch.from_numpy(y), iterations, scale, solve_active)
-
-
-def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
-    return tuple(tensor.detach().double().contiguous().numpy() for tensor in tensors)
+    x, y, iterations, scale = map(torch.from_numpy, results)
+    return Proposal(x, y, iterations, scale, solve_active)
 
 
 def _padded(*shape: int) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The plain iterations of `RowSteps`, and the polishing, for one strictly convex QP at a time.
 
 With `P = UᵀU` and `u = Ux`, the objective is `½‖u‖² + ⟨c, u⟩`. `V` is `KU⁻¹` with its rows divided
-by their `lengths`, and the metric is `I + VᵀSV`.
+by their `lengths`, and the metric is `I + VᵀSV`. A sample's `factors` are its `active` rows,
+followed by their count, and the Cholesky factor `R` of `VVᵀ` on them.
 """
 
 import math
 
-from torchpd._backends.cpu.arrays import Array
+from torchpd._backends.cpu.arrays import Array, Arrays
 from torchpd._backends.cpu.simd import kernel
 from torchpd._backends.programs.dense_algebra import (
     add,
@@ -21,7 +22,6 @@ from torchpd._backends.programs.dense_algebra import (
     solve_upper,
 )
 
-Arrays = tuple[Array, ...]
 Tuning = tuple[tuple[int, ...], float, float, float]  # `small_qp.SHARED`
 # All of these are tuned.
 ROUNDS = 6  # changes of the active set that one polishing may make
@@ -31,68 +31,49 @@ NOISE = 1e-15  # of a row's terms: a smaller violation is rounding
 
 
 @kernel
-def whiten(P: Array, K: Array, U: Array, V: Array, lengths: Array, work: Array) -> None:
+def whiten(matrices: Arrays, work: Array) -> None:
     """For each block. After its `lengths` comes 1 if its `P` is definite."""
-    m, n = K.shape[1:]
-    for b in range(len(U)):
-        square, rows, both = P[min(b, len(P) - 1)], K[min(b, len(K) - 1)], U[b]
+    m, n = matrices[1].shape[1:]
+    for b in range(len(matrices[2])):
+        P, K, U, V, lengths = _of_sample(matrices, b)
         for i in range(n):
-            assign(both[i, :n], 1.0, square[i])
+            assign(U[i, :n], 1.0, P[i])
             for r in range(m):
-                both[i, n + r] = rows[r, i]
-            clear(both[i, n + m :])
-        if cholesky(both, n, n + m, LEAST_PIVOT, work):
-            lengths[b, m] = 0.0
+                U[i, n + r] = K[r, i]
+            clear(U[i, n + m :])
+        lengths[m] = cholesky(U, n, n + m, LEAST_PIVOT, work) == 0
+        if not lengths[m]:
             continue
         for r in range(m):
-            row = V[b, r]
             for i in range(n):
-                row[i] = both[i, n + r]
-            clear(row[n:])
-            lengths[b, r] = math.sqrt(dot(row, row)) or 1.0
-            assign(row, 1 / lengths[b, r], row)
-        lengths[b, m] = 1.0
+                V[r, i] = U[i, n + r]
+            clear(V[r, n:])
+            lengths[r] = math.sqrt(dot(V[r], V[r])) or 1.0
+            assign(V[r], 1 / lengths[r], V[r])
 
 
 @kernel
 def solve(
-    matrices: Arrays,
-    data: Arrays,
-    tuning: Tuning,
-    results: Arrays,
-    scratch: Arrays,
-    first: int,
-    last: int,
+    matrices: Arrays, data: Arrays, found: Arrays, factors: Arrays, tuning: Tuning, scratch: Arrays
 ) -> None:
-    """Samples `first` to `last`. The `report` gets the iterations and the scale of the steps, for
-    each sample whose active set settles."""
-    x, y, active, R, report = results
-    for b in range(first, last):
+    """What is `found` makes a `Proposal`. Its `x` and `y` come with the start."""
+    (q, lower, upper), (x, y, iterations, scale), (active, R) = data, found, factors
+    for b in range(len(x)):
         own = _of_sample(matrices, b)
-        if len(matrices[2]) > 1 or b == first:
+        if len(matrices[2]) > 1 or b == 0:
             clear(scratch[3][0])  # no metric is factored yet
-        q, lower, upper = data[0][b], data[1][b % len(data[1])], data[2][b % len(data[2])]
         if own[4][-1] == 1:  # `P` is definite
-            found = x[b], y[b], active[b], R[b], report[:, b]
-            _solve(own, (q, lower, upper), tuning, found, scratch)
+            given, point = (q[b], lower[b % len(lower)], upper[b % len(upper)]), (x[b], y[b])
+            iterations[b], scale[b] = _solve(own, given, point, (active[b], R[b]), tuning, scratch)
 
 
 @kernel
-def solve_active(
-    matrices: Arrays,
-    active: Array,
-    R: Array,
-    rhs: Array,
-    v: Array,
-    work: Array,
-    first: int,
-    last: int,
-) -> None:
-    """`ActiveSystem` for each sample."""
-    n = matrices[0].shape[1]
-    for b in range(first, last):
-        own, rows = _of_sample(matrices, b), active[b, : active[b, -1]]
-        _refined(own, rows, R[b], rhs[b, :n], rhs[b, n:], v[b, :n], v[b, n:], work)
+def solve_active(matrices: Arrays, factors: Arrays, sides: Arrays, work: Array) -> None:
+    """`ActiveSystem` for each sample. The `sides` are the right-hand side and the solution."""
+    (active, R), (rhs, v), n = factors, sides, matrices[0].shape[1]
+    for b in range(len(v)):
+        given, point = (rhs[b, :n], rhs[b, n:]), (v[b, :n], v[b, n:])
+        _refined(_of_sample(matrices, b), (active[b], R[b]), given, point, work)
 
 
 @routine
@@ -103,10 +84,11 @@ def _of_sample(matrices: Arrays, b: int) -> Arrays:
 
 @routine
 def _solve(
-    matrices: Arrays, data: Arrays, tuning: Tuning, results: Arrays, scratch: Arrays
-) -> None:
-    (_, K, U, V, lengths), (q, lower, upper), (x, y, active, R, report) = matrices, data, results
-    (M, gathered, columns, rows, work), (m, n) = scratch, K.shape
+    matrices: Arrays, data: Arrays, point: Arrays, factors: Arrays, tuning: Tuning, scratch: Arrays
+) -> tuple[int, float]:
+    """The iterations and the scale of the steps, or zeros if the active set does not settle."""
+    (_, K, U, V, lengths), (q, lower, upper), (x, y) = matrices, data, point
+    (M, _, columns, rows, work), (m, n) = scratch, K.shape
     c, u, pull, ahead, move = columns[0], columns[1], columns[2], columns[3], columns[4]
     S, low, high, dual, new = rows[0], rows[1], rows[2], rows[3], rows[4]
     image, last_image, last_dual, sides = rows[5], rows[6], rows[7], rows[8]
@@ -119,7 +101,12 @@ def _solve(
         last_image[r], last_dual[r] = min(max(dot(u, V[r]), low[r]), high[r]), dual[r]
     (reviews, relaxation, boost, worth_changing), scale, done = tuning, 1.0, 0
     for review in reviews:
-        _set_metric(V, low, high, (scale, scale * boost), S, M, n, work[0])
+        is_factored = m > 0
+        for r in range(m):
+            step = scale * boost if low[r] == high[r] else scale
+            is_factored, S[r] = is_factored and S[r] == step, step
+        if not is_factored:
+            _factor_metric(V, S, M, work[0])
         _pulled(V, M, dual, pull)
         for _ in range(review - done):
             assign(move, 1.0, u)
@@ -139,14 +126,13 @@ def _solve(
                 pull[i] += relaxation * (ahead[i] - pull[i])
         done = review
         assign(sides, 1.0, new)
-        if _settled(V, c, low, high, sides, active, R, gathered, work):
-            chosen, bounds = active[: active[-1]], work[3, :m]
-            for r in chosen:
+        if _settled(V, (c, low, high), sides, factors, scratch):
+            bounds = work[3, :m]
+            for r in range(m):
                 bounds[r] = upper[r] if sides[r] > 0 else lower[r]
             assign(move, -1.0, q)
-            _refined(matrices, chosen, R, move, bounds, x, y, work)
-            report[0], report[1] = done, scale
-            return
+            _refined(matrices, factors, (move, bounds), point, work)
+            return done, scale
         # Halfway, in the logarithm, to the scale at which `Vu` and the dual travel equally far.
         primal_move = dual_move = 0.0
         for r in range(m):
@@ -155,26 +141,12 @@ def _solve(
             last_image[r], last_dual[r] = image[r], new[r]
         change = min(max(dual_move / primal_move, 1e-4), 1e4) ** 0.25 if dual_move > 0 else 1.0
         scale *= change if abs(math.log(change)) > worth_changing else 1.0
+    return 0, 0.0
 
 
 @routine
-def _set_metric(
-    V: Array,
-    low: Array,
-    high: Array,
-    steps: tuple[float, float],
-    S: Array,
-    M: Array,
-    n: int,
-    work: Array,
-) -> None:
-    """Factor it for the `steps` of inequalities and equalities, unless `S` already holds them."""
-    is_same = len(S) > 0
-    for r in range(len(S)):
-        step = steps[1] if low[r] == high[r] else steps[0]
-        is_same, S[r] = is_same and S[r] == step, step
-    if is_same:
-        return
+def _factor_metric(V: Array, S: Array, M: Array, work: Array) -> None:
+    n = len(M)
     for i in range(n):
         for r in range(len(S)):
             work[r] = S[r] * V[r, i]
@@ -195,19 +167,10 @@ def _pulled(V: Array, M: Array, dual: Array, result: Array) -> None:
 
 
 @routine
-def _settled(
-    V: Array,
-    c: Array,
-    low: Array,
-    high: Array,
-    sides: Array,
-    active: Array,
-    R: Array,
-    gathered: Array,
-    work: Array,
-) -> bool:
+def _settled(V: Array, data: Arrays, sides: Array, factors: Arrays, scratch: Arrays) -> bool:
     """Solve on the rows that `sides` holds at a bound, free those that pull and hold those that are
-    violated, until nothing changes. `active` gets the rows and then their count, `R` the factor."""
+    violated, until nothing changes. The `data` are whitened."""
+    (c, low, high), (active, R), (_, gathered, _, _, work) = data, factors, scratch
     m, n = len(low), len(c)
     for _ in range(ROUNDS):
         count = 0
@@ -249,18 +212,10 @@ def _settled(
 
 
 @routine
-def _refined(
-    matrices: Arrays,
-    rows: Array,
-    R: Array,
-    first: Array,
-    second: Array,
-    x: Array,
-    y: Array,
-    work: Array,
-) -> None:
-    """`Px + Kᵀy = first`, and `Kx = second` on the active `rows`."""
-    P, K, U, V, lengths = matrices
+def _refined(matrices: Arrays, factors: Arrays, rhs: Arrays, point: Arrays, work: Array) -> None:
+    """`Px + Kᵀy = first`, and `Kx = second` on the active rows."""
+    (P, K, U, V, lengths), (active, R), (first, second), (x, y) = matrices, factors, rhs, point
+    rows = active[: active[-1]]
     move, dual = work[0, : len(x)], work[1, : len(rows)]
     clear(x)
     clear(y)

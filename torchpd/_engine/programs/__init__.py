@@ -2,5 +2,6 @@
 
 `plan` is the place to start. It equilibrates a `program` (`scaling`, `components`), and runs PAPC
 with a step for each row (`step_policy`, `preconditioners`). It then polishes the iterate by direct
-solves (`polishing`, `newton`), whose linear systems also give the gradient.
+solves (`polishing`, `newton`), whose linear systems (`active_system`, `cone_system`) also give the
+`gradients`.
 """

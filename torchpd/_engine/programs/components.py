@@ -22,10 +22,6 @@ class Components(NamedTuple):
     rows: Tensor
     number: int
 
-    @property
-    def sides(self) -> tuple[Tensor, Tensor]:
-        return self.rows, self.columns
-
     def largest(self, values: Tensor, labels: Tensor) -> Tensor:
         """The largest of `values` `(B, k)` in each component: `(B, number)`."""
         if self.number == 1:
@@ -38,10 +34,14 @@ class Components(NamedTuple):
         """One value for each component, as one that broadcasts against the entries."""
         return values if self.number == 1 else values[:, labels]
 
+    def largest_around(self, values: Tensor, labels: Tensor) -> Tensor:
+        """For each entry, the largest of `values` in its component."""
+        return self.spread(self.largest(values, labels), labels)
+
     def ordinary(self, values: Tensor, labels: Tensor) -> Tensor:
         """`without_huge` in each component."""
         sizes = values.abs().expand(-1, len(labels))
-        return without_huge(sizes, lambda v: self.spread(self.largest(v, labels), labels))
+        return without_huge(sizes, lambda v: self.largest_around(v, labels))
 
     def quantile(self, values: Tensor, labels: Tensor, level: float) -> Tensor:
         """A quantile `(B, number)` of the nonzero `values` `(B, k)` in each component, or zero."""
@@ -50,9 +50,8 @@ class Components(NamedTuple):
             return or_else(sizes, torch.inf).amin(1, True).nan_to_num(posinf=0.0)
         if self.number == 1 or not len(labels):
             sample = sampled(sizes)
-            return nonzero_quantile(sample if sample.any(1).all() else sizes, level).expand(
-                -1, self.number
-            )
+            sample = sample if sample.any(1).all() else sizes
+            return nonzero_quantile(sample, level).expand(-1, self.number)
         by_size, order = or_else(sizes, torch.inf).sort(1)
         ordered = by_size.gather(1, labels[order].argsort(dim=1, stable=True))
         counts = torch.bincount(labels, minlength=self.number)
@@ -64,10 +63,10 @@ class Components(NamedTuple):
 def components_of(program: Program) -> Components:
     """Variables are in one component if a chain of rows, or of entries of `P`, links them."""
     (m, n), device = program.K.shape, program.K.values.device
-    labels = torch.zeros(n + m, dtype=torch.long, device=device)
-    if program.box is None or program.has_g or program.objective is None:
-        return Components(labels[:n], labels[n:], 1)  # a function may link them too
-    if any(matrix is not None and matrix.has_full_row() for matrix in (program.K, program.P)):
+    # A function other than a box or a quadratic may link all variables too.
+    is_general = program.box is None or program.has_g or program.objective is None
+    if is_general or any(M is not None and M.has_full_row() for M in (program.K, program.P)):
+        labels = torch.zeros(n + m, dtype=torch.long, device=device)
         return Components(labels[:n], labels[n:], 1)
     rows, columns = program.K.pattern()
     links = [(rows + n, columns)] + ([] if program.P is None else [program.P.pattern()])

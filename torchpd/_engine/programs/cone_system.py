@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._core.batch import Pair
@@ -37,17 +36,11 @@ class ConeSystem:
     def solver(self, mu: Tensor) -> Callable[[Tensor, Tensor], Pair]:
         """For `[[P + σμ, Kᵀ], [K, −(D + μ)/σ(G + μ)]]`, in the moves of `x` and `y`."""
         program, sigma = self.program, self.sigma[:, :, None]
-        K, P, (m, n) = program.K, program.P, program.K.shape
-        shift = (self.sigma * mu).expand(-1, n)
+        K, P = program.K, program.P
+        shift = (self.sigma * mu).expand(-1, K.shape[1])
         if (saddle := program.cone_saddle) is not None:
             E = torch.cat([_entries(s) for s in self._mapped(lambda D, G: D / (sigma * G), mu)], 1)
-            factor, added = saddle.factored(P, K, shift, E), saddle.analysis.size - n - m
-
-            def sparse(first: Tensor, second: Tensor) -> Pair:
-                found = factor.solve(F.pad(torch.cat([first, second], 1), (0, added)))
-                return found[:, :n], found[:, n : n + m]
-
-            return sparse
+            return saddle.factored(P, K, shift, E).solve_blocks
 
         def weights(D: Tensor, G: Tensor) -> Tensor:
             return sigma * G / D
@@ -58,11 +51,11 @@ class ConeSystem:
         normal.diagonal(dim1=1, dim2=2).add_(shift)
         lower, W = cholesky(normal.nan_to_num_(), 0), self.of_jacobian(weights, mu)
 
-        def dense(first: Tensor, second: Tensor) -> Pair:
+        def solve(first: Tensor, second: Tensor) -> Pair:
             x = cholesky_solve(lower, first + K.adjoint(W(second)))
             return x, W(K(x) - second)
 
-        return dense
+        return solve
 
     def _mapped(self, function: OfEigenvalues, mu: Tensor) -> list[Spectrum]:
         mu = mu[:, :, None]

@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, dot, flat, largest, norm, or_else, ratio
-from torchpd._core.linalg import matvec
 from torchpd._engine.method_solver import Settings
 from torchpd._engine.programs.backend import ProgramBackend
-from torchpd._engine.programs.program import Objective, as_quadratic_program, with_entries
+from torchpd._engine.programs.program import Objective, as_quadratic_program
 from torchpd._engine.stepping import Eager
 from torchpd._problem import Problem, Terms
 from torchpd.functions._base import Function
@@ -67,23 +66,22 @@ def program_distance(
     terms: Terms, x: Tensor, y: Tensor, convexity: Tensor, rounding: Rounding, wanted: Tensor
 ) -> Tensor | None:
     """None unless the objective is quadratic and the constraints are linear."""
-    if x.ndim != 2 or y.ndim != 2 or x.dtype != torch.float64:
+    if y.ndim != 2 or x.dtype != torch.float64:
         return None
-    found = as_quadratic_program(with_entries(terms, x), x, y)
+    found = as_quadratic_program(terms, x, y)
     if found is None or (program := found[0]).box is None or program.objective is None:
         return None
     box = program.g.as_box()
     if (program.has_g and box is None) or not _fits(len(x), sum(program.K.shape)):
         return None
-    A, f = program.K.dense(), program.objective
-    lower, upper = (bound.to(y).expand_as(y) for bound in program.box)
+    f = program.objective
     if box is not None:
-        least, most = (bound.to(x).expand_as(x) for bound in box)
-        force = -f.gradient(x) - matvec(A.mT, y)
-        y = torch.cat([y, force.where(torch.where(force > 0, x >= most, x <= least), 0)], 1)
-        A = torch.cat([A, x.new_ones(len(A), x.shape[1]).diag_embed()], 1)
-        lower, upper = torch.cat([lower, least], 1), torch.cat([upper, most], 1)
-    rows = _Rows(f, Dense(A).finite(), lower, upper, or_else(convexity, 1.0), rounding)
+        force = -f.gradient(x) - program.K.adjoint(y)
+        force = force.where(torch.where(force > 0, x >= box[1], x <= box[0]), 0)
+        program, y = program.with_g_as_rows(x, y), torch.cat([y, force], 1)
+    assert program.box is not None
+    lower, upper = (bound.to(y).expand_as(y) for bound in program.box)
+    rows = _Rows(f, Dense(program.K.dense()), lower, upper, or_else(convexity, 1.0), rounding)
     bound = rows.distance(x, y, holds_active=True)
     if (wanted & bound.isinf()).any():
         # Far from the solution, or with dependent active rows, go by way of an inner point.

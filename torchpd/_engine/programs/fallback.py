@@ -18,7 +18,7 @@ STALLED = 500  # tuned: by this iteration, Newton's method has failed about six 
 
 def stalled_at(program: Program) -> float:
     """The iterations that cost about as much as an interior-point solve, or more."""
-    if program.cones is None or not (program.is_dense or program.saddle):
+    if not (program.is_dense or program.saddle):
         return torch.inf  # its factors would not fit either
     dense = program.K.shape[1] if program.is_dense else 0
     return max(STALLED, dense, newton_cost(program))

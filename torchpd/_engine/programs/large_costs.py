@@ -28,9 +28,8 @@ def with_capped_costs(
     """`solve(program)` with capped costs. If a capped variable leaves its bound, the cap rises."""
     assert program.objective is not None
     q = program.objective.q
-    least = components.quantile(q, components.columns, 0.0)[:, components.columns].clamp(
-        max=LARGEST_PLAIN
-    )
+    least = components.quantile(q, components.columns, 0.0)[:, components.columns]
+    least = least.clamp(max=LARGEST_PLAIN)
     if program.P is not None:
         least = least.minimum(or_else(program.P.diagonal() * size, torch.inf))
     relative = ratio(q.abs(), least)
@@ -43,8 +42,9 @@ def with_capped_costs(
     while wanted.any():
         below = gaps.amin(1, keepdim=True)
         caps = CAP * below * or_else(least, 1)
-        answer = solve(program.with_cost(q.clamp(-caps, caps)))
-        dual, unheld = _absorbed(program, answer.y, (q - q.clamp(-caps, caps)).nan_to_num())
+        capped = q.clamp(-caps, caps)
+        answer = solve(program.with_cost(capped))
+        dual, unheld = _absorbed(program, answer.y, (q - capped).nan_to_num())
         if program.box is None:
             unheld = unheld | _leaves_domain(program, answer.x, dual - answer.y, size)[:, None]
         answer = answer._replace(y=dual)

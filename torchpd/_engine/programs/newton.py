@@ -1,6 +1,5 @@
 """Polishes a cone program's answer by semismooth Newton steps, with Levenberg-Marquardt damping."""
 
-import operator
 import time
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import Pair, norm
-from torchpd._core.tree import choose_tree, map_tensors, subset
+from torchpd._core.tree import Node, choose_tree, subset
 from torchpd._engine.programs.cone_system import ConeSystem
 from torchpd._engine.programs.program import Program
 
@@ -35,14 +34,36 @@ class _Point(NamedTuple):
     error: Tensor
 
 
-class _Search(NamedTuple):
-    """Where each sample is and was best, with its `σ`, its size and its factor of damping."""
+class _Search(Node):
+    """Where each of the `samples` is and was best, with its size and its factor of damping."""
 
-    point: _Point
-    best: _Point
-    sigma: Tensor
-    size: Tensor
-    damping: Tensor
+    batch_fields = ("samples", "sigma", "point", "best", "size", "damping")
+
+    def __init__(self, program: Program, x: Tensor, y: Tensor, sigma: Tensor) -> None:
+        self.program, self.sigma = program, sigma
+        self.samples = torch.arange(len(x), device=x.device)
+        self.point = self.best = self._at(x, program.K(x) + y / sigma)
+        self.size = norm(self.point.w).hypot(norm(x))
+        self.damping = torch.full_like(self.size, FIRST_DAMPING)
+
+    def step(self) -> None:
+        program, sigma, point, best = self.program, self.sigma, self.point, self.best
+        mu = (self.damping * point.error / self.size).nan_to_num(1.0)
+        mu = mu.clamp(LEAST_DAMPING, 1)[:, None]
+        dx, dy = ConeSystem(program, point.w, sigma).solver(mu)(-point.gradient, -point.miss)
+        # `D + G = I`, so the moves of `Πw` and of `y/σ` add up to that of `w`.
+        dw = (program.K(dx) + point.miss + dy / sigma) / (1 + 2 * mu)
+        trial = self._at(point.x + dx, point.w + dw)
+        is_taken = trial.error < SETBACK * best.error
+        change = torch.where(is_taken, WORSE, REFUSED).where(~(trial.error < point.error), BETTER)
+        self.point, self.damping = choose_tree(is_taken, trial, point), self.damping * change
+        self.best = choose_tree(trial.error < best.error, trial, best)
+
+    def _at(self, x: Tensor, w: Tensor) -> _Point:
+        program, z = self.program, self.program.h.project_domain(w)
+        y = self.sigma * (w - z)
+        gradient, miss = program.descent(x, program.K.adjoint(y)), program.K(x) - z
+        return _Point(x, w, y, gradient, miss, norm(gradient / self.sigma).hypot(norm(miss)))
 
 
 def newton_cost(program: Program) -> float:
@@ -53,47 +74,18 @@ def newton_cost(program: Program) -> float:
 
 def newton_polished(program: Program, x: Tensor, y: Tensor, sigma: Tensor, deadline: float) -> Pair:
     """The best point that a few steps from `(x, y)` reach. `sigma` `(B,)` is force over size."""
-    sigma = sigma[:, None]
-    point = _at(program, x, program.K(x) + y / sigma, sigma)
-    size = norm(point.w).hypot(norm(x))
-    search = _Search(point, point, sigma, size, torch.full_like(size, FIRST_DAMPING))
+    search = _Search(program, x, y, sigma[:, None])
     if not x.is_cpu:
         for _ in range(UNWATCHED_STEPS):
-            search = _stepped(program, search)
+            search.step()
         return search.best.x, search.best.y
-    samples, x, y = torch.arange(len(x), device=x.device), x.clone(), y.clone()
+    x, y = search.best.x.clone(), search.best.y.clone()
     for _ in range(MOST_STEPS):
-        if time.monotonic() > deadline:
-            break
         going = (search.best.error > ENOUGH * search.size).nonzero()[:, 0]
-        if 4 * len(going) <= 3 * len(samples):
-            x[samples], y[samples] = search.best.x, search.best.y
-            if not len(going):
-                return x, y
-            part = subset(program, going)
-            program, samples = part, samples[going]
-            search = map_tensors(operator.itemgetter(going), search)
-        search = _stepped(program, search)
-    x[samples], y[samples] = search.best.x, search.best.y
+        if time.monotonic() > deadline or not len(going):
+            break
+        if 4 * len(going) <= 3 * len(search.samples):
+            search = subset(search, going)
+        search.step()
+        x[search.samples], y[search.samples] = search.best.x, search.best.y
     return x, y
-
-
-def _at(program: Program, x: Tensor, w: Tensor, sigma: Tensor) -> _Point:
-    z = program.h.project_domain(w)
-    y = sigma * (w - z)
-    gradient, miss = program.descent(x, program.K.adjoint(y)), program.K(x) - z
-    return _Point(x, w, y, gradient, miss, norm(gradient / sigma).hypot(norm(miss)))
-
-
-def _stepped(program: Program, search: _Search) -> _Search:
-    point, best, sigma, size, damping = search
-    mu = (damping * point.error / size).nan_to_num(1.0).clamp(LEAST_DAMPING, 1)[:, None]
-    system = ConeSystem(program, point.w, sigma)
-    dx, dy = system.solver(mu)(-point.gradient, -point.miss)
-    # `D + G = I`, so the moves of `Πw` and of `y/σ` add up to that of `w`.
-    dw = (program.K(dx) + point.miss + dy / sigma) / (1 + 2 * mu)
-    trial = _at(program, point.x + dx, point.w + dw, sigma)
-    is_taken, is_best = trial.error < SETBACK * best.error, trial.error < best.error
-    change = torch.where(is_taken, WORSE, REFUSED).where(~(trial.error < point.error), BETTER)
-    point, best = choose_tree(is_taken, trial, point), choose_tree(is_best, trial, best)
-    return _Search(point, best, sigma, size, damping * change)

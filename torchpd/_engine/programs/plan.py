@@ -12,16 +12,15 @@ from torchpd._engine.loop import Answer
 from torchpd._engine.method_plan import with_least_squares
 from torchpd._engine.method_solver import MethodSolver, Settings, confirm_unbounded
 from torchpd._engine.plan import Outcome, Plan
-from torchpd._engine.programs.active_set_gradient import ActiveSet
 from torchpd._engine.programs.active_system import with_inverse
 from torchpd._engine.programs.backend import ProgramBackend
 from torchpd._engine.programs.components import Components, components_of
-from torchpd._engine.programs.cone_gradient import ConeProgram
 from torchpd._engine.programs.exactness import ROUNDING, rounding_residual
 from torchpd._engine.programs.fallback import WithFallback
+from torchpd._engine.programs.gradients import ActiveSet, ConeProgram
 from torchpd._engine.programs.large_costs import with_capped_costs
-from torchpd._engine.programs.polishing import ConePolisher, Polisher
-from torchpd._engine.programs.program import Program, as_quadratic_program, with_entries
+from torchpd._engine.programs.polishing import Polisher
+from torchpd._engine.programs.program import Program, as_quadratic_program
 from torchpd._engine.programs.residuals import ActiveSetResiduals, ProgramResiduals
 from torchpd._engine.programs.scaling import equilibrated
 from torchpd._engine.programs.step_policy import RowSteps
@@ -49,7 +48,8 @@ class ProgramPlan(Plan):
 
     def run(self, settings: Settings) -> Outcome:
         program, (x, y) = self.program, map(widest, self.start)
-        program = program.with_matrices(lambda matrix: matrix.shared())
+        if len(x) > 1:
+            program = program.with_matrices(lambda matrix: matrix.shared())
         program = program.densified() if self.is_dense else program
         start = x, y if self.lifted is None else torch.cat([y, torch.zeros_like(x)], 1)
         early, solve_active = self._proposed(program, start, settings)
@@ -63,10 +63,11 @@ class ProgramPlan(Plan):
         with torch.inference_mode():
             outcome = self._outcome(program, start, early, settings)
         # Autograd cannot save inference tensors, so copy all but the factors, which it never sees.
-        copies = map_tensors(torch.clone, outcome._replace(program=None, factors=None))
         assert outcome.program is not None
         program = outcome.program.with_matrices(_cloned)
-        return copies._replace(program=program, factors=outcome.factors)
+        if outcome.factors is not None:
+            outcome.factors.program = program  # so that the original matrices are freed
+        return map_tensors(torch.clone, outcome._replace(program=None))._replace(program=program)
 
     def _proposed(
         self, program: Program, start: Pair, settings: Settings
@@ -110,8 +111,8 @@ class ProgramPlan(Plan):
             program = program.scaled(*outcome.scales, outcome.program)
         if program.box is not None:
             return ActiveSet(program, outcome, *limits).differentiable(answer)
-        if (known := outcome.program or program).has_cone_factors(len(answer.x)):
-            return ConeProgram(program, known, answer, *limits).differentiable(answer)
+        if (outcome.program or program).has_factors(len(answer.x)):
+            return ConeProgram(program, outcome, *limits).differentiable(answer)
         # The run's `τ = 1` is in its own metric. These steps suit the Euclidean one.
         sigma = answer.steps["sigma"]
         plain = answer._replace(steps={"tau": 1 / (1 + sigma), "sigma": sigma})
@@ -168,32 +169,23 @@ def _run(
     x, data = start[0], data_of(program, *start)
     units = units or units_by_component(program, components, data, x)
     policy = RowSteps(program, start, components, units)
-    arguments = components, units, data, x, settings.tol, settings.precision
-    if program.box is None:
-        general = ProgramResiduals(program, *arguments)
-        has_factors, has_cones = program.has_cone_factors(len(x)), program.cones is not None
-        newton = ConePolisher(general, start, settings.deadline) if has_factors else None
-        kind = WithFallback if backend.interior_point else MethodSolver
-        run = kind(policy, general, settings, newton, accepts_any_ray=has_cones)
-        run = run._replace(interior_point=backend.interior_point)
-        return Outcome(*run.solve(), None, program)
-    if program.P is None:
+    if program.box and program.P is None:
         program = program._replace(stiffness=policy.dual_steps.stiffness)
-    residuals = ActiveSetResiduals(program, *arguments)
-    polisher = (
-        Polisher(residuals, start, settings.deadline) if program.has_factors(len(x)) else None
-    )
-    run = MethodSolver(policy, residuals, settings, polisher, accepts_any_ray=True)
+    kind = ActiveSetResiduals if program.box else ProgramResiduals
+    residuals = kind(program, components, units, data, x, settings.tol, settings.precision)
+    has_factors = program.has_factors(len(x))
+    polisher = Polisher(residuals, start, settings.deadline) if has_factors else None
+    solver = WithFallback if program.cones and backend.interior_point else MethodSolver
+    is_conic = bool(program.box or program.cones)
+    run = solver(policy, residuals, settings, polisher, accepts_any_ray=is_conic)
+    run = run._replace(interior_point=backend.interior_point)
     return Outcome(*run.solve(), None, program, run.polisher.factors if run.polisher else None)
 
 
 def program_plan(instance: Instance, backend: ProgramBackend) -> ProgramPlan | None:
     """The plan, where it fits and its factors are worth their cost."""
     x, y = instance.x, instance.y
-    if not has_float64(x.device):
-        return None
-    found = as_quadratic_program(with_entries(instance.terms, x), x, y)
-    if found is None:
+    if not has_float64(x.device) or (found := as_quadratic_program(instance.terms, x, y)) is None:
         return None
     program, spoilt = found
     if (cones := program.cones) is not None:

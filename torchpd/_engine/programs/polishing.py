@@ -8,8 +8,8 @@ from torch import Tensor
 from torchpd._core.batch import Pair, choose
 from torchpd._core.devices import has_float64
 from torchpd._core.reads import any_lately, maybe_any
-from torchpd._core.tree import Node, subset
-from torchpd._engine.programs.active_system import ActiveSystem, Factors, factors_of, with_inverse
+from torchpd._core.tree import Node, map_tensors, subset
+from torchpd._engine.programs.active_system import Factors, refined, with_inverse
 from torchpd._engine.programs.newton import newton_cost, newton_polished
 from torchpd._engine.programs.program import MOST_FACTORED, Program, active_bounds
 from torchpd._engine.programs.residuals import ProgramResiduals
@@ -20,7 +20,7 @@ from torchpd.operators._entries import Dense
 # All of these are tuned.
 PROMISING = 3e-3  # polish once the overall error is this small: the active set may be right
 FIRST_TRY, LATER = 150, 1.5  # also polish at this iteration, and each time it grows by this factor
-EXACT = 1e-11  # a sample with this residual stops at once
+EXACT, CONE_EXACT = 1e-11, 1e-8  # a sample with this residual stops at once
 PATIENCE = 500  # any other runs as long again as it took to meet the tolerance, plus this
 ROUNDS = 10  # the most solves in a try before `FIRST_TRY`. In a harder problem they rarely pay.
 RAY_ROUNDS = 4  # changes of the active set while a certificate is projected
@@ -31,21 +31,30 @@ class Polisher(Node):
 
     A small residual can hide a wrong vertex, which an exact solve cannot. So a sample that meets
     its tolerance goes on for a while, unless its residual is down to rounding.
+
+    Cones are polished by Newton's method, which reaches further than a solve on the active rows,
+    and is less exact.
     """
 
     batch_fields = ("best", "residual", "promising", "next_try", "met_at")
-    patience, exact = PATIENCE, EXACT
 
     def __init__(self, residuals: ProgramResiduals, start: Pair, deadline: float) -> None:
         self.residuals, self.best, self.deadline = residuals, start, deadline
         self.factors: Factors | None = None  # of the whole batch's last try, for the backward pass
-        self.first_try = 0 if self._reaches_far else FIRST_TRY
-        like = start[0][:, 0]
+        program, like = residuals.program, start[0][:, 0]
+        if program.box is None:
+            # Waiting for as many iterations as a try costs at most doubles the time of a solve.
+            self.earliest, self.patience, exact = newton_cost(program), 0, CONE_EXACT
+            self.first_try, self.rounds = 0, 1
+        else:
+            self.earliest, self.patience, exact = 0, PATIENCE, EXACT
+            # A wrong vertex of a linear program tells little, so try it late, and in one round.
+            reaches_far = program.P is not None and like.is_cpu
+            self.first_try, self.rounds = (0, ROUNDS) if reaches_far else (FIRST_TRY, 1)
+        self.batch, self.exact = len(like), max(exact, 3 * residuals.precision)
         self.residual = self.met_at = torch.full_like(like, torch.inf)
-        self.promising, self.next_try = (
-            torch.full_like(like, PROMISING),
-            torch.full_like(like, self.first_try),
-        )
+        self.promising = torch.full_like(like, PROMISING)
+        self.next_try = torch.full_like(like, self.first_try)
 
     def improved(
         self, review: Review, steps: Steps, done: int, is_last: bool
@@ -53,15 +62,16 @@ class Polisher(Node):
         """The best `x` and `y` so far, their residual, and which samples should go on for now."""
         x, y, overall = review.x, review.y, review.errors.overall
         self._record(x, y, review.errors.worst)
-        due = ((overall <= self.promising) | (done >= self.next_try)) & (done >= self._cost)
+        due = ((overall <= self.promising) | (done >= self.next_try)) & (done >= self.earliest)
         due = (due | is_last) & overall.isfinite()
         if is_last or any_lately("polish", due):
-            self._try(due, (x, y), steps, ROUNDS if self._reaches_far and done < FIRST_TRY else 1)
+            self._try(due, (x, y), steps, self.rounds if done < FIRST_TRY else 1)
             self.promising = torch.where(due, overall.minimum(self.promising) / 10, self.promising)
             self.next_try = torch.where(due, max(self.first_try, LATER * done), self.next_try)
         has_met = self.residual <= self.residuals.tol
         self.met_at = torch.where(has_met, self.met_at.clamp(max=done), self.met_at)
-        waits = has_met & ~self._is_exact & (done < 2 * self.met_at + self.patience) & (not is_last)
+        is_patient = (done < 2 * self.met_at + self.patience) & (not is_last)
+        waits = has_met & (self.residual > self.exact) & is_patient
         return *self.best, torch.where(overall.isnan(), overall, self.residual), waits
 
     def _try(self, due: Tensor, point: Pair, steps: Steps, rounds: int) -> None:
@@ -79,43 +89,34 @@ class Polisher(Node):
             assert box is not None
             point = x, torch.where(y == 0, image - image.clamp(*box), y)
             changes = ((point[1].sign() != last) & (box[0] != box[1])).sum(1)
-            due, fewest = due & (changes > 0) & (changes < fewest) & ~self._is_exact, changes
+            due = due & (changes > 0) & (changes < fewest) & (self.residual > self.exact)
+            fewest = changes
             if not maybe_any(due):
                 break
 
     def _recorded(self, due: Tensor, point: Pair, steps: Steps) -> Pair:
         """The polished `point`: of the whole batch, unless only a few samples are `due`."""
-        x, y = point
-        few = due.nonzero()[:, 0] if due.is_cpu and 0 < 2 * due.sum() < len(due) else None
-        part = self.residuals if few is None else subset(self.residuals, few)
-        steps = steps if few is None else {name: value[few] for name, value in steps.items()}
-        point = self._polished(part, (x, y) if few is None else (x[few], y[few]), steps)
-        residual = part(*point, steps).worst
-        if few is not None:
-            point = x.index_copy(0, few, point[0]), y.index_copy(0, few, point[1])
-            residual = self.residual.index_copy(0, few, residual)
-        self._record(*point, residual.where(due, torch.nan))
-        return point
+        if due.is_cpu and 0 < 2 * due.sum() < len(due):
+            few = due.nonzero()[:, 0]
+            part = subset(self.residuals, few)
+            found = self._polished(part, *map_tensors(lambda t: t[few], (point, steps)))
+            pairs = zip((*point, self.residual), found, strict=True)
+            x, y, residual = (whole.index_copy(0, few, some) for whole, some in pairs)
+        else:
+            x, y, residual = self._polished(self.residuals, point, steps)
+        self._record(x, y, residual.where(due, torch.nan))
+        return x, y
 
-    def _polished(self, residuals: ProgramResiduals, point: Pair, steps: Steps) -> Pair:
-        point, factors = _on_active_rows(residuals, *point)
-        if self.factors is None or len(factors.active) >= len(self.factors.active):
-            self.factors = factors
-        return point
-
-    @property
-    def _reaches_far(self) -> bool:
-        """Whether to try early, and in rounds. A wrong vertex of a linear program tells little."""
-        return self.residuals.program.P is not None and self.best[0].is_cpu
-
-    @property
-    def _cost(self) -> float:
-        """Of a try, in iterations. Waiting that long at most doubles the time of a solve."""
-        return 0
-
-    @property
-    def _is_exact(self) -> Tensor:
-        return self.residual <= max(self.exact, 3 * self.residuals.precision)
+    def _polished(
+        self, residuals: ProgramResiduals, point: Pair, steps: Steps
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`x`, `y` and their residual."""
+        if residuals.program.box is None:
+            point = newton_polished(residuals.program, *point, steps["sigma"], self.deadline)
+        else:
+            point, factors = _on_active_rows(residuals, *point)
+            self.factors = factors if len(factors.active) == self.batch else self.factors
+        return *point, residuals(*point, steps).worst
 
     def _record(self, x: Tensor, y: Tensor, residual: Tensor) -> None:
         # After the tolerance is met, only a tenfold gain counts: less may be drift from rounding.
@@ -124,35 +125,19 @@ class Polisher(Node):
         self.residual = torch.where(better, residual, self.residual)
 
 
-class ConePolisher(Polisher):
-    """Newton's method reaches further than a solve on the active rows, and is less exact."""
-
-    patience, exact, _reaches_far = 0, 1e-8, True
-
-    @property
-    def _cost(self) -> float:
-        return newton_cost(self.residuals.program)
-
-    def _try(self, due: Tensor, point: Pair, steps: Steps, rounds: int) -> None:
-        self._recorded(due, point, steps)
-
-    def _polished(self, residuals: ProgramResiduals, point: Pair, steps: Steps) -> Pair:
-        return newton_polished(residuals.program, *point, steps["sigma"], self.deadline)
-
-
 def _on_active_rows(residuals: ProgramResiduals, x: Tensor, y: Tensor) -> tuple[Pair, Factors]:
     """The nearest point that meets the conditions exactly, if `y` has the right active rows."""
     program, units = residuals.program, residuals.units
     assert program.box is not None and program.objective is not None
     active, bounds = active_bounds(program.box, y)
-    system, factors = ActiveSystem(program, active), factors_of(program, active)
+    system = Factors(program, active)
     point, target = torch.cat([x, y], 1), torch.cat([-program.objective.q, bounds], 1)
     terms = residuals.column_terms(x, y) + units.force, residuals.row_terms(x) + units.image
     weights = (target.abs() + torch.cat(terms, 1)).reciprocal().nan_to_num(posinf=0.0)
-    move = system.refined(factors, target - system(point), weights, 1e-14)[0]
+    move = refined(system, system.solve, target - system(point), weights, 1e-14)[0]
     new_x, new_y = (point + move).tensor_split([x.shape[1]], 1)
     right_sign = (new_y * y.sign() > 0) | (program.box[0] == program.box[1])
-    return (new_x, torch.where(right_sign, new_y, 0)), factors
+    return (new_x, torch.where(right_sign, new_y, 0)), system
 
 
 def can_polish(program: Program, batch: int) -> bool:
@@ -177,9 +162,9 @@ def polished_ray(program: Program, dx: Tensor) -> Tensor:
         if held is not None and not maybe_any(crossing & ~held):
             break
         held = crossing if held is None else held | crossing
-        system, factors = ActiveSystem(program, held), factors_of(program, held)
+        system = Factors(program, held)
         for _ in range(4):
-            dx = dx - factors.solve(program, system(torch.cat([dx, 0 * image], 1)))[:, :n]
+            dx = dx - system.solve(system(torch.cat([dx, 0 * image], 1)))[:, :n]
     return dx.to(dtype)
 
 
@@ -193,7 +178,7 @@ def polished_multipliers(program: Program, dy: Tensor) -> Tensor:
         allowed = (dy != 0) & torch.where(dy > 0, upper, lower).isfinite()
         if used is not None and not maybe_any(allowed != (dy != 0)):
             break
-        dy, used, factors = dy * allowed, allowed, factors_of(linear, allowed)
+        dy, used, factors = dy * allowed, allowed, Factors(linear, allowed)
         for _ in range(3):
-            dy = dy - factors.solve(linear, torch.cat([K.adjoint(dy), 0 * dy], 1))[:, n:]
+            dy = dy - factors.solve(torch.cat([K.adjoint(dy), 0 * dy], 1))[:, n:]
     return dy.to(dtype)

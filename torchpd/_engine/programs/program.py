@@ -36,9 +36,6 @@ class Objective(Function):
     def __init__(self, P: Entries | None, q: Tensor) -> None:
         self.P, self.q, self._is_linear = P, q, P is None
 
-    def curvature(self, x: Tensor) -> Tensor:
-        return torch.zeros_like(x) if self.P is None else self.P(x)
-
     def gradient(self, x: Tensor) -> Tensor:
         return self.q if self.P is None else self.P(x) + self.q
 
@@ -47,6 +44,18 @@ class Objective(Function):
 
     def typical_sizes(self, x: Tensor) -> Sizes:
         return Sizes(slope=self.q)
+
+
+class Bounds(Box):
+    """A `Box` that checks nothing: its bounds are `(1 or B, m)` already, and in order."""
+
+    _is_internal = True
+
+    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+        self.lower, self.upper = lower, upper
+
+    def fitted_to(self, x: Tensor) -> Self:
+        return self
 
 
 class Program(Terms):
@@ -58,14 +67,14 @@ class Program(Terms):
     batch_fields = ("box", "inverse", "stiffness")
     K: Entries
     precision = 0.0  # the relative rounding of the data, where a plan has set it
+    inverse: Tensor | None = None  # of `P`, for direct solves
+    stiffness: Pair | None = None  # without `P`: force over size, by row and by column
+    # For the factors of a sparse program: with a step for each row, and a block for each cone.
+    saddle: SaddlePattern | None = None
+    cone_saddle: SaddlePattern | None = None
 
     def __init__(self, terms: Terms, objective: Objective | None, like: Tensor) -> None:
         super().__init__(terms.f, terms.g, terms.h, terms.K, None)
-        self.inverse: Tensor | None = None  # of `P`, for direct solves
-        self.stiffness: Pair | None = None  # without `P`: force over size, by row and by column
-        # For the factors of a sparse program: with a step for each row, and a block for each cone.
-        self.saddle: SaddlePattern | None = None
-        self.cone_saddle: SaddlePattern | None = None
         self.objective, self.like = objective, like.new_empty(0)
         self.box = self.h.as_box()
         if not (self.K.shape[0] or like.is_complex()):
@@ -79,22 +88,19 @@ class Program(Terms):
     def is_dense(self) -> bool:
         return isinstance(self.K, Dense) and isinstance(self.P, Dense | None)
 
-    def has_factors(self, batch: int) -> bool:
-        """Whether the conditions on each sample's active rows can be solved directly."""
-        m, n = self.K.shape
-        fits = batch * min(m, 2 * n) ** 2 <= max(MOST_FACTORED, 4 * self.K.values.numel())
-        return (self.is_dense and fits) or self.saddle is not None
-
     @property
     def cones(self) -> tuple[ProductCone, Scalar] | None:
         """`h` as cones and their apex, unless it is a box."""
         return None if self.box is not None else self.h._as_cones()
 
-    def has_cone_factors(self, batch: int) -> bool:
-        """Whether the linearised conditions of a cone program can be solved directly."""
+    def has_factors(self, batch: int) -> bool:
+        """Whether the optimality conditions, linearised, can be solved directly."""
+        m, n = self.K.shape
+        if self.box is not None:
+            fits = batch * min(m, 2 * n) ** 2 <= max(MOST_FACTORED, 4 * self.K.values.numel())
+            return (self.is_dense and fits) or self.saddle is not None
         if self.cones is None or not self.is_dense:
             return self.cone_saddle is not None
-        m, n = self.K.shape
         return batch * (m + n) ** 2 <= MOST_DENSE and has_small_cones(self.cones[0], batch)
 
     def scaled(self, rows: Tensor, columns: Tensor, known: "Program | None" = None) -> "Program":
@@ -113,7 +119,7 @@ class Program(Terms):
         if (target := self.h.as_equality()) is not None:
             h: Function = Equals(rows * target)
         elif self.box is not None:
-            h = _box(rows * self.box[0], rows * self.box[1])
+            h = Bounds(rows * self.box[0], rows * self.box[1])
         elif (cones := self.cones) is not None:
             h = Shifted(cones[0], rows * cones[1])
         else:
@@ -124,19 +130,20 @@ class Program(Terms):
             saddle=self.saddle, cone_saddle=self.cone_saddle, precision=self.precision
         )
 
-    def with_cost(self, q: Tensor) -> Self:
+    def with_objective(self, **changes: Tensor | Entries) -> Self:
         assert self.objective is not None
-        objective = Objective(self.objective.P, q)
+        objective = self.objective._replace(**changes)
         return self._replace(f=objective, objective=objective)
 
+    def with_cost(self, q: Tensor) -> Self:
+        return self.with_objective(q=q)
+
     def with_matrices(self, change: Callable[[Entries], Entries]) -> Self:
-        if self.objective is None or self.P is None:
-            return self._replace(K=change(self.K))
-        objective = Objective(change(self.P), self.objective.q)
-        return self._replace(f=objective, objective=objective, K=change(self.K))
+        program = self._replace(K=change(self.K))
+        return program if self.P is None else program.with_objective(P=change(self.P))
 
     def densified(self) -> Self:
-        return self.with_matrices(lambda matrix: Dense(matrix.dense()))
+        return self if self.is_dense else self.with_matrices(lambda matrix: Dense(matrix.dense()))
 
     def ready(self) -> Self:
         return self.with_matrices(lambda matrix: matrix.ready())
@@ -165,30 +172,29 @@ def with_entries(terms: Terms, x: Tensor) -> Terms:
 
 def as_program(terms: Terms, x: Tensor, y: Tensor) -> Program | None:
     """`terms` in the precision of `x`, if the entries of `K` can be had."""
-    K = _entries(terms, x, y)
-    if K is None:
+    if (K := _entries(terms, x, y)) is None:
         return None
-    form = _form(terms.f, x)
-    objective = None if form is None else _objective(form, x)
-    objective = terms.f if isinstance(terms.f, Objective) else objective
+    objective = _objective(terms.f, _form(terms.f, x), x)
     return Program(Terms(terms.f, terms.g, terms.h, K, None), objective, x)
 
 
 def as_quadratic_program(terms: Terms, x: Tensor, y: Tensor) -> tuple[Program, Tensor] | None:
     """The same in double precision, if `f` is quadratic; a quadratic `g` joins it. With it come
     the samples whose matrices were not finite, and now have zeros there."""
-    g, objective = terms.g, terms.f if isinstance(terms.f, Objective) else None
-    if x.ndim == 2 and (form := _form(terms.f, x)) is not None:
-        other = _form(g, x) if terms.has_g else None
-        if other is not None and (both := sum_of_forms(form, other)) is not None:
-            g, form = Zero(), both
-        objective = _objective(form, widest(x))
+    if x.ndim != 2:
+        return None
+    terms = with_entries(terms, x)
+    g, form = terms.g, _form(terms.f, x)
+    other = _form(g, x) if form and terms.has_g else None
+    if form and other and (both := sum_of_forms(form, other)):
+        g, form = Zero(), both
+    objective = _objective(terms.f, form, widest(x))
     if objective is None or (K := _entries(terms, x, y)) is None:
         return None
     K, spoilt = _finite(K.with_values(widest(K.values)))
     if objective.P is not None:
         P, also = _finite(objective.P)
-        objective, spoilt = Objective(P, objective.q), spoilt | also
+        objective, spoilt = objective._replace(P=P), spoilt | also
     return Program(Terms(objective, g, terms.h, K, None), objective, x), spoilt
 
 
@@ -208,7 +214,9 @@ def _form(function: Function | None, x: Tensor) -> QuadraticForm | None:
     return None if x.is_complex() else (Zero() if function is None else function).as_quadratic(x)
 
 
-def _objective(form: QuadraticForm, like: Tensor) -> Objective | None:
+def _objective(f: Function | None, form: QuadraticForm | None, like: Tensor) -> Objective | None:
+    if form is None:
+        return f if isinstance(f, Objective) else None
     q, diagonal, matrix = (None if part is None else constant(part, like) for part in form)
     assert q is not None
     P: Entries | None = None if diagonal is None else Diagonal(diagonal.expand(-1, like.shape[1]))
@@ -223,11 +231,6 @@ def _scaled(matrix: Entries, rows: Tensor, columns: Tensor, known: Entries | Non
     if known is None or matrix.values.requires_grad:
         return matrix.scaled(rows, columns)
     return known
-
-
-def _box(lower: Tensor, upper: Tensor) -> Box:
-    """Without the check of the bounds, which reads them."""
-    return Box()._replace(lower=lower, upper=upper)
 
 
 def active_bounds(box: Pair, y: Tensor) -> Pair:

@@ -74,22 +74,16 @@ class ActiveSetResiduals(ProgramResiduals):
 
     def _dual_pair(self, image: Tensor, y: Tensor, sigma: Tensor) -> Pair:
         assert self.program.box is not None
-        return y, _slack(self.program.box, image, y)
+        lower, upper = self.program.box
+        return y, torch.where(y > 0, upper, torch.where(y < 0, lower, image.clamp(lower, upper)))
 
     def _scales(self, at: KKTTerms, units: Units, rows: Tensor, columns: Tensor | None) -> Pair:
         assert columns is not None
         components, noise = self.components, min(1e-3, NOISE * self.rounding / self.tol)
-        sides = zip(
-            super()._scales(at, units, rows, columns),
-            (rows, columns),
-            components.sides,
-            strict=True,
-        )
-        first, second = (
-            scale.add_(components.spread(components.largest(terms, labels), labels), alpha=noise)
-            for scale, terms, labels in sides
-        )
-        return first, second
+        of_rows, of_columns = super()._scales(at, units, rows, columns)
+        of_rows.add_(components.largest_around(rows, components.rows), alpha=noise)
+        of_columns.add_(components.largest_around(columns, components.columns), alpha=noise)
+        return of_rows, of_columns
 
     def _judged(self, at: KKTTerms, rows: Tensor, columns: Tensor) -> Errors:
         """Its overall errors are against the largest entry, which suits the choice of steps."""
@@ -97,8 +91,3 @@ class ActiveSetResiduals(ProgramResiduals):
         overall = ratio(largest(miss), largest(rows)), ratio(largest(gradient), largest(columns))
         tiny = torch.finfo(rows.dtype).tiny
         return Errors(largest(miss / (rows + tiny)), largest(gradient / (columns + tiny)), *overall)
-
-
-def _slack(box: Pair, image: Tensor, y: Tensor) -> Tensor:
-    """The bound at which `y` holds each row, or else the point of the `box` nearest to `image`."""
-    return torch.where(y > 0, box[1], torch.where(y < 0, box[0], image.clamp(*box)))

@@ -39,9 +39,8 @@ def equilibrated(program: Program, x: Tensor, y: Tensor, reads: bool = True) -> 
     column_counts, anchors = pattern.adjoint(is_coupling), 0 * columns
     if P is not None:
         diagonal = P.diagonal().expand_as(columns)
-        anchors = (diagonal > NEGLIGIBLE**2 * largest(diagonal)[:, None]) * column_counts.clamp(
-            min=1
-        )
+        is_curved = diagonal > NEGLIGIBLE**2 * largest(diagonal)[:, None]
+        anchors = is_curved * column_counts.clamp(min=1)
         column_counts = column_counts + anchors
         anchors = anchors * or_else(diagonal, 1) ** 0.25
         columns = or_else(diagonal, 1) ** -0.25 if by_column is None else columns

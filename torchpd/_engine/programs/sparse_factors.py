@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpd._core.batch import Pair
 from torchpd._core.tree import Node
 from torchpd._engine.programs.fill import is_affordable
 
@@ -87,30 +88,32 @@ class Factor(Node, ABC):
     """The factors of a batch of matrices. `samples` says which of them are still in use."""
 
     batch_fields = ("samples",)
-    samples: Tensor
+
+    def __init__(self, analysis: Analysis, values: Tensor) -> None:
+        self.size, self.samples = analysis.size, torch.arange(len(values), device="cpu")
 
     @abstractmethod
     def solve(self, rhs: Tensor) -> Tensor:
         """For `rhs` `(B, size)`. A sample whose matrix has no factors gets NaN."""
 
+    def solve_blocks(self, first: Tensor, second: Tensor) -> Pair:
+        """The same in two blocks. Any further rows have a right-hand side of zero."""
+        n, m = first.shape[1], second.shape[1]
+        zeros = first.new_zeros(len(first), self.size - n - m)
+        found = self.solve(torch.cat([first, second, zeros], 1))
+        return found[:, :n], found[:, n : n + m]
+
 
 class LibraryFactor(Factor):
     def __init__(self, analysis: Analysis, values: Tensor) -> None:
-        self.samples = torch.arange(len(values), device="cpu")
-        self.held = _Held([analysis.solver(row) for row in values.contiguous().numpy()])
-        weakref.finalize(self.held, analysis.release, self.held.solvers)
+        super().__init__(analysis, values)
+        solvers = [analysis.solver(row) for row in values.contiguous().numpy()]
+        # The copies of a factor share this array. When the last has gone, the solvers are reused.
+        self.solvers = np.array(solvers, object)
+        weakref.finalize(self.solvers, analysis.release, solvers)
 
     def solve(self, rhs: Tensor) -> Tensor:
-        solution = torch.empty(rhs.shape, dtype=rhs.dtype, device="cpu")
-        rows = zip(self.samples.tolist(), rhs.contiguous().numpy(), solution.numpy(), strict=True)
-        for sample, given, found in rows:
-            solver = self.held.solvers[sample]
+        solvers, solution = self.solvers[self.samples.numpy()], np.empty(rhs.shape)
+        for solver, given, found in zip(solvers, rhs.contiguous().numpy(), solution, strict=True):
             found[:] = np.nan if solver is None else solver.solve(given)
-        return solution
-
-
-class _Held:
-    """What the copies of a factor share. When the last has gone, the solvers are used again."""
-
-    def __init__(self, solvers: "list[Solver]") -> None:
-        self.solvers = solvers
+        return torch.from_numpy(solution)

@@ -188,14 +188,12 @@ class RowSteps(ScheduledSteps):
         # While feasibility lags, never shrink the step: `x` would stray, and shrink it further.
         lags = review.errors.overall_primal > 0.5 * review.errors.overall_dual
         factor = torch.where(lags[:, None], factor.clamp(min=1), factor)
-        scale = (steps.scale * factor.sqrt()).clamp(
-            self.first_scale / RANGE, self.first_scale * RANGE
-        )
+        scale = steps.scale * factor.sqrt()
+        scale = scale.clamp(self.first_scale / RANGE, self.first_scale * RANGE)
         if not (by_row and box):
             return steps._replace(scale=scale)
-        doubt = (
-            DOUBT * (primal + dual / scale) / image.shape[1] ** 0.5 + torch.finfo(image.dtype).tiny
-        )
+        tiny = torch.finfo(image.dtype).tiny
+        doubt = DOUBT * (primal + dual / scale) / image.shape[1] ** 0.5 + tiny
         slack = torch.minimum(image - box[0], box[1] - image) / self.unit
         wanted = (review.y.abs() / (scale * multiplier_unit) + doubt) / (slack + doubt)
         # The steps of slack rows would hold `x` back, if they followed a scale that grows.
@@ -218,9 +216,8 @@ def _natural_steps(
     program: Program, components: Components, units: Units
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each sample's first scale, and the factors on it for each component's rows and columns."""
-    natural = or_else(
-        ratio(units.force, units.size), or_else(units.force, 1) / or_else(units.size, 1)
-    )
+    force, size = units.force, units.size
+    natural = or_else(ratio(force, size), or_else(force, 1) / or_else(size, 1))
     natural = components.quantile(natural, components.columns, 0.0)
     if program.P is not None:
         curved = components.quantile(program.P.diagonal(), components.columns, 0.0) > 0
