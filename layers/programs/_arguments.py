@@ -1,6 +1,8 @@
 """Checks the arguments of the layers for quadratic programs, and brings them to one form."""
 
-from typing import Any
+import math
+from numbers import Real
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,13 +13,42 @@ from torchpd.functions._convexity import check_convex
 
 LARGEST_DIAGONAL = 512  # tuned: a longer diagonal becomes a sparse matrix
 Matrix = Tensor | None
-Bounds = tuple[Scalar | None, Scalar | None]
-Start = tuple[Tensor | None, Tensor | None]
+
+
+class Call(NamedTuple):
+    """The arguments of one solve, as they came."""
+
+    P: Matrix
+    q: Tensor
+    A: Matrix
+    lower: Scalar | None
+    upper: Scalar | None
+    x0: Tensor | None
+    dual0: Tensor | None
+
+    def vectors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`q` `(B, n)` and the bounds `(1 or B, m)` in double precision, if the shapes agree."""
+        q, m = self.q.double(), 0 if self.A is None else self.A.shape[-2]
+        lower, upper = bounds(self.lower, self.upper, q, m)
+        matrices = ("P", self.P), ("A", self.A)
+        sizes = {name: len(M) for name, M in matrices if M is not None and M.ndim == 3}
+        batch = batch_size(**sizes, q=len(q), lower=len(lower), upper=len(upper))
+        _check_start("x0", self.x0, (batch, q.shape[1]))
+        _check_start("dual0", self.dual0, (batch, m))
+        return q if len(q) == batch else q.expand(batch, -1), lower, upper
 
 
 def absent(value: Any) -> Any:
     """None for a tensor of shape `(0,)`, which is how qpth says that there is none."""
     return None if isinstance(value, Tensor) and value.shape == (0,) else value
+
+
+def checked_smoothing(smoothing: float) -> float:
+    if isinstance(smoothing, bool) or not isinstance(smoothing, Real):
+        raise TypeError(f"smoothing must be a number, got {smoothing!r}")
+    if not 0 <= float(smoothing) < math.inf:
+        raise ValueError(f"smoothing must be finite and not negative, got {smoothing}")
+    return float(smoothing)
 
 
 def check_matrices(P: Matrix, q: Tensor, A: Matrix) -> None:
@@ -59,9 +90,8 @@ def fixed_matrices(P: Scalar | None, A: Matrix) -> tuple[Matrix, Matrix]:
         return None, A
     if not isinstance(P := check_value("P", P), Tensor):
         like = torch.empty(0, dtype=torch.float64) if A is None else A
-        P = torch.tensor(
-            P, dtype=torch.promote_types(like.dtype, torch.float32), device=like.device
-        )
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        P = torch.tensor(P, dtype=dtype, device=like.device)
     check_tensor("P", P, "(), (n,), (n, n) or (B, n, n)", range(4))
     sizes = [M.shape[-1] for M in (A, P) if M is not None and M.ndim]
     q = torch.zeros(1, sizes[0] if sizes else 1, device=P.device)
@@ -81,9 +111,9 @@ def hold(module: nn.Module, **matrices: Matrix) -> None:
             module.register_buffer(name, matrix)
 
 
-def square(P: Any, q: Tensor) -> Any:
+def square(P: Tensor, q: Tensor) -> Tensor:
     """`P` as a matrix for the costs `q`, if it is a number or a diagonal."""
-    if P is None or P.ndim > 1:
+    if P.ndim > 1:
         return P
     n = q.shape[1]
     if P.ndim and len(P) != n:
@@ -100,7 +130,7 @@ def batch_size(**sizes: int) -> int:
     return batches.pop() if batches else 1
 
 
-def check_start(name: str, value: Tensor | None, shape: tuple[int, ...]) -> None:
+def _check_start(name: str, value: Tensor | None, shape: tuple[int, ...]) -> None:
     if value is None:
         return
     check_tensor(name, value, str(shape), (2,))

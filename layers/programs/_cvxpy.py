@@ -67,7 +67,7 @@ class CvxpySolver(SolverInterface):
         *,
         time_limit: float | None = None,
     ) -> None:
-        choices = Choices.checked(tol, max_iter, infeasible, backend, time_limit)
+        choices = Choices(tol, max_iter, infeasible, backend, time_limit).checked()
         self.tol, self.max_iter, self.infeasible, self.backend, self.time_limit = choices
         self._forms: list[_Form] = []  # one for each layer that uses this solver
 
@@ -101,10 +101,10 @@ class CvxpySolver(SolverInterface):
             solver_args: Options that override this solver's own.
             needs_grad: Whether to keep the graph.
         """
-        options = Choices.of(self)._asdict()
-        if unknown := sorted(set(solver_args) - set(options)):
-            raise TypeError(f"CvxpySolver takes the solver_args {list(options)}, got {unknown}")
-        choices = Choices.checked(**options | solver_args)
+        names = list(Choices._fields)
+        if unknown := sorted(set(solver_args) - set(names)):
+            raise TypeError(f"CvxpySolver takes the solver_args {names}, got {unknown}")
+        choices = Choices.of(self)._replace(**solver_args).checked()
         form = next(form for form in self._forms if form.dims is dims)
         if needs_grad and q._base is not None:
             q._base.register_hook(_refuse_graph)  # `q` is a view of a tensor in the caller's graph

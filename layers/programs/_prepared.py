@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchpd._backends.cpu.arrays import Arrays, arrays
 from torchpd._backends.programs.condensed_qp import CondensedQP, is_worthwhile
 from torchpd._core.batch import Pair, Scalar
 from torchpd._core.tracing import cheap_to_read, plain, untraced
+from torchpd._core.tree import merged
 from torchpd._engine.programs.exactness import on_host
 from torchpd._engine.programs.polishing import EXACT
-from torchpd._result import Result, warn_unless_converged
+from torchpd._result import Result
 from torchpd.functions._convexity import check_convex
 from torchpd.layers.programs import _arguments as arguments
-from torchpd.layers.programs._arguments import Bounds, Matrix, Start
-from torchpd.layers.programs._smoothing import smoothed, warn_if_gradient_is_zero
-from torchpd.layers.programs._statement import Choices
+from torchpd.layers.programs._arguments import Call, Matrix
 
 if TYPE_CHECKING:
     from torchpd.layers.programs._qp import QPLayer
@@ -35,7 +35,7 @@ class _Found(NamedTuple):
     """The samples that the factors solved `exact`ly. The others have zeros."""
 
     factors: CondensedQP
-    data: tuple[np.ndarray, ...]  # `q` and the bounds
+    data: Arrays  # `q` and the bounds
     x: np.ndarray
     y: np.ndarray
     active: np.ndarray
@@ -84,8 +84,7 @@ class PreparedQP(nn.Module):
             dual0: A warm start `(B, m)` for the dual. Its signs give the first active set.
         """
         result = self.solve(q, lower, upper, x0=x0, dual0=dual0)
-        warn_unless_converged(result, "QPLayer", Choices.of(self.layer).excused)
-        warn_if_gradient_is_zero(self.layer, self.P, q)
+        self.layer._warn(result, self.P, q)
         return result.x
 
     def solve(
@@ -106,29 +105,19 @@ class PreparedQP(nn.Module):
             x0: A warm start `(B, n)`, such as an earlier result's `x`.
             dual0: A warm start `(B, m)` for the dual. Its signs give the first active set.
         """
-        bounds = arguments.absent(lower), arguments.absent(upper)
-        return untraced(smoothed, self.layer, self._solve, self.P, q, self.A, bounds, (x0, dual0))
+        call = Call(self.P, q, self.A, arguments.absent(lower), arguments.absent(upper), x0, dual0)
+        return untraced(self.layer._smoothed, self._solve, call)
 
-    def _solve(self, P: Matrix, q: Tensor, A: Matrix, bounds: Bounds, start: Start) -> Result:
-        layer = self.layer
-        arguments.check_matrices(None, q, A)
-        n, m = q.shape[1], 0 if A is None else A.shape[-2]
-        is_shared = P is not None and P.ndim < 3 and P.is_cpu
-        is_shared = is_shared and (A is None or (A.ndim == 2 and A.is_cpu))
-        if not (
-            is_shared and layer.backend == "auto" and cheap_to_read(q) and is_worthwhile(n + m)
-        ):
-            return layer._afresh(arguments.square(P, q), q, A, bounds, start)
-        assert P is not None
-        dtype, q = q.dtype, q.double()
-        lower, upper = arguments.bounds(*bounds, q, m)
-        batch = arguments.batch_size(q=len(q), lower=len(lower), upper=len(upper))
-        q = q if len(q) == batch else q.expand(batch, -1)
-        arguments.check_start("x0", start[0], (batch, n))
-        arguments.check_start("dual0", start[1], (batch, m))
-        found = self._found(P, A, (q, lower, upper), start[1], dtype) if batch else None
+    def _solve(self, call: Call) -> Result:
+        layer, P, A = self.layer, call.P, call.A
+        arguments.check_matrices(None, call.q, A)
+        if P is None or layer.backend != "auto" or not _suits_kept_factors(P, call.q, A):
+            return _afresh(layer, call)
+        q, lower, upper = vectors = call.vectors()
+        batch, dtype = len(q), call.q.dtype
+        found = self._found(P, A, vectors, call.dual0, dtype) if batch else None
         if found is None:
-            return layer._afresh(arguments.square(P, q), q.to(dtype), A, bounds, start)
+            return _afresh(layer, call)
 
         inputs = q, lower, upper, P, A
         if torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in inputs):
@@ -150,10 +139,13 @@ class PreparedQP(nn.Module):
         if found.exact.all():
             return result
         rest = torch.from_numpy(np.flatnonzero(~found.exact))
-        bounds = lower.expand(batch, -1)[rest], upper.expand(batch, -1)[rest]
-        x0, dual0 = (None if part is None else part[rest] for part in start)
-        late = layer._afresh(arguments.square(P, q), q[rest].to(dtype), A, bounds, (x0, dual0))
-        return _merged(result, rest, late)
+        others = (
+            None if v is None else v.expand(batch, -1)[rest]
+            for v in (lower, upper, call.x0, call.dual0)
+        )
+        late = _afresh(layer, Call(P, q[rest].to(dtype), A, *others))
+        fields = merged(lambda old, new: old.index_copy(0, rest, new), vars(result), vars(late))
+        return result._restated(**fields)
 
     def _found(
         self, P: Tensor, A: Matrix, vectors: tuple[Tensor, ...], dual0: Matrix, dtype: torch.dtype
@@ -190,7 +182,6 @@ class PreparedQP(nn.Module):
             return kept.factors
         square = arguments.square(P, q)
         arguments.check_matrices(square, q, A)
-        assert square is not None
         K = q.new_zeros(0, q.shape[1]) if A is None else A
         square, K = (M.detach().to_dense().to(torch.float64, copy=True) for M in (square, K))
         factors = None
@@ -202,7 +193,19 @@ class PreparedQP(nn.Module):
         return factors
 
 
-def _entries(matrix: Tensor) -> list[np.ndarray]:
+def _suits_kept_factors(P: Tensor, q: Tensor, A: Matrix) -> bool:
+    is_shared = P.ndim < 3 and P.is_cpu and (A is None or (A.ndim == 2 and A.is_cpu))
+    size = q.shape[1] + (0 if A is None else A.shape[-2])
+    return is_shared and cheap_to_read(q) and is_worthwhile(size)
+
+
+def _afresh(layer: "QPLayer", call: Call) -> Result:
+    """The general solve, for which a number or a diagonal `P` becomes a matrix."""
+    P = None if call.P is None else arguments.square(call.P, call.q)
+    return layer._afresh(call._replace(P=P))
+
+
+def _entries(matrix: Tensor) -> Arrays:
     """All that defines `matrix`, in arrays that a `bytearray` can be compared with."""
     if matrix.layout == torch.strided:
         parts = [matrix]
@@ -211,8 +214,7 @@ def _entries(matrix: Tensor) -> list[np.ndarray]:
     else:
         matrix = matrix.detach().to_sparse_coo()
         parts = [matrix._indices(), matrix._values()]
-    parts = [part.float() if part.dtype == torch.bfloat16 else part for part in parts]
-    return [np.ascontiguousarray(on_host(part)) for part in parts]
+    return arrays(*(part.float() if part.dtype == torch.bfloat16 else part for part in parts))
 
 
 def _error_bound(layer: "QPLayer", found: _Found, dtype: torch.dtype, wanted: Tensor) -> Tensor:
@@ -220,18 +222,9 @@ def _error_bound(layer: "QPLayer", found: _Found, dtype: torch.dtype, wanted: Te
     q, lower, upper, x, y = map(torch.from_numpy, (*found.data, found.x, found.y))
     P, K = found.factors.matrices
     with torch.no_grad():
-        other = layer._afresh(P, q, K, (lower, upper), (x, y))
+        other = layer._afresh(Call(P, q, K, lower, upper, x, y))
     bound = other.error_bound + (x.to(dtype) - other.x).norm(dim=1)
     return bound.where(torch.from_numpy(found.exact), torch.inf)
-
-
-def _merged(result: Result, samples: Tensor, late: Result) -> Result:
-    def merged(whole: Any, some: Any) -> Any:
-        if isinstance(whole, dict):
-            return {name: merged(value, some[name]) for name, value in whole.items()}
-        return whole.index_copy(0, samples, some) if isinstance(whole, Tensor) else whole
-
-    return result._restated(**merged(vars(result), vars(late)))
 
 
 class _Solution(torch.autograd.Function):
@@ -248,7 +241,7 @@ class _Solution(torch.autograd.Function):
         found, needs = ctx.found, ctx.needs_input_grad[2:]
         if torch.is_grad_enabled() or not (plain(to_x) and plain(to_y)):
             return None, None, *_differentiable_gradients(ctx, (to_x, to_y), needs)
-        first, second = (np.ascontiguousarray(on_host(part)) for part in (to_x, to_y))
+        first, second = arrays(to_x, to_y)
         with np.errstate(all="ignore"):
             dx, dy = found.factors.solve_active(found.active, first, second, found.refinements)
         at_upper = found.y > 0
@@ -273,7 +266,7 @@ def _differentiable_gradients(ctx: Any, given: Pair, needs: tuple[bool, ...]) ->
         pairs = zip(ctx.saved_tensors, needs, strict=True)
         q, lower, upper, P, A = inputs = [t.view_as(t) if need else t for t, need in pairs]
         start = torch.from_numpy(ctx.found.x), torch.from_numpy(ctx.found.y)
-        result = ctx.layer._afresh(arguments.square(P, q), q, A, (lower, upper), start)
+        result = _afresh(ctx.layer, Call(P, q, A, lower, upper, *start))
     wanted = [t for t, need in zip(inputs, needs, strict=True) if need]
     found = iter(
         torch.autograd.grad(

@@ -1,23 +1,24 @@
 """Quadratic and linear programs as a layer."""
 
 import copy
+import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
-from torchpd._core.batch import Scalar, choose, constant, finite_part, total
+from torchpd._core.batch import Scalar, choose, constant, finite_part, or_else, total
 from torchpd._core.devices import has_float64, has_sparse
 from torchpd._core.memory import has_room, host_memory
 from torchpd._core.tracing import cheap_to_read, plain, untraced, without_autocast
 from torchpd._core.tree import map_tensors
 from torchpd._core.vmap import opaque
+from torchpd._engine.programs.program import Bounds
 from torchpd._result import Result, Status, warn_unless_converged
 from torchpd.functions._convexity import check_semidefinite
-from torchpd.functions._sets import Box
 from torchpd.layers.programs import _arguments as arguments
-from torchpd.layers.programs._arguments import Bounds, Matrix, Start
+from torchpd.layers.programs._arguments import Call, Matrix
 from torchpd.layers.programs._prepared import PreparedQP
-from torchpd.layers.programs._smoothing import checked_smoothing, smoothed, warn_if_gradient_is_zero
 from torchpd.layers.programs._statement import Choices, Statement
 from torchpd.operators._entries import wrapped
 
@@ -68,8 +69,8 @@ class QPLayer(nn.Module):
         time_limit: float | None = None,
     ) -> None:
         super().__init__()
-        self.smoothing = checked_smoothing(smoothing)
-        choices = Choices.checked(tol, max_iter, infeasible, backend, time_limit)
+        self.smoothing = arguments.checked_smoothing(smoothing)
+        choices = Choices(tol, max_iter, infeasible, backend, time_limit).checked()
         self.tol, self.max_iter, self.infeasible, self.backend, self.time_limit = choices
 
     def extra_repr(self) -> str:
@@ -99,8 +100,7 @@ class QPLayer(nn.Module):
             dual0: A warm start `(B, m)` for the dual.
         """
         result = self.solve(P, q, A, lower, upper, x0=x0, dual0=dual0)
-        warn_unless_converged(result, "QPLayer", Choices.of(self).excused)
-        warn_if_gradient_is_zero(self, arguments.absent(P), q)
+        self._warn(result, arguments.absent(P), q)
         return result.x
 
     def solve(
@@ -129,7 +129,7 @@ class QPLayer(nn.Module):
             dual0: A warm start `(B, m)` for the dual.
         """
         P, A, lower, upper = map(arguments.absent, (P, A, lower, upper))
-        return untraced(smoothed, self, self._afresh, P, q, A, (lower, upper), (x0, dual0))
+        return untraced(self._smoothed, self._afresh, Call(P, q, A, lower, upper, x0, dual0))
 
     def prepare(self, P: Scalar | None, A: Tensor | None) -> PreparedQP:
         """This layer for fixed matrices: a module `qp(q, lower, upper)`, which also has `solve`.
@@ -149,40 +149,60 @@ class QPLayer(nn.Module):
         """
         return PreparedQP(copy.deepcopy(self), *arguments.fixed_matrices(P, A))
 
-    def _afresh(self, P: Matrix, q: Tensor, A: Matrix, bounds: Bounds, start: Start) -> Result:
-        with without_autocast(q):
-            return self._on_a_fit_device(P, q, A, bounds, start)
+    def _warn(self, result: Result, P: Matrix, q: Tensor) -> None:
+        warn_unless_converged(result, "QPLayer", Choices.of(self).excused)
+        if P is None and q.requires_grad and torch.is_grad_enabled() and not self.smoothing:
+            warnings.warn(
+                "QPLayer: the solution of a linear program has zero gradient in its cost q; train "
+                "with QPLayer(smoothing=1.0), or pass q.detach() if q needs no gradient from it",
+                stacklevel=2,
+            )
 
-    def _on_a_fit_device(
-        self, P: Matrix, q: Tensor, A: Matrix, bounds: Bounds, start: Start
-    ) -> Result:
+    def _smoothed(self, solve: Callable[[Call], Result], call: Call) -> Result:
+        """`solve`, with the smoothing. Dividing `q` by its size leaves `P` shared."""
+        if self.smoothing and call.P is not None:
+            raise ValueError(
+                "smoothing is for linear programs: pass P=None, or leave smoothing out"
+            )
+        if not (self.smoothing and self.training):
+            return solve(call)
+        q, dual0 = call.q, call.dual0
+        arguments.check_matrices(None, q, call.A)
+        # In two steps, since the squares of the costs as they came may overflow.
+        peak = or_else((finite := finite_part(q)).detach().abs().amax(1, keepdim=True), 1)
+        size = peak * or_else((finite / peak).square().mean(1, keepdim=True), 1).sqrt()
+        if isinstance(dual0, Tensor) and dual0.ndim == 2 and len(size) in (1, len(dual0)):
+            dual0 = dual0 / size
+        P = arguments.square(q.new_full((), self.smoothing), q)
+        result = solve(call._replace(P=P, q=q / size, dual0=dual0))
+        return result._restated(dual=result.dual * size)
+
+    def _afresh(self, call: Call) -> Result:
         """The solve needs double precision, and may need sparse tensors. The CPU has both."""
+        P, q, A = call[:3]
         arguments.check_matrices(P, q, A)
         is_sparse = any(M is not None and M.layout != torch.strided for M in (P, A))
-        if has_float64(q.device) and (has_sparse(q.device) or not is_sparse):
-            return self._solve(P, q, A, bounds, start)
-        result = self._solve(*map_tensors(Tensor.cpu, (P, q, A, bounds, start)))
+        with without_autocast(q):
+            if has_float64(q.device) and (has_sparse(q.device) or not is_sparse):
+                return self._solve(call)
+            result = self._solve(map_tensors(Tensor.cpu, call))
 
         def back(value: Tensor) -> Tensor:
             return (value.to(q.dtype) if value.dtype == torch.float64 else value).to(q.device)
 
         return result._restated(**map_tensors(back, vars(result)))
 
-    def _solve(self, P: Matrix, q: Tensor, A: Matrix, bounds: Bounds, start: Start) -> Result:
-        dtype, q = q.dtype, q.double()
-        A = q.new_zeros(0, q.shape[1]) if A is None else A
-        lower, upper = arguments.bounds(*bounds, q, A.shape[-2])
-        sizes = {name: len(M) for name, M in (("P", P), ("A", A)) if M is not None and M.ndim == 3}
-        batch = arguments.batch_size(**sizes, q=len(q), lower=len(lower), upper=len(upper))
-        P, A = None if P is None else _without_repeats(P), _without_repeats(A)
-        _check_room(P, A, batch)
-        x0 = _start("x0", start[0], q.expand(batch, -1))
-        dual0 = _start("dual0", start[1], lower.expand(batch, -1))
+    def _solve(self, call: Call) -> Result:
+        q, lower, upper = call.vectors()
+        P = None if call.P is None else _without_repeats(call.P)
+        A = q.new_zeros(0, q.shape[1]) if call.A is None else _without_repeats(call.A)
+        _check_room(P, A, len(q))
+        start = [None if v is None else finite_part(constant(v, q)) for v in (call.x0, call.dual0)]
         curvature = None if P is None else wrapped(constant(P, q)).symmetric()
         if P is not None:
             opaque(check_semidefinite, curvature, torch.promote_types(P.dtype, torch.float32))
 
-        # A `Box` refuses `lower > upper`. The closest valid bounds are both at their mean.
+        # The engine needs `lower ≤ upper`. The closest valid bounds are both at their mean.
         crossed = (lower > upper) | lower.isposinf() | upper.isneginf()
         has_crossed = not cheap_to_read(crossed) or bool(crossed.any())
         if has_crossed:
@@ -192,9 +212,8 @@ class QPLayer(nn.Module):
         if has_crossed and self.infeasible == "last":
             lower, upper = choose(~crossed, lower, -torch.inf), choose(~crossed, upper, torch.inf)
             q = q * ~crossed[:, None]
-        K = wrapped(constant(A, q))
-        statement = Statement(curvature, q.expand(batch, -1), K, Box(lower, upper), dtype)
-        result = statement.solved(Choices.of(self), (x0, dual0))
+        K, h = wrapped(constant(A, q)), Bounds(lower, upper)
+        result = Statement(curvature, q, K, h, call.q.dtype).solved(Choices.of(self), *start)
         return self._marked(result, crossed) if has_crossed else result
 
     def _marked(self, result: Result, crossed: Tensor) -> Result:
@@ -226,8 +245,3 @@ def _check_room(P: Tensor | None, A: Tensor, batch: int) -> None:
             f"{dense:,} dense matrix entries, and there are {1e-9 * host_memory():.3g} GB; "
             "pass sparse or shared matrices, or a smaller batch"
         )
-
-
-def _start(name: str, value: Tensor | None, like: Tensor) -> Tensor:
-    arguments.check_start(name, value, tuple(like.shape))
-    return torch.zeros_like(like) if value is None else finite_part(constant(value, like))

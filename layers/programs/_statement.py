@@ -5,9 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair
 from torchpd._core.checks import check_choice, check_count
-from torchpd._core.tree import Node, subset
+from torchpd._core.tree import subset
 from torchpd._engine.instance import Instance
 from torchpd._engine.programs.program import Objective
 from torchpd._problem import Problem
@@ -36,26 +35,20 @@ MOST_DENSE_MOVES = 512  # with more rows than this, the least move is found with
 class Choices(NamedTuple):
     """The options of both layers."""
 
-    tol: float
+    tol: float | None
     max_iter: int
     infeasible: str
     backend: str
     time_limit: float | None
 
-    @classmethod
-    def checked(
-        cls,
-        tol: float | None,
-        max_iter: int,
-        infeasible: str,
-        backend: str,
-        time_limit: float | None,
-    ) -> "Choices":
-        check_choice("infeasible", infeasible, ("last", "closest"))
-        check_choice("backend", backend, ("auto", "eager"))
-        tol = DEFAULT_TOLERANCE if tol is None else float(check_tolerance(tol) or 0)
-        max_iter = check_count("max_iter", max_iter)
-        return cls(tol, max_iter, infeasible, backend, check_time_limit(time_limit))
+    def checked(self) -> "Choices":
+        check_choice("infeasible", self.infeasible, ("last", "closest"))
+        check_choice("backend", self.backend, ("auto", "eager"))
+        return self._replace(
+            tol=DEFAULT_TOLERANCE if self.tol is None else check_tolerance(self.tol) or 0.0,
+            max_iter=check_count("max_iter", self.max_iter),
+            time_limit=check_time_limit(self.time_limit),
+        )
 
     @classmethod
     def of(cls, layer: object) -> "Choices":
@@ -81,26 +74,31 @@ class Choices(NamedTuple):
         return ", ".join(f"{name}={value!r}" for name, value in pairs if value is not None)
 
 
-class Statement(Node):
+class Statement(Problem):
     """`min ½xᵀPx + qᵀx` subject to `Kx` in the set `h`, in double precision.
 
     `P` is symmetric, `q` is `(B, n)`, and `dtype` is that of the data as they came.
     """
 
-    batch_fields = ("q",)
+    _is_internal = True
+    f: Objective
+    h: Function
+    K: Entries
 
     def __init__(
         self, P: Entries | None, q: Tensor, K: Entries, h: Function, dtype: torch.dtype
     ) -> None:
-        self.P, self.q, self.K, self.h, self.dtype = P, q, K, h, dtype
+        super().__init__(f=Objective(P, q), h=h, K=K)
+        self.dtype = dtype
 
-    def solved(self, choices: Choices, start: Pair | None = None) -> Result:
-        result = self.as_stated(options := choices.options(), start)
+    def solved(self, choices: Choices, *start: Tensor | None) -> Result:
+        result = self.as_stated(options := choices.options(), *start)
         return _with_closest(self, result, options) if choices.infeasible == "closest" else result
 
-    def as_stated(self, options: Options, start: Pair | None = None) -> Result:
-        problem = Problem(f=Objective(self.P, self.q), h=self.h, K=self.K)
-        instance = Instance(problem, *(start or (torch.zeros_like(self.q),)))
+    def as_stated(
+        self, options: Options, x0: Tensor | None = None, dual0: Tensor | None = None
+    ) -> Result:
+        instance = Instance(self, torch.zeros_like(self.f.q) if x0 is None else x0, dual0)
         instance.dtype = self.dtype
         return drive(instance, plan_for(instance, options, None, {}), options)
 

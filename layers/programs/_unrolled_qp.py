@@ -119,13 +119,12 @@ class UnrolledQP(nn.Module):
         zero = torch.zeros_like(q[:, :1] + low[:, :1] + high[:, :1])
         q, low, high = q + zero, low + zero, high + zero
         # A sample with a NaN runs on zeros, so that it spoils no gradient of the parameters.
-        is_finite = q.isfinite().all(1, True) & ((low < torch.inf) & (high > -torch.inf)).all(
-            1, True
-        )
+        has_bounds = (low < torch.inf) & (high > -torch.inf)
+        is_finite = q.isfinite().all(1, True) & has_bounds.all(1, True)
         q, low, high = (part.where(is_finite, 0.0) for part in (q, low, high))
-        start = (
-            None if self.start is None else self.start(finite_part(torch.cat([q, low, high], 1)))
-        )
+        start = None
+        if self.start is not None:
+            start = self.start(finite_part(torch.cat([q, low, high], 1)))
         if start is not None and surely(start.shape[1:] != (n + m,)):
             raise ValueError(f"start must return (B, {n + m}), got {tuple(start.shape)}")
         with without_autocast(q):
