@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from torch import Tensor
 
 from torchpd._backends.selection import backend_for
-from torchpd._core.batch import Scalar
+from torchpd._core.batch import Scalar, as_tuple
 from torchpd._engine.instance import Instance
 from torchpd._engine.method_plan import MethodPlan
 from torchpd._engine.stepping import Backend
@@ -35,12 +35,11 @@ class Regulariser(Unrolling, ABC):
 
     def _reconstructed(self, given: Measurements, weight: Tensor, iterations: int | None) -> Tensor:
         x = self._unrolled(*self._planned(given, weight), iterations)
-        return given.finished(x[0] if isinstance(x, tuple) else x)
+        return given.finished(as_tuple(x)[0])
 
     def _result(self, given: Measurements, weight: Tensor, iterations: int | None) -> Result:
         result = self._solved(*self._planned(given, weight), iterations)
-        x = result.x[0] if isinstance(result.x, tuple) else result.x
-        return result._restated(x=given.finished(x))
+        return result._restated(x=given.finished(as_tuple(result.x)[0]))
 
     def _backend(self, x: Tensor, insists: bool = True) -> Backend:
         return backend_for(self.backend, x, insists)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpd._core.batch import constant
+from torchpd._core.batch import bounded_exp, constant
 from torchpd._engine.preconditioning import RELAXATION
 from torchpd._engine.splitting import Tuning
 from torchpd._problem import BoundProblem
@@ -60,8 +60,7 @@ class LearnedSteps(Marked):
 
     def tuning(self, like: Tensor) -> Tuning:
         """Positive and finite factors, for any finite parameter."""
-        raw = constant(self.metric, like)[:-1]
-        factors = (METRIC_RANGE * (raw / METRIC_RANGE).tanh()).exp()
+        factors = bounded_exp(constant(self.metric, like)[:-1], METRIC_RANGE)
         steps, growth, excess = factors.split(METRIC_PARTS[:3])
         return Tuning(steps, growth, FIRST_EXCESS * excess)
 

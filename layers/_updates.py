@@ -6,11 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpd._core.batch import finite_part, largest, or_else, per_sample, working_precision
+from torchpd._core.batch import (
+    Variable,
+    as_tuple,
+    finite_part,
+    largest,
+    or_else,
+    per_sample,
+    working_precision,
+)
 from torchpd._core.tracing import suspended_autocast
 from torchpd._core.tree import filled, leaves, map_tensors
 from torchpd._engine.instance import Instance
 from torchpd._engine.stepping import Backend, Eager, Iterate, Job
+from torchpd.methods._base import Steps
 
 # Tuned. No correction takes an entry beyond this many times the peak of the first iterates. The
 # limit would be the same without it, but floats overflow, and the way back would be long.
@@ -36,7 +45,7 @@ class Updating(Eager):
     ) -> None:
         self.backend, self.instance, self.first_block = backend, instance, first_block
         self.update, self.count, self.recorded = update, count, recorded
-        self.iterates: list[Any] = []
+        self.iterates: list[Variable] = []
         self.done = 0  # it serves one call of a layer, which may run its steps in several parts
         self.carried: dict[str, Any] = {"memory": None, "peak": None}
         self.autocast = suspended_autocast()  # the network follows it, and the iteration does not
@@ -45,7 +54,7 @@ class Updating(Eager):
         method, problem, iterate, schedule, loop = job
 
         # All that a step hands on is in its iterate, so that checkpointing can run it again.
-        def step(iterate: Iterate, setting: Any) -> Iterate:
+        def step(iterate: Iterate, setting: tuple[int, Steps]) -> Iterate:
             (k, steps), old = setting, iterate.state
             state, memory, peak = method.step(problem, old["own"], steps), None, old["peak"]
             if self.update is not None and k < self.count:
@@ -72,19 +81,21 @@ class Updating(Eager):
         backend = self.backend if self.backend.compiles else Eager()
         return backend.run(job._replace(iterate=iterate, schedule=rest)) if rest else iterate
 
-    def _predicted(self, update: nn.Module, k: int, x: Any, *rest: Any) -> tuple[Any, Any]:
+    def _predicted(
+        self, update: nn.Module, k: int, x: Variable, *rest: object
+    ) -> tuple[Variable, object]:
         device = self.instance.x.device.type
         with nullcontext() if self.autocast is None else torch.autocast(device, self.autocast):
             return _checked(update(k, x, *rest), x)
 
-    def _part(self, x: Any) -> Any:
-        return x[0] if self.first_block and isinstance(x, tuple) else x
+    def _part(self, x: Variable) -> Variable:
+        return as_tuple(x)[0] if self.first_block else x
 
-    def _seen(self, x: Tensor) -> Any:
+    def _seen(self, x: Tensor) -> Variable:
         """In the user's variables. A NaN in one sample would reach every weight's gradient."""
         return map_tensors(finite_part, self._part(self.instance.primal(x)))
 
-    def _corrected(self, x: Tensor, correction: Any, reach: Tensor) -> Tensor:
+    def _corrected(self, x: Tensor, correction: Variable, reach: Tensor) -> Tensor:
         stated = self.instance.external(x)
         blocks = leaves(stated)
         for i, part in enumerate(leaves(correction)):
@@ -97,7 +108,7 @@ def check_update(update: object) -> None:
         raise TypeError(f"update must be an nn.Module or None, got a {type(update).__name__}")
 
 
-def _checked(output: Any, x: Any) -> tuple[Any, Any]:
+def _checked(output: Any, x: Variable) -> tuple[Variable, object]:
     wanted = map_tensors(lambda block: tuple(block.shape), x)
     came = map_tensors(lambda block: tuple(block.shape), output)
     is_pair = isinstance(output, tuple | list) and len(output) == 2
@@ -109,7 +120,7 @@ def _checked(output: Any, x: Any) -> tuple[Any, Any]:
     return output[0], output[1]
 
 
-def _peak(x: Any) -> Tensor:
+def _peak(x: Variable) -> Tensor:
     return torch.stack([largest(working_precision(block)) for block in leaves(x)]).amax(0)
 
 

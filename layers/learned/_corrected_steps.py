@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import finite_part, norm, per_sample, ratio
+from torchpd._core.batch import bounded_exp, finite_part, norm, per_sample, ratio
 from torchpd._engine.instance import Instance
 from torchpd._engine.stepping import part_of
 from torchpd._problem import Problem
@@ -15,7 +15,7 @@ from torchpd.layers._measurements import Measurements
 from torchpd.layers._unrolled import Unrolling
 from torchpd.layers.learned._anchored_tv import Prior
 from torchpd.layers.learned._basis import Basis
-from torchpd.layers.learned._stages import FINEST_LEVEL, bounded_exp, spread_of, zero_or_nan
+from torchpd.layers.learned._stages import FINEST_LEVEL, LOG_RANGE, spread_of, zero_or_nan
 from torchpd.layers.learned._update_net import UpdateNet
 from torchpd.operators._differences import Gradient
 from torchpd.operators._probing import probe
@@ -86,7 +86,7 @@ def _predicted(
     maps, memory = network(stage, features, memory)
     correction, factors = (v.reshape(x.shape) for v in finite_part(maps).unbind(1))
     correction = LARGEST_CORRECTION * (correction / LARGEST_CORRECTION).tanh()
-    return correction, bounded_exp(factors), memory
+    return correction, bounded_exp(factors, LOG_RANGE), memory
 
 
 def _reweighted(problem: Any, weight: Tensor) -> Any:

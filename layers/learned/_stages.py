@@ -6,7 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchpd._core.batch import constant, finite_part, flat, per_sample, safe_sqrt, squared
+from torchpd._core.batch import (
+    bounded_exp,
+    constant,
+    finite_part,
+    flat,
+    per_sample,
+    safe_sqrt,
+    squared,
+)
 from torchpd._core.linalg import conjugate_gradients
 from torchpd._core.term import prepared
 from torchpd.layers._measurements import Measurements
@@ -58,7 +66,9 @@ class Stages(nn.Module):
             return prior._replace(anchor=prior.anchor + per_sample(zero_or_nan(given.y), x))
         spread = spread_of(x).hypot(noise)
         last, count = noise.hypot(FINEST_LEVEL * spread), len(self.log_levels)
-        gains, trusts = (bounded_exp(constant(p, x)) for p in (self.log_levels, self.log_pulls))
+        gains, trusts = (
+            bounded_exp(constant(p, x), LOG_RANGE) for p in (self.log_levels, self.log_pulls)
+        )
         fitted, change = _fitting(given), torch.zeros_like(x)
         for stage in range(count):
             level = gains[stage] * last * (spread / last) ** (1 - (stage + 1) / count)
@@ -143,7 +153,3 @@ def spread_of(x: Tensor) -> Tensor:
 
 def zero_or_nan(x: Tensor) -> Tensor:
     return flat(x.detach() * 0).sum(1).real
-
-
-def bounded_exp(raw: Tensor) -> Tensor:
-    return (LOG_RANGE * (raw / LOG_RANGE).tanh()).exp()

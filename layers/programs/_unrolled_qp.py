@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpd._core.batch import Scalar, finite_part, or_else, working_precision
+from torchpd._core.batch import Scalar, bounded_exp, finite_part, or_else, working_precision
 from torchpd._core.checks import check_count
 from torchpd._core.devices import widest
 from torchpd._core.tracing import cheap_to_read, exporting, surely, without_autocast
@@ -160,7 +160,7 @@ class UnrolledQP(nn.Module):
             basis, P = widest(self.basis), arguments.square(self.P, self.A).to_dense().to(H)
             H = basis.T @ (P + P.T) @ basis / 2
             V = self.scales[:, None] * (self.A.to_dense().to(H) @ basis)
-        S = (REACH * (self.log_steps / REACH).tanh()).exp().to(H)
+        S = bounded_exp(self.log_steps, REACH).to(H)
         weighted, identity = S[:, None] * V, torch.eye(len(H), dtype=H.dtype, device=H.device)
         M = H + V.T @ weighted + PROXIMAL * identity
         inverse = _inverse_by_products(M, identity) if exporting() else torch.linalg.inv_ex(M)[0]

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._backends.selection import IMAGE_BACKENDS
-from torchpd._core.batch import Scalar, finite_part, flat, per_sample
+from torchpd._core.batch import (
+    Scalar,
+    bounded_exp,
+    finite_part,
+    flat,
+    per_sample,
+    working_precision,
+)
 from torchpd._core.checks import check_choice, check_sign
 from torchpd._core.tracing import cheap_to_read, without_autocast
 from torchpd._engine.instance import Instance
@@ -326,5 +333,4 @@ class TVLayer(Regulariser):
 
 
 def _grown(initial: Tensor, log_gain: Tensor) -> Tensor:
-    gain = log_gain.to(torch.promote_types(log_gain.dtype, torch.float32))
-    return initial * torch.exp(WEIGHT_RANGE * torch.tanh(gain / WEIGHT_RANGE))
+    return initial * bounded_exp(working_precision(log_gain), WEIGHT_RANGE)

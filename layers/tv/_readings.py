@@ -1,7 +1,7 @@
 """Measurements as an instrument gives them: with weights, a background or a white field."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -46,7 +46,12 @@ class Readings:
 
     @classmethod
     def of(
-        cls, kind: str, y: Any, data_weight: Any = None, background: Any = None, white: Any = None
+        cls,
+        kind: str,
+        y: Tensor,
+        data_weight: Scalar | None = None,
+        background: Scalar | None = None,
+        white: Scalar | None = None,
     ) -> Self:
         """From the arguments of a call. A NaN that is not left out ends up in the `values`."""
         is_transmission = kind == "transmission"

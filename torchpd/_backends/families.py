@@ -6,7 +6,7 @@ from types import ModuleType
 
 from torch import Tensor
 
-from torchpd._core.tracing import compiled_graph, plain
+from torchpd._core.tracing import takes_custom_operators
 
 CPU, GPU = "cpu", "gpu"  # Numba and Triton, named as their modules are in each job's folder
 
@@ -18,4 +18,4 @@ def kernels(module: str) -> ModuleType:
 
 def takes_kernels(x: Tensor) -> bool:
     """Whether a registered operator can take `x`: under `torch.func` and export, none can."""
-    return x.numel() > 0 and (compiled_graph() or plain(x))
+    return x.numel() > 0 and takes_custom_operators(x)

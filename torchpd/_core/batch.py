@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -12,13 +13,19 @@ from torchpd._core.tracing import cheap_to_read
 
 Scalar = float | Tensor
 Pair = tuple[Tensor, Tensor]
+Variable = Tensor | tuple[Tensor, ...]  # one tensor, or several blocks
+
+
+def as_tuple(x: Variable) -> tuple[Tensor, ...]:
+    """The blocks of `x`."""
+    return x if isinstance(x, tuple) else (x,)
 
 
 def real_dtype(x: Tensor) -> torch.dtype:
     return x.real.dtype if x.is_complex() else x.dtype
 
 
-def constant(value: Scalar, like: Tensor | tuple[Tensor, ...]) -> Tensor:
+def constant(value: Scalar, like: Variable) -> Tensor:
     """`value` on the device and in the precision of `like`; it stays real or complex."""
     like = like if isinstance(like, Tensor) else like[0]
     if not isinstance(value, Tensor):
@@ -62,6 +69,12 @@ def total(x: Tensor) -> Tensor:
     return flat(x).sum(1)
 
 
+def summed(parts: Iterable[Tensor]) -> Tensor:
+    """Of one or more tensors, without the pass that `sum` makes to add them to zero."""
+    first, *rest = parts
+    return sum(rest, first)
+
+
 def squared(x: Tensor) -> Tensor:
     """`|x|²`, smooth at zero for complex entries too."""
     return x.real.square() + x.imag.square() if x.is_complex() else x * x
@@ -89,6 +102,11 @@ def smallest_square(dtype: torch.dtype) -> float:
 
 def safe_sqrt(x: Tensor) -> Tensor:
     return x.clamp(min=smallest_square(x.dtype)).sqrt()
+
+
+def bounded_exp(x: Tensor, limit: float) -> Tensor:
+    """`exp(x)` near zero, and within `e^±limit` for any `x`, so that it cannot overflow."""
+    return (limit * (x / limit).tanh()).exp()
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchpd._core.batch import finite_part, nonfinite, surely_finite, total
 from torchpd._core.tracing import cheap_to_read, plain
-from torchpd._core.tree import Node, Tree, members
+from torchpd._core.tree import Node, Root, members
 
 _BOOKKEEPING = frozenset(vars(nn.Module()))
 _TUPLES = "members"  # the submodule that shows a model the terms in a term's tuples
@@ -175,18 +175,16 @@ def set_up(node: Node) -> None:
             part._set_up()
 
 
-def prepared(node: Tree) -> Tree:
+def prepared(node: Root) -> Root:
     """`node` with all its terms precomputed."""
-    assert isinstance(node, Node)
     return node._rebuilt(lambda part: part.precomputed() if isinstance(part, Term) else part)
 
 
-def scrubbed(node: Tree, spoilt: Tensor) -> tuple[Tree, Tensor]:
+def scrubbed(node: Root, spoilt: Tensor) -> tuple[Root, Tensor]:
     """Zero the non-finite entries, and add their samples to the mask `spoilt`.
 
     Otherwise `0 · NaN` would reach the gradient of whatever the batch shares.
     """
-    assert isinstance(node, Node)
     masks = []
 
     def scrub(term: Any) -> Node:

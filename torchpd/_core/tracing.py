@@ -54,6 +54,11 @@ def has_saved_tensor_hooks() -> bool:
     return not torch.compiler.is_compiling() and bool(_HOOKS and _HOOKS(False))
 
 
+def outside_checkpoints() -> AbstractContextManager[None]:
+    """Keeps what autograd saves inside from an activation checkpoint, which would drop it."""
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+
+
 def assert_on_device(holds: Tensor, message: str) -> None:
     """Have the device stop with `message` unless `holds`."""
     if _ASSERT is not None:
@@ -124,11 +129,14 @@ def surely(condition: Any) -> bool:
     return not isinstance(condition, torch.SymBool) and bool(condition)
 
 
-def compiled_graph() -> bool:
-    """Whether `torch.compile`, and not `torch.export`, is tracing the call with no transform."""
-    if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
-        return False
-    return not transformed()
+def takes_custom_operators(x: Tensor) -> bool:
+    """Whether an operator with a hand-written backward pass may take `x`.
+
+    `torch.compile` keeps one whole, but `torch.func` and `torch.export` cannot.
+    """
+    if torch.compiler.is_dynamo_compiling():
+        return not (torch.compiler.is_exporting() or transformed())
+    return plain(x)
 
 
 def without_autocast(x: Any) -> AbstractContextManager[Any]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpd._core.batch import choose
 
 Tree = TypeVar("Tree")
+Root = TypeVar("Root", bound="Node")
 
 
 class Node:
@@ -73,9 +74,8 @@ def members(values: Iterable[object]) -> list[Node]:
     return found
 
 
-def selected(root: Tree, samples: Tensor) -> Tree | None:
+def selected(root: Root, samples: Tensor) -> Root | None:
     """`root` for the `samples` alone, or None if a part of it hides its batch axis."""
-    assert isinstance(root, Node)
     if any(part.batch_fields is None for part in root._parts()):
         return None
     done: dict[int, Any] = {}  # so that what was shared stays shared
@@ -103,7 +103,7 @@ def selected(root: Tree, samples: Tensor) -> Tree | None:
     return visit(root)
 
 
-def subset(root: Tree, samples: Tensor) -> Tree:
+def subset(root: Root, samples: Tensor) -> Root:
     """`selected`, for a tree whose parts are all known to state their batch axes."""
     part = selected(root, samples)
     assert part is not None

@@ -16,10 +16,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import constant, dot, flat, norm, or_else, per_sample, real_dtype
+from torchpd._core.batch import (
+    Variable,
+    constant,
+    dot,
+    flat,
+    norm,
+    or_else,
+    per_sample,
+    real_dtype,
+)
 from torchpd._core.devices import has_float64
 from torchpd._core.tracing import without_autocast
-from torchpd._core.tree import leaves, map_tensors
+from torchpd._core.tree import Node, leaves, map_tensors
 from torchpd._engine.autodiff.edits import Watch, may_capture
 from torchpd._engine.divergence import has_unknown_prox
 from torchpd._engine.packing import Layout, PackedOperator, packed
@@ -43,7 +52,7 @@ class ErrorBound:
     `dtype` is the real dtype of the iterations.
     """
 
-    def __init__(self, terms: Terms, x: Any, y: Any, dtype: torch.dtype) -> None:
+    def __init__(self, terms: Terms, x: Variable, y: Variable, dtype: torch.dtype) -> None:
         self.inputs, self.dtype = (terms, x, y), dtype
         if torch.is_inference_mode_enabled():  # an edit to a tensor made there leaves no trace
             self.inputs = map_tensors(lambda t: t.clone() if t.is_inference() else t, self.inputs)
@@ -78,10 +87,10 @@ def _distance(terms: Terms, x: Any, y: Any, dtype: torch.dtype, wanted: Tensor) 
     x, y = primal.pack(x), dual.pack(y)
     length = math.prod(x.shape[1:]) + math.prod(y.shape[1:])
 
-    def stays_single(term: Any) -> bool:
+    def stays_single(term: Node | None) -> bool:
         return term is not None and dtype != torch.float64 and may_capture(term)
 
-    def error_of(term: Any) -> float:
+    def error_of(term: Node | None) -> float:
         if real_dtype(x) != torch.float64 or stays_single(term):
             return SINGLE_ERROR * torch.finfo(torch.float32).eps
         return (DOUBLE_ERROR + length) * torch.finfo(torch.float64).eps

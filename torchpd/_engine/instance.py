@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchpd._core.batch import (
+    Variable,
+    as_tuple,
     choose,
     constant,
     finite_part,
@@ -56,12 +58,12 @@ class Instance:
             raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
         x0 = tuple(x0) if isinstance(x0, list) else x0
         _check_start(x0, block_steps)
-        self.dtype = real_dtype(_blocks(x0)[0])
+        self.dtype = real_dtype(as_tuple(x0)[0])
         x = map_tensors(working_precision, x0)
         terms, output = whole_problem(*_fitted(problem, x), x)
         y = _dual_start(dual0, output)
 
-        given = _blocks(x) + (() if dual0 is None else _blocks(y))
+        given = as_tuple(x) + (() if dual0 is None else as_tuple(y))
         self.spoilt = functools.reduce(torch.logical_or, map(nonfinite, given))
         if not cheap_to_read(self.spoilt) or self.spoilt.any():
             x, y = map_tensors(finite_part, (x, y))
@@ -70,7 +72,7 @@ class Instance:
 
         scales = None if block_steps is None else tuple(step**0.5 for step in block_steps)
         flattened = as_vectors and all(
-            b.ndim <= 3 and math.prod(b.shape[1:]) <= MOST_PROBED_COLUMNS for b in _blocks(x)
+            b.ndim <= 3 and math.prod(b.shape[1:]) <= MOST_PROBED_COLUMNS for b in as_tuple(x)
         )
         self._primal, self._dual = Layout(x, scales, flattened), Layout(y, None, flattened)
         self.x, self.y = self._primal.pack(x), self._dual.pack(y)
@@ -107,7 +109,7 @@ class Instance:
         """A primal iterate in the user's variables and layout, but in its own precision."""
         return self._primal.unpack(self._unscaled(x))
 
-    def internal(self, x: Any) -> Tensor:
+    def internal(self, x: Variable) -> Tensor:
         """The inverse of `external`."""
         packed = self._primal.pack(x)
         for change, _ in self._scalings:
@@ -167,29 +169,25 @@ class Instance:
         return Terms(f, packed(terms.g, primal), h, K, l)
 
 
-def _blocks(value: Any) -> tuple[Tensor, ...]:
-    return value if isinstance(value, tuple) else (value,)
-
-
-def _check_start(x0: Any, block_steps: tuple[float, ...] | None) -> None:
+def _check_start(x0: Variable, block_steps: tuple[float, ...] | None) -> None:
     if isinstance(x0, tuple) and len(x0) < 2:
         raise ValueError("a tuple x0 needs at least two blocks; pass a single tensor as it is")
-    for block in _blocks(x0):
+    for block in as_tuple(x0):
         check_tensor("x0", block, "(B, ...), batch first (x0[None] for one sample)")
-    first, *others = ((b.shape[0], b.real.dtype, b.device) for b in _blocks(x0))
+    first, *others = ((b.shape[0], b.real.dtype, b.device) for b in as_tuple(x0))
     if any(other != first for other in others):
         came = [(tuple(b.shape), b.dtype, str(b.device)) for b in x0]
         raise ValueError(f"the blocks of x0 need one batch size, precision and device, got {came}")
     if block_steps is not None and (isinstance(x0, Tensor) or len(block_steps) != len(x0)):
-        raise ValueError(f"got {len(block_steps)} values of tau for {len(_blocks(x0))} block(s)")
+        raise ValueError(f"got {len(block_steps)} values of tau for {len(as_tuple(x0))} block(s)")
 
 
-def _fitted(problem: Problem, x: Any) -> tuple[Terms, Any]:
+def _fitted(problem: Problem, x: Variable) -> tuple[Terms, Variable]:
     """The problem with every term present and fitted to `x`, and `Kx`."""
     K: Operator
     if problem.h is None:
-        K = Nothing(tuple(_blocks(x)[0].shape[1:]))
-        output = K(_blocks(x)[0])
+        K = Nothing(tuple(as_tuple(x)[0].shape[1:]))
+        output = K(as_tuple(x)[0])
     elif isinstance(problem.K, tuple):
         K, output = bind_operator((Row if isinstance(x, tuple) else Stack)(*problem.K), x)
     else:
@@ -209,17 +207,17 @@ def _fitted(problem: Problem, x: Any) -> tuple[Terms, Any]:
     return Terms(**bound), output
 
 
-def _dual_start(dual0: Any, output: Any) -> Any:
+def _dual_start(dual0: Any, output: Variable) -> Variable:
     if dual0 is None:
         return map_tensors(torch.zeros_like, output)
     dual0 = tuple(dual0) if isinstance(dual0, list) else dual0
-    for block in _blocks(dual0):
+    for block in as_tuple(dual0):
         check_tensor("dual0", block, "like Kx")
     came, wanted = (map_tensors(lambda t: tuple(t.shape), v) for v in (dual0, output))
     if came != wanted:
         raise ValueError(f"dual0 must have the shape of Kx, {wanted}, got {came}")
     starts = tuple(
         constant(start, like).to(like.dtype)
-        for start, like in zip(_blocks(dual0), _blocks(output), strict=True)
+        for start, like in zip(as_tuple(dual0), as_tuple(output), strict=True)
     )
     return starts if isinstance(output, tuple) else starts[0]

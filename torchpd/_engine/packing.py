@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, Scalar, flat
+from torchpd._core.batch import Pair, Scalar, flat, summed
 from torchpd._core.tree import Node
 from torchpd.functions._base import Function, QuadraticForm, Sizes
 from torchpd.functions._separable import blocks_of
@@ -196,8 +196,7 @@ class PackedOperator(Operator):
         squares = None if scales is None else self.operator.column_squares(blocks)
         if scales is None or squares is None:
             return self.operator.norm_bound(blocks) * max(scales or (1,))
-        first, *rest = (s * s * square for s, square in zip(scales, squares, strict=True))
-        return sum(rest, first).sqrt()
+        return summed(s * s * square for s, square in zip(scales, squares, strict=True)).sqrt()
 
 
 def packed(function: Function, layout: Layout) -> Function:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Pair, flat, largest, or_else, per_sample, ratio
+from torchpd._core.batch import Pair, flat, largest, or_else, per_sample, ratio, summed
 from torchpd._core.ranks import agreed
 from torchpd._core.tracing import cheap_to_read
 from torchpd._core.tree import Node
@@ -78,7 +78,7 @@ class Residuals(Node):
         self.problem, self.units, self.data, self.tol = problem, units, data, tol
         self.precision, self.rounding = precision, torch.finfo(units.size.dtype).eps
         slopes = [part.slope.abs() for part in (data.f, data.g) if part.slope is not None]
-        self.slopes = sum(slopes[1:], slopes[0]) if slopes else 0 * units.force
+        self.slopes = summed(slopes) if slopes else 0 * units.force
         are_known = cheap_to_read(x) and units.size.all() and units.force.all()
         self.peak = None if are_known else per_sample(largest(x), x)
 

@@ -1,11 +1,12 @@
 """States a problem with `Sharded` operators as the whole one, which every rank then solves."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from torchpd._core.batch import Variable, as_tuple
 from torchpd._core.ranks import ranks_of
-from torchpd._core.tree import map_tensors
+from torchpd._core.tree import Node, map_tensors
 from torchpd._problem import Terms
 from torchpd.functions._base import Function
 from torchpd.functions._quadratic import SquaredL2
@@ -24,14 +25,14 @@ DIFFERENT = (
 )
 
 
-def whole_problem(terms: Terms, output: Any, x: Any) -> tuple[Terms, Any]:
+def whole_problem(terms: Terms, output: Variable, x: Variable) -> tuple[Terms, Variable]:
     """For fitted `terms` and a tensor like `Kx`, those of all ranks together."""
     if ranks_of(terms) is None:
         return terms, output
     terms = terms._rebuilt(_least_squares)
     K, shards = gathered_rows(terms.K)
     if any(shards):
-        blocks = output if isinstance(output, tuple) else (output,)
+        blocks = as_tuple(output)
         h, l = (f and _on_rows(f, shards, blocks) for f in (terms.h, terms.l))
         likes = [s.like(block) if s else block for s, block in zip(shards, blocks, strict=True)]
         terms, output = (
@@ -65,7 +66,7 @@ def _with_own_dual(term: "DualTerm") -> "DualTerm":
     )
 
 
-def _least_squares(f: Any) -> Any:
+def _least_squares(f: Node) -> Node:
     if type(f) is not SquaredL2:
         return f
     operator, shard = gathered(f.operator)

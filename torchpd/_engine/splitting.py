@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import constant, flat, largest, norm, or_else, per_sample, ratio
+from torchpd._core.batch import constant, flat, largest, norm, or_else, per_sample, ratio, summed
 from torchpd._core.ranks import Ranks
 from torchpd._core.tree import Node
 from torchpd._engine.instance import Instance
@@ -115,10 +115,6 @@ class Splitting(Node):
             summed([K.adjoint(v) for K, v in zip(column, y, strict=True) if K is not None])
             for column in columns
         ]
-
-
-def summed(parts: Sequence[Tensor]) -> Tensor:
-    return sum(parts[1:], parts[0])
 
 
 def blocks(layout: Layout, packed: Tensor) -> tuple[Tensor, ...]:

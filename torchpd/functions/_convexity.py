@@ -6,8 +6,8 @@ from torch import Tensor
 from torchpd._core.batch import choose, dot, largest, ratio, working_precision
 from torchpd._core.devices import widest
 from torchpd._core.tracing import readable
-from torchpd.operators._base import probe
 from torchpd.operators._entries import Dense, Entries, wrapped
+from torchpd.operators._probing import probe
 
 # Tuned: negative curvature up to this share of ‖P‖∞, after scaling to a unit diagonal, counts as
 # rounding. That covers a matrix that was stored in single precision.

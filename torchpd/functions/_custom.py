@@ -9,7 +9,13 @@ from torch import Tensor, nn
 
 from torchpd._core.batch import Scalar, constant, per_sample
 from torchpd._core.checks import check_sign
-from torchpd._core.tracing import exportable, has_saved_tensor_hooks, plain, suspended_autocast
+from torchpd._core.tracing import (
+    exportable,
+    has_saved_tensor_hooks,
+    outside_checkpoints,
+    plain,
+    suspended_autocast,
+)
 from torchpd._core.tree import filled, leaves, map_tensors, merged
 from torchpd.functions._base import Function
 
@@ -73,9 +79,7 @@ class Smooth(Custom):
     def _gradient_by_backward(self, x: Any) -> Any:
         """`torch.func` would do without the kernels, and does not run in a checkpoint."""
         is_tracked = torch.is_grad_enabled()
-        # The checkpoint must not drop what is needed here at once.
-        kept = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
-        hooks = kept if has_saved_tensor_hooks() else nullcontext()
+        hooks = outside_checkpoints() if has_saved_tensor_hooks() else nullcontext()
         with torch.inference_mode(False), torch.enable_grad(), hooks:
             moves = map_tensors(lambda block: torch.zeros_like(block, requires_grad=True), x)
             value = self(merged(torch.add, x, moves)).sum()

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpd._core.batch import constant, or_else, ratio, total
+from torchpd._core.batch import bounded_exp, constant, or_else, ratio, total
 from torchpd._core.checks import check_count, check_tensor
 from torchpd._core.devices import matmul
 from torchpd.functions._base import Function
@@ -103,7 +103,7 @@ class ConvexRidge(Function):
         filters = torch.cat([filters, filters.mT])
         filters = torch.cat([filters, filters.flip(-1)])
         slopes, knees = (
-            (RANGE * (constant(raw, x) / RANGE).tanh()).exp().repeat(ORIENTATIONS)[:, None]
+            bounded_exp(constant(raw, x), RANGE).repeat(ORIENTATIONS)[:, None]
             for raw in (self.log_slope, self.log_knee)
         )
         return Ridges(filters, slopes * (TOTAL_SLOPE / len(filters)), knees * FIRST_KNEE)

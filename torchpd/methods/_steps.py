@@ -7,7 +7,7 @@ from typing import Any, SupportsFloat
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Scalar, constant
+from torchpd._core.batch import Scalar, bounded_exp, constant
 from torchpd._core.checks import as_sample_weight, check_value
 from torchpd._core.tracing import readable
 from torchpd._problem import BoundProblem
@@ -50,9 +50,7 @@ def from_parameters(
     for name in method.intervals(steps):
         low, high = method.intervals(steps)[name][:2]
         steps[name] = fraction(raw[name], low, high)
-    steps["tau"] = _tau(
-        method, problem, rate * (-LOG_RANGE * (raw["tau"] / LOG_RANGE).tanh()).exp()
-    )
+    steps["tau"] = _tau(method, problem, rate / bounded_exp(raw["tau"], LOG_RANGE))
     steps["sigma"] = fraction(raw["sigma"]) * _largest_sigma(method, problem, steps)
     return steps
 

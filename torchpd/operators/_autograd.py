@@ -7,7 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._core.tracing import _HOOKS, exportable, has_saved_tensor_hooks, transformed
+from torchpd._core.tracing import (
+    _HOOKS,
+    exportable,
+    has_saved_tensor_hooks,
+    outside_checkpoints,
+    transformed,
+)
 from torchpd._core.tree import leaves
 
 
@@ -45,9 +51,7 @@ def adjoint_by_autograd(forward: Callable[[Tensor], Any], origin: Tensor, y: Any
 
 def _by_backward(forward: Callable[[Tensor], Any], origin: Tensor, y: Any, graph: bool) -> Tensor:
     """Its `graph` reaches the tensors of `forward`, but not `y`."""
-    # An activation checkpoint around this call must not drop what is needed here at once.
-    kept = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
-    with torch.inference_mode(False), torch.enable_grad(), kept:
+    with torch.inference_mode(False), torch.enable_grad(), outside_checkpoints():
         origin = origin.clone().requires_grad_()
         cotangents = [block.detach().clone() for block in leaves(y)]
         return torch.autograd.grad(forward(origin), origin, cotangents, create_graph=graph)[0]

@@ -15,7 +15,6 @@ from torchpd._core.tracing import readable
 from torchpd._core.tree import map_tensors
 from torchpd.operators._gaps import interpolated, trusted
 from torchpd.operators._probing import ESTIMATE_INFLATION, one_signed_square, power_iteration
-from torchpd.operators._probing import probe as probe
 from torchpd.operators._symbols import flat_symbol, probed_symbol
 
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import constant, flat, safe_sqrt
+from torchpd._core.batch import constant, flat, safe_sqrt, summed
 from torchpd._core.checks import check_tensor
 from torchpd._core.tree import leaves
 from torchpd.operators._base import Operator
@@ -44,14 +44,12 @@ class Block(Operator):
         return _product(self._columns(), y, lambda K, block: K.adjoint(block))
 
     def norm_bound(self, x: Any) -> Tensor:
-        first, *rest = Block.column_squares(self, x)
-        return safe_sqrt(sum(rest, first))
+        return safe_sqrt(summed(Block.column_squares(self, x)))
 
     def column_squares(self, x: Any) -> list[Tensor]:
         squares = []
         for column, block in zip(self._columns(), _split(x, len(self.rows[0])), strict=True):
-            first, *rest = (K.norm_bound(block).square() for K in column if K is not None)
-            squares.append(sum(rest, first))
+            squares.append(summed(K.norm_bound(block).square() for K in column if K is not None))
         return squares
 
     def _columns(self) -> list[Line]:
@@ -147,5 +145,5 @@ def _product(
         if any(term.shape != terms[0].shape for term in terms):
             shapes = [tuple(term.shape) for term in terms]
             raise ValueError(f"blocks that are added must give one shape, got {shapes}")
-        sums.append(sum(terms[1:], terms[0]))
+        sums.append(summed(terms))
     return tuple(sums) if len(sums) > 1 else sums[0]

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpd._core.batch import Scalar, constant
+from torchpd._core.batch import Scalar, as_tuple, constant
 from torchpd._core.checks import check_sign
 from torchpd._core.tree import leaves
 from torchpd.operators._autograd import adjoint_by_autograd, rereading
@@ -143,8 +143,8 @@ def bind_operator(operator: Operator, x: Any) -> tuple[Operator, Any]:
     """The operator as it is now, fitted to `x`, and a tensor like its output there."""
     operator = snapshot(operator.fitted_to(x))
     output = operator.output_like(x)
-    blocks = output if isinstance(output, tuple) else (output,)
-    if isinstance(x, Tensor) and not x.is_complex() and any(b.is_complex() for b in blocks):
+    is_complex = any(block.is_complex() for block in as_tuple(output))
+    if is_complex and isinstance(x, Tensor) and not x.is_complex():
         operator = RealInput(operator)
     return operator, output
 

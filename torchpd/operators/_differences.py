@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._core.batch import constant
+from torchpd._core.batch import constant, summed
 from torchpd._core.checks import check_count, check_tensor
-from torchpd._core.tracing import compiled_graph, plain
+from torchpd._core.tracing import takes_custom_operators
 from torchpd.operators._base import Operator
 from torchpd.operators._symbols import flat_symbol
 
@@ -62,12 +62,11 @@ def difference_adjoint(y: Tensor, axis: int, gain: float = 1.0) -> Tensor:
 def _in_torch(value: Tensor, directions: Directions, adjoint: bool) -> Tensor:
     if not adjoint:
         return torch.stack([difference(value, *direction) for direction in directions], dim=2)
-    first, *rest = (difference_adjoint(y, *directions[d]) for d, y in enumerate(value.unbind(2)))
-    return sum(rest, first)
+    return summed(difference_adjoint(y, *directions[d]) for d, y in enumerate(value.unbind(2)))
 
 
 def _differences(value: Tensor, directions: Directions, adjoint: bool) -> Tensor:
-    by_hand = compiled_graph() or plain(value)
+    by_hand = takes_custom_operators(value)
     return (_Differences.apply if by_hand else _in_torch)(value, directions, adjoint)
 
 
@@ -210,8 +209,7 @@ class SymmetrisedGradient(Operator):
         directions = self._directions(y)
         y = y.unflatten(2, (y.ndim - 3, y.ndim - 3))
         rows = (-0.5 * (y + y.transpose(2, 3))).unbind(2)
-        first, *rest = (difference(row, *directions[d]) for d, row in enumerate(rows))
-        return sum(rest, first)
+        return summed(difference(row, *directions[d]) for d, row in enumerate(rows))
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return _gradient_norm(x, self._directions(x))

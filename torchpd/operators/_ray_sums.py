@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._core.tracing import compiled_graph, plain
+from torchpd._core.tracing import takes_custom_operators
 from torchpd.operators import _line_sums
 from torchpd.operators._cone_sums import cone_sums
 from torchpd.operators._line_sums import PROJECT, SMEAR, SPREAD, image_and_scan, passes
@@ -26,9 +26,8 @@ def ray_sums(value: Tensor, rays: Tensor, views: Tensor, size: Sequence[int], jo
     """
     if value.numel() == 0:
         return value.sum(tuple(range(2, value.ndim)), keepdim=True).expand(-1, -1, *size)
-    # `torch.func` and `torch.export` cannot take an opaque operator.
-    is_opaque = compiled_graph() or plain(value)
-    return (operator if is_opaque else in_torch)(value, rays, views, list(size), job)
+    apply = operator if takes_custom_operators(value) else in_torch
+    return apply(value, rays, views, list(size), job)
 
 
 def in_torch(value: Tensor, rays: Tensor, views: Tensor, size: list[int], job: int) -> Tensor:

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._core.tracing import compiled_graph, plain
+from torchpd._core.tracing import takes_custom_operators
 
 
 def with_gain(x: Tensor, gain: Tensor) -> Tensor:
     """`irfft2(gain · rfft2(x))`, for `gain` on the half spectrum."""
-    if compiled_graph() or plain(x):
+    if takes_custom_operators(x):
         return _SelfAdjoint.apply(x, gain)
     return _inverse(_spectrum(x), gain, x.shape[-1])
 

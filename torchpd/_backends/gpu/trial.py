@@ -11,9 +11,10 @@ from torchpd._backends.filters.backend import Clip
 from torchpd._backends.tv import reference
 from torchpd._backends.tv.denoising import denoised
 from torchpd._backends.tv.fused_steps import FusedStep
+from torchpd._core.tracing import outside_checkpoints
 from torchpd._core.tree import leaves
 from torchpd.functions._projections import onto_balls
-from torchpd.operators._base import probe
+from torchpd.operators._probing import probe
 
 SIZE = 23, 53  # derived: more than one tile each way
 # Tuned. The error is relative and in norm, since rounding may put a pixel across a kink.
@@ -22,9 +23,7 @@ Kernel = Callable[..., Tensor | tuple[Tensor, ...]]
 
 
 def disagreement(device: torch.device, dtype: torch.dtype) -> str | None:
-    # A caller's activation checkpoint must not count these tensors among its own.
-    kept_here = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
-    with torch.inference_mode(False), torch.enable_grad(), kept_here:
+    with torch.inference_mode(False), torch.enable_grad(), outside_checkpoints():
         for kernel, in_torch, given in _cases(torch.empty(0, dtype=dtype, device=device)):
             inputs = [tensor.clone().requires_grad_() for tensor in given]
             found, wanted = (_with_gradients(f, inputs) for f in (kernel, in_torch))
