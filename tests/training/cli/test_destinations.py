@@ -63,6 +63,7 @@ def test_of_two_trainings_in_one_folder_the_later_is_refused(capsys):
         ("reconstruct stack.npy --noise 5 --out b.nii", "b.nii"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:torchpd cannot keep its kernels")  # their disk is full too
 def test_a_full_disk_is_one_line_that_names_the_file(line, name, capsys):
     save("big.npy", np.tile(noisy(), (4, 4)))
     save("stack.npy", np.tile(noisy(), (5, 1, 1)))
