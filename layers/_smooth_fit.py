@@ -11,8 +11,10 @@ from torchpd.layers._measurements import Measurements
 from torchpd.operators._differences import Gradient
 from torchpd.operators._sharded import own_part
 
-ITERATIONS = 16
-COARSE_ITERATIONS, COARSE_SMOOTHING, FINEST_CELL = 4, 0.05, 4
+# All of these are tuned, and stored models learned with them.
+ITERATIONS = 16  # of conjugate gradients, on the whole image
+COARSE_ITERATIONS, COARSE_SMOOTHING = 4, 0.05  # on each coarser grid
+FINEST_CELL = 4  # the side in pixels of a cell of the last coarse grid
 
 
 def smooth_fit(given: Measurements, back: Tensor, smoothing: float, fills: bool = False) -> Tensor:

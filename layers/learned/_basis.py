@@ -9,7 +9,7 @@ from torchpd._core.batch import constant, safe_sqrt, smallest_square, squared
 from torchpd._core.devices import average_pool
 from torchpd.operators._base import Operator
 
-PHASE_WINDOW, PHASE_PASSES = 7, 2
+PHASE_WINDOW, PHASE_PASSES = 7, 2  # tuned: the side and number of the means that smooth the phase
 HALF, THIRD, SIXTH = math.sqrt(1 / 2), math.sqrt(1 / 3), math.sqrt(1 / 6)
 
 

@@ -11,9 +11,10 @@ from torchpd._core.batch import per_sample
 from torchpd._core.devices import average_pool
 from torchpd.layers._legacy import Marked
 
-STRIDE = 8  # of the coarsest level
-WEIGHT_UNIT = 0.1
-FAINTEST = 1e-3  # features; below this, gates stay half open
+STRIDE = 8  # derived: of the coarsest level
+# Tuned, and stored models learned with them, so they cannot change.
+WEIGHT_UNIT = 0.1  # a factor on the weights that the network predicts
+FAINTEST = 1e-3  # where the features are smaller than this, gates stay half open
 # The largest difference between two pixels that the network sees, in units of the level. Tuned:
 # photographs lose from about 8 down, and the errors that an edge causes grow with its height.
 CONTRAST_LIMIT = 16.0

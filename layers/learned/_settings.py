@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torchpd._core.checks import check_count, check_sign
 from torchpd.operators._differences import as_spacing
 
-ORIENTATIONS = 8
+ORIENTATIONS = 8  # derived: the rotations and reflections of a square
 
 
 @dataclass(frozen=True)

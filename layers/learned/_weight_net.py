@@ -12,8 +12,9 @@ from torchpd._core.batch import per_sample
 from torchpd._core.devices import average_pool
 from torchpd.layers._legacy import Marked
 
-REFERENCE_NOISE = 0.1
-BORDER = 8  # pixels
+# Tuned, and stored models learned with them, so they cannot change.
+REFERENCE_NOISE = 0.1  # the network sees the logarithm of the noise level over this
+BORDER = 8  # the pixels along each edge that the network is told are near it
 
 
 class WeightNet(Marked):

@@ -32,6 +32,7 @@ from torchpd.layers.noise._map import noise_map, saturated
 from torchpd.layers.noise._tests import BLOCK, NoiseTests
 from torchpd.operators._sharded import whole_scan
 
+# Both are tuned.
 MOST_SWEEPS = 1000
 PATIENCE = 50  # sweeps; with an operator, a sample stops if these do not halve its squared misfit
 # Tuned. An estimated level is raised by this factor, since too low a one would put noise back.

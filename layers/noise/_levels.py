@@ -13,16 +13,18 @@ from torchpd.layers._measurements import Measurements
 from torchpd.layers._smooth_fit import smooth_fit
 from torchpd.operators._probing import probe
 
-ORDER = 6
-SMOOTHING, FITS = 0.02, 3
+# These are tuned.
+ORDER = 6  # of the differences that take the image out and leave the noise
+SMOOTHING, FITS = 0.02, 3  # with an operator: the weight and the number of smooth fits taken out
 GRAINY = 0.2  # the quantile of blocks that shows a camera's grain
 # Fine detail over coarse: of a shot at full size, and of a finished picture.
 SOFT, CRISP = 0.23, 0.3
 GRAIN_GAIN = 2.5  # cameras smooth quiet blocks most, so these show too little of the grain
 SEED = 918_273  # not a common one, or the known noise would follow a user's random mask
 BLOCK, QUIET = 8, 0.1  # the side of a block, and the part of them that counts as quiet
-MEDIAN_OF_HALF_NORMAL, TWENTIETH_OF_HALF_NORMAL = 0.6744897501960817, 0.06270677794321378
 SAMPLED = 2**18  # differences, from which a robust level is taken
+# Derived: quantiles of |z|, for a standard normal z.
+MEDIAN_OF_HALF_NORMAL, TWENTIETH_OF_HALF_NORMAL = 0.6744897501960817, 0.06270677794321378
 OUTLYING = 8.0  # deviations; derived: noise stays below this even if the first guess is half of it
 STRONG_EDGE = 30.0  # deviations; tuned: a camera's grain varies less than this over a photograph
 # Fine detail of the median block over that of a quiet one; all tuned. Noise alone gives 1.2 to

@@ -15,7 +15,7 @@ from torchpd.layers.noise._levels import (
     sixth_differences,
 )
 
-FLAT = 5  # the side of a square of equal pixels, which noise does not give
+FLAT = 5  # tuned: the side of a square of equal pixels, which noise does not give
 # All tuned, on real shots and on simulated photon counts. Estimates are raised to what a camera's
 # grain reaches in places, since too low a one would put noise back.
 MARGIN = 1.25

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpd._core.batch import per_sample, ratio, safe_sqrt, total
 
+# All of these are tuned.
 SIDES = (1, 2, 4, 8, 16, 32)  # of the windows whose mean is tested, in every pairing
 BLOCK = 16  # the side of the windows whose energy is tested
 # In deviations. Noise exceeds the first in one window of 1.7 million. A window fails beyond the

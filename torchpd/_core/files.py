@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-LONGEST_NAME = 255  # bytes, on the common file systems
-# Characters of a name that its partial file repeats. At 4 bytes each, that name stays short enough.
+LONGEST_NAME = 255  # cited: bytes, on the common file systems
+# Derived: a partial file repeats this many characters of the name. At 4 bytes each, they still fit.
 REPEATED = 48
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 NUMPY_SHORT_WRITES = ("requested and", "Not enough free space")  # errors that have no number

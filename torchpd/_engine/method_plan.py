@@ -40,13 +40,13 @@ from torchpd.methods._metrics import Scaling, by_entry
 from torchpd.methods._registry import fitting_method
 from torchpd.operators._entries import Sparse
 
-# The spread of scales below which a problem is left as it is: when solved, and when unrolled.
+# Tuned: the spread of scales below which a problem is left as it is, when solved and when unrolled.
 WORTH_SCALING, WORTH_SCALING_UNROLLED = 10.0, 100.0
-# Below this spread an unrolled problem also keeps the units of its own terms. Learned steps are
-# stored in those units, so it cannot change.
+# Tuned: below this spread an unrolled problem also keeps the units of its own terms. Learned steps
+# are stored in those units, so it cannot change.
 EVEN_SPREAD = WORTH_SCALING_UNROLLED / 3
 LIMIT = "divergence limit"  # its key in the last state of a run of fixed length
-LONGEST_VECTOR = 512  # without entries, a longer one is judged as an image is
+LONGEST_VECTOR = 512  # tuned: without entries, a longer one is judged as an image is
 
 
 class MethodPlan(Plan):

@@ -16,8 +16,9 @@ from torchpd._problem import BoundProblem, Terms
 from torchpd.functions._base import Sizes
 from torchpd.methods._steps import positive_norm
 
-OUTLIER = 100.0  # times the lowest tenth
-JUNK = 1e-11  # of the largest datum: real programs hold much that rounding left of a zero
+# All of these are tuned.
+OUTLIER = 100.0  # no entry counts for more than this many times the lowest decile
+JUNK = 1e-11  # below this share of the largest datum, an entry is taken for a rounded zero
 CONVEXITY_RATE = 8**0.5  # τ = 0.35/μ suits a strongly convex problem
 
 

@@ -21,7 +21,7 @@ from torchpd.operators._probing import one_signed_square
 from torchpd.operators._ray_sums import ray_sums
 from torchpd.operators._symbols import certified_symbol
 
-LARGEST_SHARED_SYMBOL = 1 << 22  # chosen: a symbol with more entries is freed with its scanner
+LARGEST_SHARED_SYMBOL = 1 << 22  # tuned: a symbol with more entries is freed with its scanner
 Built = TypeVar("Built")
 
 

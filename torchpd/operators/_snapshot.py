@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchpd._core.tree import Node
 
-LARGEST_CLONE = 1 << 24  # entries; a larger tensor is guarded against replacement alone
+LARGEST_CLONE = 1 << 24  # tuned: a tensor with more entries is shared, to spare memory
 REGISTRIES = "_parameters", "_buffers", "_modules"
 Value = TypeVar("Value")
 

@@ -21,7 +21,7 @@ from torchpd.training._messages import say
 from torchpd.training._restore import scoring
 
 Data = Photos | PairedSet
-REPORT_CROP = 256  # pixels; the final scores use the centre of each image, to be quick
+REPORT_CROP = 256  # tuned: the final scores use this many pixels a side of each image, to be quick
 
 
 def train(arguments: Namespace) -> None:

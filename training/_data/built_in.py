@@ -25,7 +25,7 @@ BUILT_IN = {
     "chelsea.png": 4,
     "camera.png": 6,
 }
-BUILT_IN_HELD_OUT = 3
+BUILT_IN_HELD_OUT = 3  # the last images, which a run holds out by default
 
 
 def clean_images(folder: str | None, reading: Reading) -> Iterator[tuple[str, Tensor]]:

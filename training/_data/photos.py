@@ -11,7 +11,7 @@ from torchpd.training._io.folders import Reading
 from torchpd.training._io.images import resized, with_channels
 from torchpd.training._options import RunOptions
 
-LONGEST_SIDE = 1024  # larger images are shrunk, to bound memory
+LONGEST_SIDE = 1024  # tuned: larger images are shrunk, to bound memory
 # The rest are tuned on the shipped models.
 SCALES = (1.0, 0.8, 0.65, 0.52, 0.42, 0.33)
 CELL = 16  # pixels; detail is measured on a grid of this

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-QUINTIC, ROUNDS = (3.4445, -4.7750, 2.0315), 5  # of Jordan et al. (2024)
-ADAM_RMS = 0.2  # of Liu et al. (2025): with updates this large, Adam's learning rates carry over
+QUINTIC, ROUNDS = (3.4445, -4.7750, 2.0315), 5  # cited: Jordan et al. (2024)
+ADAM_RMS = 0.2  # cited (Liu et al., 2025): at this size of update, Adam's rates carry over
 
 
 class Muon(torch.optim.Optimizer):

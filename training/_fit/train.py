@@ -22,8 +22,8 @@ from torchpd.training._options import FINE_TUNING_LR, RunOptions
 from torchpd.training._tasks import Denoise
 from torchpd.training._tasks.own import OwnOperator
 
-CHECKPOINT_EVERY = 100
-BRIGHTEST = 16  # an image in [0, 1] stays below this even when it is standardised
+CHECKPOINT_EVERY = 100  # tuned: steps
+BRIGHTEST = 16  # tuned: an image in [0, 1] stays below this even when it is standardised
 
 
 @contextmanager

@@ -16,7 +16,7 @@ MEANINGS = {
     "R": "real and imaginary parts",
     "A": "angles",
 }
-MOST_SAMPLES = 4  # a longer axis is not taken for the channels of a pixel
+MOST_SAMPLES = 4  # tuned: a longer axis is not taken for the channels of a pixel
 
 
 def named(

@@ -20,7 +20,7 @@ from torchpd.training._io.raster import PICTURE_FORMATS, Raster
 from torchpd.training._io.values import Extent, Range, full_range, rgb_of_inks
 
 DEPTHS = {8: np.uint8, 16: np.uint16, 32: np.float32}
-LUMA = (0.299, 0.587, 0.114)  # of ITU-R BT.601
+LUMA = (0.299, 0.587, 0.114)  # cited: ITU-R BT.601
 
 
 def read_image(path: str | os.PathLike[str]) -> Tensor:

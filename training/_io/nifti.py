@@ -22,7 +22,7 @@ UNITS = {"meter": 1e3, "micron": 1e-3, "msec": 1e-3, "usec": 1e-6}  # in millime
 FIRST_VERSION = (b"\x5c\x01\0\0", b"\0\0\x01\x5c")
 SECOND_VERSION = (b"\x1c\x02\0\0", b"\0\0\x02\x1c")
 CIFTI_INTENTS = range(3000, 3100)
-QFORM_TOLERANCE = 0.1  # pixels at the far corner: chosen above the rounding of DICOM's cosines
+QFORM_TOLERANCE = 0.1  # tuned: pixels at the far corner, above the rounding of DICOM's cosines
 
 
 def read(request: Request) -> Raster:

@@ -18,7 +18,7 @@ Array = NDArray[Any]
 Shape = tuple[int, ...]
 Index = tuple[int | slice, ...]  # for each axis, a position or ALL
 ALL = slice(None)
-WINDOW = 1 << 24  # bytes of a file that are mapped at once
+WINDOW = 1 << 24  # tuned: the bytes of a file that are mapped at once
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 from torchpd.training._io.errors import NotAnImage, Refusal
 from torchpd.training._io.pixels import ALL, Array, Index, Pixels, Shape
 
-PIXEL_LIMIT = 500_000_000  # pixel-shift cameras reach 400 million
+PIXEL_LIMIT = 500_000_000  # tuned: pixel-shift cameras reach 400 million
 PICTURE_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "AVIF")
 INCH = 25.4  # millimetres
 Say = Callable[[str], None]

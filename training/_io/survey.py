@@ -12,8 +12,8 @@ from torchpd.training._io.pixels import ALL, Array
 from torchpd.training._io.raster import Raster, Say
 from torchpd.training._io.values import Extent, Range, markers
 
-SAMPLED_PLANES = 16  # of each channel; enough for a steady median
-TILE, SMALL_TILE = 512, 16  # pixels: one bounds memory, and one fits between blank areas
+SAMPLED_PLANES = 16  # tuned: of each channel; enough for a steady median
+TILE, SMALL_TILE = 512, 16  # tuned sides: one bounds memory, and one fits between blank areas
 MOSTLY = 0.1  # tuned: a plane with this fraction of its pixels at one extreme is partly blank
 
 

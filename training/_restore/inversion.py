@@ -16,8 +16,8 @@ from torchpd.training._restore.restorer import Restorer, restoring_model
 from torchpd.training._restore.tiles import OVERLAP, in_tiles
 from torchpd.training._tasks.base import Measured, Window
 
-LARGEST_WHOLE = 2048**2  # pixels of a result; beyond them, tiles bound memory where they can
-SAMPLE = 512  # chosen: where a part can be solved alone, this side is enough to choose a weight
+LARGEST_WHOLE = 2048**2  # tuned: a result with more pixels is tiled, if its task allows that
+SAMPLE = 512  # tuned: where a part can be solved alone, this side is enough to choose a weight
 
 
 class Inverter(Restorer):

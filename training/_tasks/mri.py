@@ -16,7 +16,7 @@ from torchpd.training._io.pixels import Array
 from torchpd.training._io.raster import Raster, Say
 from torchpd.training._tasks.base import FileOptions, Measured, Simulation, Task
 
-CENTRE = 0.08  # the fraction of the columns that is always sampled, as in fastMRI at 4-fold
+CENTRE = 0.08  # cited (fastMRI, at 4-fold): the fraction of the columns that is always sampled
 OFF_CENTRE = 10  # tuned: k-space is not centred if its corners have this times the middle's energy
 
 

@@ -20,7 +20,7 @@ from torchpd.layers.learned.kinds._base import Kind
 from torchpd.layers.noise._levels import estimate_noise
 from torchpd.layers.tv._layer import TVLayer
 
-# Stored models give these their meaning, so they cannot change.
+# Tuned, and stored models learned with them, so they cannot change.
 NOMINAL_NOISE = 0.01  # of the image's peak: the level when an operator comes without one
 PLAUSIBLE_PEAKS = 1e-2, 1e3  # between these, a model of format 1 takes the peak to be 1
 # Tuned. TV that is stopped early scores better than its limit, so its stepsizes would learn to

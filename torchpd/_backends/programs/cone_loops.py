@@ -6,7 +6,10 @@ from torchpd._backends.cpu.arrays import Array
 from torchpd._backends.cpu.simd import inlined, kernel
 
 Triple = tuple[float, float, float]
-EPS, REACH, CLOSE, MOST_STEPS = 2.0**-52, 50.0, 1e-8, 80
+EPS = 2.0**-52  # of double precision
+REACH = 50.0  # derived: `_cones.REACH` times |log EPS|, the end of the search for the nearest ray
+CLOSE = 1e-8  # derived: about √EPS, so the Newton step after one this short is lost in rounding
+MOST_STEPS = 80  # tuned: of that search
 INSIDE, POLAR, FACE, SURFACE = range(4)
 
 
@@ -57,7 +60,7 @@ def _root(x: float, y: float, z: float, alpha: float, low: float, high: float) -
         else:
             value, slope = _power_equation(t, x, y, z, alpha)
         low, high, step = t if value < 0 else low, t if value > 0 else high, value / slope
-        if slope > 0 and abs(step) <= CLOSE:  # the step after it would be lost in rounding
+        if slope > 0 and abs(step) <= CLOSE:
             return min(max(t - step, low), high)
         if not high - low > EPS * abs(t):
             break
