@@ -24,6 +24,8 @@ from torchpd.methods._base import Steps
 # Tuned. No correction takes an entry beyond this many times the peak of the first iterates. The
 # limit would be the same without it, but floats overflow, and the way back would be long.
 REACH = 10.0
+# Named here, since `torch.compile` cannot evaluate it where a nested function is defined.
+Numbered = tuple[int, Steps]
 
 
 class Updating(Eager):
@@ -54,7 +56,7 @@ class Updating(Eager):
         method, problem, iterate, schedule, loop = job
 
         # All that a step hands on is in its iterate, so that checkpointing can run it again.
-        def step(iterate: Iterate, setting: tuple[int, Steps]) -> Iterate:
+        def step(iterate: Iterate, setting: Numbered) -> Iterate:
             (k, steps), old = setting, iterate.state
             state, memory, peak = method.step(problem, old["own"], steps), None, old["peak"]
             if self.update is not None and k < self.count:

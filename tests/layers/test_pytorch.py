@@ -162,6 +162,18 @@ def test_compile_around(model, y):
     agree(value_and_gradient(compiled, y), value_and_gradient(model, y))
 
 
+class Momentum(nn.Module):
+    def forward(self, k, x, change, memory):
+        return 0.3 * change, memory
+
+
+def test_a_layer_with_an_update_compiles_whole(y):
+    torch.compiler.reset()
+    layer = TVLayer(3, update=Momentum())
+    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    agree(value_and_gradient(compiled, y), value_and_gradient(layer, y))
+
+
 def test_memory_layouts(model):
     y = torch.rand(2, 2, 3, 4)
     expected = value_and_gradient(model, y)

@@ -75,16 +75,12 @@ class MethodPlan(Plan):
         schedule = part_of(self.schedule, 0, settings.max_iter)
         state = self.method.init(self.problem, *self.start, schedule[0])
         first = Iterate(state, Sum.empty(*self.start) if settings.ergodic else None)
-
-        def run(iterate: Iterate, part: Sequence[Steps]) -> Iterate:
-            job = Job(self.method, self.problem, iterate, part, settings.loop)
-            return settings.backend.run(job)
-
+        job = Job(self.method, self.problem, first, schedule, settings.loop)
         if len(schedule) <= EARLY or not has_unknown_prox(self.problem):
-            return run(first, schedule)
-        early = run(first, schedule[:EARLY])
+            return settings.backend.run(job)
+        early = settings.backend.run(job._replace(schedule=schedule[:EARLY]))
         limit = divergence_limit(data_of(self.problem, *self.start), self.start[0], early.point[0])
-        last = run(early, schedule[EARLY:])
+        last = settings.backend.run(job._replace(iterate=early, schedule=schedule[EARLY:]))
         warn_of_divergence(last.point[0], limit)
         return last._replace(state=last.state | {LIMIT: limit})
 
