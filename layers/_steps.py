@@ -82,7 +82,9 @@ class LearnedSteps(Marked):
         if self.count == 1:
             return [from_parameters(method, problem, raw, rate)]
         columns = {name: value[:, None] for name, value in raw.items()}
-        return by_iteration(from_parameters(method, problem, columns, rate))
+        table = from_parameters(method, problem, columns, rate)
+        rows = zip(*(column.unbind(0) for column in table.values()), strict=True)
+        return [dict(zip(table, row, strict=True)) for row in rows]
 
     def set_metric(self, has_metric: bool) -> None:
         """Add or remove the parameter `metric`."""
@@ -95,8 +97,3 @@ class LearnedSteps(Marked):
         if prefix + "tau" in state:
             self.set_metric(prefix + "metric" in state)
         super()._load_from_state_dict(state, prefix, *rest)
-
-
-def by_iteration(table: Steps) -> list[Steps]:
-    columns: list[tuple[Tensor, ...]] = [values.unbind(0) for values in table.values()]
-    return [dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True)]

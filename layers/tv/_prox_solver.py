@@ -12,12 +12,12 @@ from torchpd._engine.loop import Answer
 from torchpd._engine.method_plan import residuals_of
 from torchpd._engine.method_solver import MethodSolver, Settings
 from torchpd._engine.step_policies import ScheduledSteps
-from torchpd._engine.stepping import Backend, Job, Loop, in_turn
+from torchpd._engine.stepping import Backend, Job, Loop, Tabulated, in_turn
 from torchpd._problem import BoundProblem
 from torchpd._result import Status
 from torchpd.functions._denoising import SquaredDistance, TangentProjection
 from torchpd.functions._norms import GroupNorm
-from torchpd.layers._steps import by_iteration
+from torchpd.functions._projections import magnitude
 from torchpd.methods._gafba import PDHG
 
 FILL = 1.3  # tuned: τσL, against PDHG's bound of 4/3
@@ -65,9 +65,9 @@ class _Falling(ScheduledSteps):
         k = torch.arange(done, done + count, device=L.device).clamp(max=LAST_CHANGE).to(L.dtype)
         # Falling more slowly than 1/k later on is faster to high accuracy.
         tau = (5 / (k + 8) * (1 + k / 1000).sqrt())[:, None]
-        table = {"tau": tau, "sigma": FILL / (tau * L.where(L > 0, 1))}
-        self.schedule = [{name: values[-1] for name, values in table.items()}]
-        self.iterate = backend.run(Job(self.method, problem, self.iterate, by_iteration(table)))
+        schedule = Tabulated({"tau": tau, "sigma": FILL / (tau * L.where(L > 0, 1))})
+        self.schedule = [schedule[-1]]
+        self.iterate = backend.run(Job(self.method, problem, self.iterate, schedule))
 
 
 class DenoisingPoint(SaddlePoint):
@@ -98,11 +98,9 @@ class DenoisingPoint(SaddlePoint):
         h = self.problem.h
         assert isinstance(h, GroupNorm) and isinstance(h.weight, Tensor)
         v = self.y + self.sigma * self.problem.K(self.x)
-        length, rigid = h._lengths(v), torch.finfo(self.tau.dtype).max ** 0.5
+        length, rigid = magnitude(v, h._axes(v)), torch.finfo(self.tau.dtype).max ** 0.5
         outside = length >= h.weight
         if h.is_entrywise and not v.is_complex():
             return TangentProjection(outside.to(v.dtype), torch.zeros_like(self.sigma), ())
         compliance = ((length / h.weight - 1) / self.sigma).nan_to_num(rigid).clamp(0, rigid)
-        return TangentProjection(
-            torch.where(outside & (length > 0), v / length, 0), compliance, h._axes(v)
-        )
+        return TangentProjection(torch.where(outside, v / length, 0), compliance, h._axes(v))

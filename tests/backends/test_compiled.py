@@ -16,7 +16,7 @@ from support import (
 from torch._dynamo.utils import counters
 
 from torchpd._backends import compiled
-from torchpd.layers import TVLayer, UnrolledLayer
+from torchpd.layers import TVLayer, TVProx, UnrolledLayer
 from torchpd.operators import Convolution, Mask
 
 
@@ -96,3 +96,13 @@ def test_a_new_operator_does_not_compile_again(around):
         layer(y, Convolution(torch.rand(3, 3)) @ Mask(torch.rand(6, 6)))
         graphs.append(counters["stats"]["unique_graphs"])
     assert graphs[0] == graphs[2]
+
+
+@pytest.mark.usefixtures("traced_only")
+def test_the_prox_takes_its_falling_steps():
+    y = rand(2, 1, 6, 7)
+    found, wanted = (
+        TVProx(1e-12, max_iter=30, backend=backend).solve(y, 0.2).x
+        for backend in ("compile", "eager")
+    )
+    close(found, wanted, 1e-12)

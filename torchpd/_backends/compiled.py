@@ -47,6 +47,7 @@ def _like_later_ones(iterate: Iterate, table: Steps) -> Iterate:
 
 def _tables(schedule: Sequence[Steps]) -> list[Steps]:
     """The steps of each stride, stacked. A stride that repeats the one before shares its table."""
+    schedule = list(schedule)  # its entries must stay alive to be told apart by their ids
     whole = len(schedule) - len(schedule) % STRIDE
     strides = [schedule[k : k + STRIDE] for k in range(0, whole, STRIDE)]
     made: dict[tuple[int, ...], Steps] = {}

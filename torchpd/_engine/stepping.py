@@ -67,6 +67,20 @@ def in_turn(step: Step, iterate: Iterate, schedule: Sequence[Any]) -> Iterate:
     return iterate
 
 
+class Tabulated(Sequence[Steps]):
+    """A schedule with a column `(count, 1 or B)` for each step, which kernels take as it is."""
+
+    def __init__(self, columns: Steps) -> None:
+        self.columns = columns
+
+    def __len__(self) -> int:
+        return len(self.columns["tau"])
+
+    def __getitem__(self, index: Any) -> Any:
+        part = {name: column[index] for name, column in self.columns.items()}
+        return Tabulated(part) if isinstance(index, slice) else part
+
+
 class Job(NamedTuple):
     """One step of `method` from `iterate` for each entry of `schedule`, taken by `loop`."""
 

@@ -6,7 +6,7 @@ Kernels stand in for the built-in classes alone, since a subclass may compute so
 import torch
 from torch import Tensor
 
-from torchpd._engine.stepping import Job
+from torchpd._engine.stepping import Job, Tabulated
 from torchpd.functions._denoising import TangentProjection
 from torchpd.functions._norms import L1, L21, GroupNorm
 from torchpd.methods._gafba import is_gafba, step_table
@@ -39,6 +39,8 @@ def table_of(job: Job) -> Tensor:
     """The `step_table` `(count, 1 or B, 5)`. Most schedules end in one entry, many times over."""
     assert is_gafba(job.method)
     schedule, distinct = job.schedule, len(job.schedule)
+    if isinstance(schedule, Tabulated):
+        return step_table(job.method, schedule.columns, len(schedule))
     while distinct > 1 and schedule[distinct - 2] is schedule[-1]:
         distinct -= 1
     stacked = {name: torch.stack([s[name] for s in schedule[:distinct]]) for name in schedule[0]}
