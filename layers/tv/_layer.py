@@ -24,11 +24,12 @@ from torchpd._result import Result
 from torchpd._solve import UNROLLED
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._regulariser import OPERATOR_BOOST, Regulariser
-from torchpd.layers.tv._model import TVModel
+from torchpd.layers.tv._model import TVModel, interior
 from torchpd.layers.tv._readings import Readings
 from torchpd.methods._base import Method
+from torchpd.methods._gafba import is_gafba
 from torchpd.operators._convolution import Convolution
-from torchpd.operators._differences import as_spacing
+from torchpd.operators._differences import Gradient, as_spacing
 from torchpd.operators._sampling import Mask
 from torchpd.operators._sharded import whole_scan
 
@@ -251,10 +252,13 @@ class TVLayer(Regulariser):
         start = given.levelled_start() if in_metric else given.start
         readings, gain = self._readings(given), self._gain(given)
         stated = model.problem(readings, given.operator, weight, start, gain)
-        instance = Instance(*stated, given.dual_start)
+        instance = Instance(*stated, given.dual_start, read_only=is_plain and is_gafba(self.method))
         if given.dual_start is not None:
             duals = instance.layouts[1]
             dual = model.scaled_dual(duals.unpack(instance.y), gain, readings.unit, -1)
+            if isinstance(instance.terms.K, Gradient):
+                # Kernels ignore the entries beyond the border, so every backend must.
+                dual = dual * interior(start)
             instance.y = duals.pack(dual)
         if in_metric and (plan := self._plan_in_metric(instance, METRIC_BOOST)):
             return instance, plan

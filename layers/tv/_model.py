@@ -207,12 +207,14 @@ def _inside(x: Tensor) -> Pair:
 
     The others would compare a slope with the zero beyond the border, and bend a ramp.
     """
-    lines = [
-        torch.arange(n, device=x.device).reshape(n, *(1,) * (x.ndim - 1 - axis)).expand(x.shape[2:])
-        for axis, n in enumerate(x.shape[2:], 2)
-    ]
-    first = torch.stack([line < n - 1 for line, n in zip(lines, x.shape[2:], strict=True)])
-    both = first & (torch.stack(lines) > 0)
-    return constant(first, x)[None, None], constant((both[:, None] & both).flatten(0, 1), x)[
-        None, None
-    ]
+    both = interior(x, 1)
+    return interior(x), (both.unsqueeze(3) * both.unsqueeze(2)).flatten(2, 3)
+
+
+def interior(x: Tensor, first: int = 0) -> Tensor:
+    """A mask `(1, 1, D, *space)`: along each axis, ones from index `first` to the last but one."""
+    masks = []
+    for axis, n in enumerate(x.shape[2:], 2):
+        line = torch.arange(n, device=x.device).reshape(n, *(1,) * (x.ndim - 1 - axis))
+        masks.append(((first <= line) & (line < n - 1)).expand(x.shape[2:]))
+    return constant(torch.stack(masks), x)[None, None]

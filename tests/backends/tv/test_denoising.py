@@ -127,3 +127,13 @@ def test_data_loader_workers_after_the_parent_used_threads():
         images, num_workers=1, collate_fn=denoise_batch, timeout=120
     )
     close(torch.cat(list(loader)), expected, 1e-6)
+
+
+@pytest.mark.parametrize("operator", [None, Convolution(torch.ones(3, 3).double() / 9)])
+def test_a_dual_start_with_entries_beyond_the_border(operator):
+    layer = scramble(TVLayer(20, None).double())
+    y, weight = rand(2, 1, 9, 20).requires_grad_(), rand(2).requires_grad_()
+    options = {"operator": operator, "dual0": 0.3 * randn(2, 1, 2, 9, 20)}
+    pair = (outputs(layer, backend, y, weight, **options) for backend in ("fused", "eager"))
+    for found, wanted in zip(*pair, strict=True):
+        close(found, wanted, 1e-10, 1e-10)

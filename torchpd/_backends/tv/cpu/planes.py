@@ -30,9 +30,9 @@ def denoise(z: Tensor, weight: Tensor, steps: Tensor, start: Pair, checkpoints: 
     is_taped = len(checkpoints[0]) > 0
     planes = Planes(*arrays(z, weight, steps), taped=is_taped)
     if is_taped:
-        x, y = planes.advance_with_checkpoints(arrays(*start), arrays(*checkpoints))
+        x, y = planes.advance_with_checkpoints(_state(*start), arrays(*checkpoints))
     else:
-        x, y = planes.advance(arrays(*start))
+        x, y = planes.advance(_state(*start))
     return torch.from_numpy(x), torch.from_numpy(y)
 
 
@@ -45,7 +45,7 @@ def denoise_backward(
     states = [start, *zip(*checkpoints, strict=True)]
     for group in _groups(images, len(table)):
         planes = Planes(images[group], weights[group], table, taped=True)
-        known = [arrays(x[group], y[group]) for x, y in states]
+        known = [_state(x[group], y[group]) for x, y in states]
         shares = planes.pull_back(arrays(*(part[group] for part in to_state)), known)
         totals = to_z[group], to_weight[group], to_steps, to_x[group]
         for total, share in zip(totals, shares, strict=True):
@@ -137,6 +137,11 @@ class Planes:
 
     def _empty_state(self) -> Arrays:
         return tuple(np.empty(self._shape(fields), self.z.dtype) for fields in (1, 2))
+
+
+def _state(x: Tensor, y: Tensor) -> Arrays:
+    """Kernels spread a plane of one pixel themselves, which spares a copy of the usual zero `y`."""
+    return arrays(x, y[:, :, :1, :1] if y.stride()[2:] == (0, 0) else y)
 
 
 def checkpoint_count(z: Tensor, iterations: int) -> int:
