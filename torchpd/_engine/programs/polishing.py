@@ -36,7 +36,7 @@ class Polisher(Node):
     and is less exact.
     """
 
-    batch_fields = ("best", "residual", "promising", "next_try", "met_at")
+    batch_fields = ("best", "residual", "promising", "first_try", "next_try", "met_at")
 
     def __init__(self, residuals: ProgramResiduals, start: Pair, deadline: float) -> None:
         self.residuals, self.best, self.deadline = residuals, start, deadline
@@ -45,16 +45,17 @@ class Polisher(Node):
         if program.box is None:
             # Waiting for as many iterations as a try costs at most doubles the time of a solve.
             self.earliest, self.patience, exact = newton_cost(program), 0, CONE_EXACT
-            self.first_try, self.rounds = 0, 1
+            self.first_try, self.rounds = torch.zeros_like(like), 1
         else:
             self.earliest, self.patience, exact = 0, PATIENCE, EXACT
-            # A wrong vertex of a linear program tells little, so try it late, and in one round.
-            reaches_far = program.P is not None and like.is_cpu
-            self.first_try, self.rounds = (0, ROUNDS) if reaches_far else (FIRST_TRY, 1)
+            self.first_try, self.rounds = torch.full_like(like, FIRST_TRY), 1
+            # Without curvature a wrong vertex tells little, so it is tried late, and in one round.
+            if like.is_cpu and program.P is not None:
+                self.first_try, self.rounds = self.first_try * _has_flat_direction(program), ROUNDS
         self.batch, self.exact = len(like), max(exact, 3 * residuals.precision)
         self.residual = self.met_at = torch.full_like(like, torch.inf)
         self.promising = torch.full_like(like, PROMISING)
-        self.next_try = torch.full_like(like, self.first_try)
+        self.next_try = self.first_try
 
     def improved(
         self, review: Review, steps: Steps, done: int, is_last: bool
@@ -67,7 +68,7 @@ class Polisher(Node):
         if is_last or any_lately("polish", due):
             self._try(due, (x, y), steps, self.rounds if done < FIRST_TRY else 1)
             self.promising = torch.where(due, overall.minimum(self.promising) / 10, self.promising)
-            self.next_try = torch.where(due, max(self.first_try, LATER * done), self.next_try)
+            self.next_try = torch.where(due, self.first_try.clamp(min=LATER * done), self.next_try)
         has_met = self.residual <= self.residuals.tol
         self.met_at = torch.where(has_met, self.met_at.clamp(max=done), self.met_at)
         is_patient = (done < 2 * self.met_at + self.patience) & (not is_last)
@@ -90,7 +91,7 @@ class Polisher(Node):
             point = x, torch.where(y == 0, image - image.clamp(*box), y)
             changes = ((point[1].sign() != last) & (box[0] != box[1])).sum(1)
             due = due & (changes > 0) & (changes < fewest) & (self.residual > self.exact)
-            fewest = changes
+            due, fewest = due & (self.first_try == 0), changes
             if not maybe_any(due):
                 break
 
@@ -123,6 +124,12 @@ class Polisher(Node):
         better = residual <= torch.where(self.met_at.isinf(), self.residual, self.residual / 10)
         self.best = choose(better, x, self.best[0]), choose(better, y, self.best[1])
         self.residual = torch.where(better, residual, self.residual)
+
+
+def _has_flat_direction(program: Program) -> Tensor:
+    """`(1 or B,)`: whether more variables lack curvature than the equalities can fix."""
+    assert program.P is not None and program.box is not None
+    return (program.P.diagonal() == 0).sum(1) > (program.box[0] == program.box[1]).sum(1)
 
 
 def _on_active_rows(residuals: ProgramResiduals, x: Tensor, y: Tensor) -> tuple[Pair, Factors]:
