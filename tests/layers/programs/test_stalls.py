@@ -40,6 +40,21 @@ def test_a_sparse_control_problem_ends_as_early_as_a_dense_one(hard):
     close(result.x[0], minimiser(x, cp.quad_form(x, plant.P.numpy()), bounds), 1e-5)
 
 
+def test_only_a_sample_with_curvature_is_polished_early(monkeypatch):
+    tried, attempt = [], polishing.Polisher._try
+
+    def spy(polisher, due, *rest):
+        tried.append(due.tolist())
+        attempt(polisher, due, *rest)
+
+    monkeypatch.setattr(polishing.Polisher, "_try", spy)
+    monkeypatch.setattr(polishing, "PROMISING", 0.0)
+    P = torch.eye(6).double().repeat(2, 1, 1)
+    P[1, 0, 0] = 0
+    result = QPLayer(backend="eager").solve(P, 5 * randn(2, 6), randn(12, 6), -1.0, 1.0)
+    assert result.converged.all() and tried[0] == [True, False]
+
+
 def test_the_prices_of_a_power_flow_have_gradients():
     """A ring with chords. Only the balance of a bus links its generator to the angles."""
     buses, units = 80, 20
