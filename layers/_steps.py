@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchpd._core.batch import bounded_exp, constant
 from torchpd._engine.preconditioning import RELAXATION
 from torchpd._engine.splitting import Tuning
+from torchpd._engine.stepping import Tabulated
 from torchpd._problem import BoundProblem
 from torchpd.layers._legacy import Marked
 from torchpd.methods._base import Method, Steps
@@ -82,9 +83,7 @@ class LearnedSteps(Marked):
         if self.count == 1:
             return [from_parameters(method, problem, raw, rate)]
         columns = {name: value[:, None] for name, value in raw.items()}
-        table = from_parameters(method, problem, columns, rate)
-        rows = zip(*(column.unbind(0) for column in table.values()), strict=True)
-        return [dict(zip(table, row, strict=True)) for row in rows]
+        return list(Tabulated(from_parameters(method, problem, columns, rate)))
 
     def set_metric(self, has_metric: bool) -> None:
         """Add or remove the parameter `metric`."""

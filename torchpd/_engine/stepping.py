@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -75,6 +75,11 @@ class Tabulated(Sequence[Steps]):
 
     def __len__(self) -> int:
         return len(self.columns["tau"])
+
+    def __iter__(self) -> Iterator[Steps]:
+        # One `unbind` is cheaper than indexing every row, above all in the backward pass.
+        rows = zip(*(column.unbind(0) for column in self.columns.values()), strict=True)
+        return iter([dict(zip(self.columns, row, strict=True)) for row in rows])
 
     def __getitem__(self, index: Any) -> Any:
         part = {name: column[index] for name, column in self.columns.items()}
