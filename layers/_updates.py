@@ -24,8 +24,9 @@ from torchpd.methods._base import Steps
 # Tuned. No correction takes an entry beyond this many times the peak of the first iterates. The
 # limit would be the same without it, but floats overflow, and the way back would be long.
 REACH = 10.0
-# Named here, since `torch.compile` cannot evaluate it where a nested function is defined.
-Numbered = tuple[int, Steps]
+# An iteration's index and steps. `torch.compile` cannot evaluate this subscript in the signature of
+# a nested function, so it has a name.
+IndexedSteps = tuple[int, Steps]
 
 
 class Updating(Eager):
@@ -56,7 +57,7 @@ class Updating(Eager):
         method, problem, iterate, schedule, loop = job
 
         # All that a step hands on is in its iterate, so that checkpointing can run it again.
-        def step(iterate: Iterate, setting: Numbered) -> Iterate:
+        def step(iterate: Iterate, setting: IndexedSteps) -> Iterate:
             (k, steps), old = setting, iterate.state
             state, memory, peak = method.step(problem, old["own"], steps), None, old["peak"]
             if self.update is not None and k < self.count:

@@ -24,7 +24,7 @@ from torchpd._result import Result
 from torchpd._solve import UNROLLED
 from torchpd.layers._measurements import Measurements
 from torchpd.layers._regulariser import OPERATOR_BOOST, Regulariser
-from torchpd.layers.tv._model import TVModel, interior
+from torchpd.layers.tv._model import TVModel, interior_mask
 from torchpd.layers.tv._readings import Readings
 from torchpd.methods._base import Method
 from torchpd.methods._gafba import is_gafba
@@ -252,13 +252,15 @@ class TVLayer(Regulariser):
         start = given.levelled_start() if in_metric else given.start
         readings, gain = self._readings(given), self._gain(given)
         stated = model.problem(readings, given.operator, weight, start, gain)
-        instance = Instance(*stated, given.dual_start, read_only=is_plain and is_gafba(self.method))
+        # A user's own method may write to its dual start, but G-AFBA does not.
+        broadcast_dual = is_plain and is_gafba(self.method)
+        instance = Instance(*stated, given.dual_start, broadcast_dual=broadcast_dual)
         if given.dual_start is not None:
             duals = instance.layouts[1]
             dual = model.scaled_dual(duals.unpack(instance.y), gain, readings.unit, -1)
             if isinstance(instance.terms.K, Gradient):
                 # Kernels ignore the entries beyond the border, so every backend must.
-                dual = dual * interior(start)
+                dual = dual * interior_mask(start)
             instance.y = duals.pack(dual)
         if in_metric and (plan := self._plan_in_metric(instance, METRIC_BOOST)):
             return instance, plan

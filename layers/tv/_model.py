@@ -95,7 +95,7 @@ class TVModel:
         D, penalties = self.gradient(x), [self._penalty(weight)]
         rows: list[list[Operator | None]] = [[D]]
         if self.tgv is not None:
-            first, second = _inside(x)
+            first, second = _tgv_masks(x)
             rows = [[D, Mask(-first)], [None, Mask(second) @ SymmetrisedGradient(D.spacing)]]
             penalties.append(self._penalty(self.tgv / self.unit_length * weight, order=2))
         elif self.splits_time(weight):
@@ -202,16 +202,16 @@ class TVModel:
         return (None, fit, None) if box is None and fit.has_prox() else (fit, box, None)
 
 
-def _inside(x: Tensor) -> Pair:
+def _tgv_masks(x: Tensor) -> Pair:
     """Masks of TGV's first and second differences that lie wholly in the image.
 
     The others would compare a slope with the zero beyond the border, and bend a ramp.
     """
-    both = interior(x, 1)
-    return interior(x), (both.unsqueeze(3) * both.unsqueeze(2)).flatten(2, 3)
+    both = interior_mask(x, 1)
+    return interior_mask(x), (both.unsqueeze(3) * both.unsqueeze(2)).flatten(2, 3)
 
 
-def interior(x: Tensor, first: int = 0) -> Tensor:
+def interior_mask(x: Tensor, first: int = 0) -> Tensor:
     """A mask `(1, 1, D, *space)`: along each axis, ones from index `first` to the last but one."""
     masks = []
     for axis, n in enumerate(x.shape[2:], 2):

@@ -43,7 +43,8 @@ class Instance:
     They have at least single precision, and answers go back to `dtype`. `spoilt` marks the samples
     whose data were not finite: they run on zeros, and come back as NaN. `block_steps` gives each
     block of a tuple `x0` its own primal step. With `as_vectors`, a small variable that is no image
-    becomes `(B, n)`. With `read_only`, nothing writes to the default `y`, so it takes no memory.
+    becomes `(B, n)`. With `broadcast_dual`, the default `y` is one zero broadcast to its shape,
+    which saves memory but must not be written to.
     """
 
     def __init__(
@@ -53,7 +54,7 @@ class Instance:
         dual0: Any = None,
         block_steps: tuple[float, ...] | None = None,
         as_vectors: bool = False,
-        read_only: bool = False,
+        broadcast_dual: bool = False,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
@@ -62,7 +63,7 @@ class Instance:
         self.dtype = real_dtype(as_tuple(x0)[0])
         x = map_tensors(working_precision, x0)
         terms, output = whole_problem(*_fitted(problem, x), x)
-        y = _dual_start(dual0, output, read_only)
+        y = _dual_start(dual0, output, broadcast_dual)
 
         given = as_tuple(x) + (() if dual0 is None else as_tuple(y))
         self.spoilt = functools.reduce(torch.logical_or, map(nonfinite, given))
@@ -208,8 +209,8 @@ def _fitted(problem: Problem, x: Variable) -> tuple[Terms, Variable]:
     return Terms(**bound), output
 
 
-def _dual_start(dual0: Any, output: Variable, read_only: bool) -> Variable:
-    if dual0 is None and read_only:
+def _dual_start(dual0: Any, output: Variable, broadcast_dual: bool) -> Variable:
+    if dual0 is None and broadcast_dual:
         return map_tensors(lambda block: block.new_zeros(()).expand(block.shape), output)
     if dual0 is None:
         return map_tensors(torch.zeros_like, output)

@@ -49,7 +49,7 @@ class Polisher(Node):
         else:
             self.earliest, self.patience, exact = 0, PATIENCE, EXACT
             self.first_try, self.rounds = torch.full_like(like, FIRST_TRY), 1
-            # Without curvature a wrong vertex tells little, so it is tried late, and in one round.
+            # Correcting the active set pays only with curvature, so only such a sample starts at 0.
             if like.is_cpu and program.P is not None:
                 self.first_try, self.rounds = self.first_try * _has_flat_direction(program), ROUNDS
         self.batch, self.exact = len(like), max(exact, 3 * residuals.precision)
@@ -91,7 +91,8 @@ class Polisher(Node):
             point = x, torch.where(y == 0, image - image.clamp(*box), y)
             changes = ((point[1].sign() != last) & (box[0] != box[1])).sum(1)
             due = due & (changes > 0) & (changes < fewest) & (self.residual > self.exact)
-            due, fewest = due & (self.first_try == 0), changes
+            due = due & (self.first_try == 0)  # a sample with a flat direction gets one round
+            fewest = changes
             if not maybe_any(due):
                 break
 

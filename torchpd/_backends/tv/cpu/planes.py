@@ -140,7 +140,7 @@ class Planes:
 
 
 def _state(x: Tensor, y: Tensor) -> Arrays:
-    """Kernels spread a plane of one pixel themselves, which spares a copy of the usual zero `y`."""
+    """The arrays of `(x, y)`. A broadcast `y` stays 1×1, since the kernels broadcast it too."""
     return arrays(x, y[:, :, :1, :1] if y.stride()[2:] == (0, 0) else y)
 
 
